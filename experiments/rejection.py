@@ -6,10 +6,10 @@ import numpy as np
 
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Lexicon, Model, load_lexicon, load_model
-from hwrjax.pipeline.metrics import calibration_error
-from hwrjax.pipeline.overlap import map_ahead
+from hwrjax.metrics import calibration_error
 from hwrjax.pipeline.reader import Reader
 from hwrjax.rescoring.confidence import THESIS_FEATURES, features, logits, sigmoid
+from hwrjax.runtime.overlap import map_ahead
 from hwrjax.training.examples import Example
 from hwrjax.training.judge import fit_judge
 from hwrjax.training.trials import scribbles

@@ -9,9 +9,9 @@ import numpy as np
 from experiments.harness.corpus import subset, typeset
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Model, load_lexicon, load_model
-from hwrjax.image.blocks import split_block
 from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.sources import Picture, Source
+from hwrjax.page.blocks import split_block
 from hwrjax.pipeline.reader import Reader
 from hwrjax.pipeline.records import RecordReader, Records, line_sources
 from hwrjax.text import base_letters

@@ -13,8 +13,8 @@ from experiments.harness.corpus import subset, with_writers
 from experiments.harness.decoding import lexicon_around, word_accuracy
 from experiments.harness.study import Rate, Row, Study
 from hwrjax.batches import batches_by_shape
-from hwrjax.characters.gaussian_hmm import Chain, GaussianHmms, chain_score
-from hwrjax.characters.topology import METHODS
+from hwrjax.first_level.gaussian_hmm import Chain, GaussianHmms, chain_score
+from hwrjax.first_level.topology import METHODS
 from hwrjax.image.window import window_features
 from hwrjax.recipes.gaussian import Gaussian
 from hwrjax.text import alphabet_of

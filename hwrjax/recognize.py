@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from hwrjax.characters.tables import Table
+from hwrjax.first_level.tables import Table
 from hwrjax.lexicon.shards import Shard
 from hwrjax.model import Model
 from hwrjax.rescoring.combine import weighted_sum
@@ -29,6 +29,7 @@ def recognize(
         top: How many of the search's best spellings to rescore and return.
         search: "certified", "exhaustive", or "auto" for the faster. All give the same result.
     """
+    inputs = model.recogniser.encode(inputs)
     table = model.recogniser.first_level(inputs)
     best = first_pass(table, shard.tree, count=top, method=search)
     return _rescore(model, inputs, table, best, shard.log_priors, shard.entries[best.rows])
@@ -37,7 +38,8 @@ def recognize(
 @partial(jax.jit, static_argnames="top")
 def recognize_freely(model: Model, inputs: PyTree[Array], *, top: int = 10) -> Ranking:
     """The same with no lexicon. The strings are in the ranking's `candidates`."""
-    table = model.recogniser.first_level(inputs)
+    inputs = model.recogniser.encode(inputs)
+    table = model.recogniser.as_written(inputs)
     best = free_pass(table, model.bigram, count=top)
     # The bigram already holds the characters' priors, so the second opinion gets even ones.
     even = jnp.full(len(model.alphabet), -jnp.log(len(model.alphabet)))

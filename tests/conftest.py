@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import hwrjax
 from hwrjax.cli.main import app
-from hwrjax.io.compilation import use_compilation_cache
+from hwrjax.runtime.compilation import use_compilation_cache
 from tests.factories import TOWNS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

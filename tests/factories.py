@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy.special import log_softmax
 
-from hwrjax.characters.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.io.models import BUNDLED_FOLDER
 
 DEMO = BUNDLED_FOLDER / "demo"

@@ -13,7 +13,7 @@ from experiments.harness.timing import timed
 from hwrjax import load_model
 from hwrjax.lexicon.tree import Tree, build_trees
 from hwrjax.pipeline.decoding import ctc_table
-from hwrjax.pipeline.programs import run_cached
+from hwrjax.runtime.programs import run_cached
 from hwrjax.search.first_pass import Method, first_pass
 
 

@@ -15,7 +15,7 @@ from hwrjax.batches import stack_padded
 from hwrjax.lexicon.tree import Tree, build_trees
 from hwrjax.pipeline.decoding import ctc_table
 from hwrjax.search.first_pass import search
-from hwrjax.search.kernel import jit_outermost
+from hwrjax.xla_hints import jit_outermost
 
 _WORDS = 256
 

@@ -13,7 +13,7 @@ import numpy as np
 from experiments.harness.study import Row, Study
 from experiments.harness.timing import seconds
 from hwrjax import load_lexicon, load_model, read
-from hwrjax.pipeline.overlap import usable_cores
+from hwrjax.runtime.overlap import usable_cores
 
 
 def against_rapidocr(study: Study) -> list[Row]:

@@ -17,9 +17,9 @@ from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.certified import certified_search
 from hwrjax.search.exhaustive import exhaustive_search, score_all
 from hwrjax.search.first_pass import search
-from hwrjax.search.kernel import jit_outermost
 from hwrjax.search.spans import SpanStep
 from hwrjax.training.examples import Example
+from hwrjax.xla_hints import jit_outermost
 
 Word = tuple[Any, Any]
 """A word's discrete symbols, and their number."""

@@ -9,10 +9,10 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say
 from hwrjax.errors import HwrjaxError
-from hwrjax.image.blocks import Line, split_block
 from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.output import json_line
 from hwrjax.io.sources import sources_of
+from hwrjax.output.formats import json_line
+from hwrjax.page.blocks import Line, split_block
 from hwrjax.pipeline.reader import DEFAULT_TOP
 from hwrjax.pipeline.records import RecordReader, line_sources, load_records
 

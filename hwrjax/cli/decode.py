@@ -8,10 +8,10 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit_readings, track
+from hwrjax.io.conventions import Blank, Values
 from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.output import Format
 from hwrjax.io.posteriors import read_alphabet, read_posteriors
-from hwrjax.pipeline.conventions import Blank, Values
+from hwrjax.output.formats import Format
 from hwrjax.pipeline.decoding import decode_saved
 from hwrjax.pipeline.reader import DEFAULT_TOP
 

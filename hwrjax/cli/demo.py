@@ -7,8 +7,8 @@ from hwrjax.cli.console import check_writable, emit, say
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import BUNDLED_FOLDER, DEFAULT, load_model
-from hwrjax.io.report import Report
 from hwrjax.lexicon.places import place_names
+from hwrjax.output.report import Report
 from hwrjax.pipeline.reader import Reader
 
 

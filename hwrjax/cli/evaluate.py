@@ -12,9 +12,9 @@ from hwrjax.errors import warn
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.output import json_line
-from hwrjax.io.report import Report
-from hwrjax.pipeline.metrics import summarise
+from hwrjax.metrics import summarise
+from hwrjax.output.formats import json_line
+from hwrjax.output.report import Report
 from hwrjax.pipeline.reader import Reader
 from hwrjax.text import canonical
 

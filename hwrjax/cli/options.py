@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from hwrjax.io.output import Format
+from hwrjax.output.formats import Format
 
 
 class Summary(StrEnum):

@@ -14,12 +14,12 @@ from hwrjax.cli.console import SOME_FAILED, check_writable, emit_readings, track
 from hwrjax.cli.hosts import joined_hosts
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.layout import read_layout
-from hwrjax.io.layout_writing import write_layout
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.output import Format
-from hwrjax.io.report import Report
 from hwrjax.io.sources import Source, failed_source, sources_of
+from hwrjax.output.formats import Format
+from hwrjax.output.layout_writing import write_layout
+from hwrjax.output.report import Report
 from hwrjax.pipeline.reader import DEFAULT_TOP, Reader
 from hwrjax.results import Reading
 

@@ -8,12 +8,9 @@ import jax
 import numpy as np
 
 from hwrjax.buckets import bucket
-from hwrjax.characters.tables import CtcTable
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.posteriors import Saved
-from hwrjax.lexicon.words import Lexicon
-from hwrjax.limits import MAX_FRAMES
-from hwrjax.pipeline.conventions import (
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.io.conventions import (
     Blank,
     Matrix,
     Values,
@@ -23,12 +20,15 @@ from hwrjax.pipeline.conventions import (
     to_log_probabilities,
     to_matrices,
 )
+from hwrjax.io.posteriors import Saved
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.limits import MAX_FRAMES
 from hwrjax.pipeline.hypotheses import Entry, best_entries, framed_characters
-from hwrjax.pipeline.overlap import map_ahead
 from hwrjax.pipeline.preparing import check_top, sharded
-from hwrjax.pipeline.programs import run_cached
 from hwrjax.pipeline.reader import DEFAULT_TOP
 from hwrjax.results import Hypothesis, Reading
+from hwrjax.runtime.overlap import map_ahead
+from hwrjax.runtime.programs import run_cached
 from hwrjax.search.first_pass import FirstPass, first_pass
 
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hwrjax.characters.tables import CtcTable, Table
 from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.io.models import load_model
 from hwrjax.io.sources import ImageLike, sources_of
 from hwrjax.lexicon.words import Lexicon

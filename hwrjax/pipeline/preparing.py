@@ -16,8 +16,8 @@ from hwrjax.lexicon.shards import Shard, ShardedLexicon
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.limits import MAX_SHARDS, MAX_TOP
 from hwrjax.model import Model
-from hwrjax.pipeline.overlap import map_ahead
 from hwrjax.recipes.recogniser import Observation, Recogniser
+from hwrjax.runtime.overlap import map_ahead
 
 
 class Prepared(NamedTuple):

@@ -14,16 +14,16 @@ from hwrjax.io.sources import ImageLike, Source, sources_of
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.pipeline.hypotheses import Entry, best_entries, boxed_characters, spelling_of
-from hwrjax.pipeline.mesh import MeshRanker
-from hwrjax.pipeline.overlap import map_ahead
 from hwrjax.pipeline.preparing import Prepared, check_top, prepare, sharded
-from hwrjax.pipeline.programs import run_cached
 from hwrjax.recipes.hybrid import Hybrid
 from hwrjax.recipes.recogniser import Observation
 from hwrjax.recognize import recognize, recognize_freely
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking, merge_shards
 from hwrjax.results import Hypothesis, Reading
+from hwrjax.runtime.mesh import MeshRanker
+from hwrjax.runtime.overlap import map_ahead
+from hwrjax.runtime.programs import run_cached
 
 DEFAULT_TOP = 3
 

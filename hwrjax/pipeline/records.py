@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.image.blocks import split_block
 from hwrjax.io.sources import Picture, Source
 from hwrjax.io.tables import body, find_header, first_full_row, read_table
 from hwrjax.lexicon.tree import Tree
 from hwrjax.lexicon.words import make_lexicon
 from hwrjax.model import Model
+from hwrjax.page.blocks import split_block
 from hwrjax.pipeline.preparing import check_top, prepare, sharded
 from hwrjax.search.exhaustive import score_all
 from hwrjax.search.first_pass import exact_step

@@ -9,16 +9,15 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.characters.classifiers import Classifier
-from hwrjax.characters.lenience import SLIPS, forgive
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.classifiers import Classifier
+from hwrjax.first_level.lenience import SLIPS, forgive
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.image.bitmaps import LONGEST_CHUNK, by_chunk
 from hwrjax.image.chunk_features import chunk_features
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import user_boxes
 from hwrjax.image.segments import Segments, canvas_of, segment
-from hwrjax.recipes.recogniser import Observation, no_second_opinion
-from hwrjax.search.alignment import Candidates
+from hwrjax.recipes.recogniser import Observation, Recogniser
 
 Context = Literal["none", "left", "both"]
 _SLIP_PENALTY = -4.0
@@ -33,7 +32,7 @@ class ChunkInputs(NamedTuple):
     length: Int[AnyArray, ""]
 
 
-class Chunks(struct.PyTreeNode):
+class Chunks(Recogniser):
     """The classifier's last class rejects a chunk that is no character.
 
     Attributes:
@@ -71,11 +70,6 @@ class Chunks(struct.PyTreeNode):
         shared = self.sharing[:, None] + 0.25 * jnp.minimum(whole[:, 0], 0)
         whole = jnp.concatenate([shared[:, None], whole], axis=1)
         return self._with_deletions(whole, posteriors[0], inputs.length)
-
-    def rescore(
-        self, inputs: ChunkInputs, candidates: Candidates, log_priors: Float[Array, " symbols"]
-    ) -> Float[Array, " candidates"]:
-        return no_second_opinion(candidates)
 
     def _with_deletions(self, whole: Array, singles: Array, length: Array) -> SpanTable:
         """A character may also pass over one segment of noise, before or after its chunk."""

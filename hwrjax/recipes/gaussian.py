@@ -4,17 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.characters.gaussian_hmm import GaussianHmms
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.gaussian_hmm import GaussianHmms
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import column_boxes, normalise
 from hwrjax.image.window import window_features
-from hwrjax.recipes.recogniser import Observation, no_second_opinion
-from hwrjax.search.alignment import Candidates
+from hwrjax.recipes.recogniser import Observation, Recogniser
 
 LETTER_WIDTH = 14
 LONGEST_CHARACTER = 39
@@ -29,7 +28,7 @@ class Columns(NamedTuple):
     length: Int[AnyArray, ""]
 
 
-class Gaussian(struct.PyTreeNode):
+class Gaussian(Recogniser):
     """The topology paper's character models, on whole words."""
 
     shortlist: ClassVar[int] = 2
@@ -45,11 +44,6 @@ class Gaussian(struct.PyTreeNode):
 
     def first_level(self, inputs: Columns) -> SpanTable:
         return self.hmms.table(inputs.frames, inputs.length, LONGEST_CHARACTER)
-
-    def rescore(
-        self, inputs: Columns, candidates: Candidates, log_priors: Float[Array, " symbols"]
-    ) -> Float[Array, " candidates"]:
-        return no_second_opinion(candidates)
 
 
 def columns_of(ink: Ink) -> tuple[Ink, Int[np.ndarray, " frames"]]:

@@ -3,20 +3,19 @@
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.characters.arc_hmm import ArcHmms, best_states, case_models
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.arc_hmm import ArcHmms, best_states, case_models
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.image.bitmaps import by_chunk, chunks
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import user_boxes
 from hwrjax.image.profiles import profile_features
 from hwrjax.image.segments import canvas_of, segment
 from hwrjax.image.symbols import describe, quantise
-from hwrjax.recipes.recogniser import Observation
+from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.rescoring.characters import CharacterRescorer, merged_classes
 from hwrjax.search.alignment import Alignment, Candidates
 
@@ -29,7 +28,7 @@ class Graphemes(NamedTuple):
     features: Float[AnyArray, "sizes cuts 108"]
 
 
-class Hybrid(struct.PyTreeNode):
+class Hybrid(Recogniser):
     """The system of the two-level decoding, level-building and hybrid papers."""
 
     shortlist: ClassVar[int] = 10

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.characters.frame_network import HEIGHT, STRIDE, FrameNetwork
-from hwrjax.characters.lenience import forgive
-from hwrjax.characters.tables import CtcTable
+from hwrjax.first_level.frame_network import HEIGHT, STRIDE, FrameNetwork
+from hwrjax.first_level.lenience import forgive
+from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import column_boxes, normalise
-from hwrjax.recipes.recogniser import Observation
+from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.search import ctc_alignment
 from hwrjax.search.alignment import Candidates
 
@@ -30,11 +30,11 @@ class View(NamedTuple):
     length: Int[AnyArray, ""]
 
 
-class Neural(struct.PyTreeNode):
+class Neural(Recogniser):
     """Its second opinion is the same network on a wider view, whose frames fall differently.
 
     Attributes:
-        penalties: The log costs of `hwrjax.characters.lenience.SLIPS`.
+        penalties: The log costs of `hwrjax.first_level.lenience.SLIPS`.
     """
 
     shortlist: ClassVar[int] = 3

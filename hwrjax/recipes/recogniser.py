@@ -1,12 +1,13 @@
 """What every recipe provides. The rest of the pipeline is shared."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jaxtyping import Array, Float, Int, PyTree
 
-from hwrjax.characters.tables import Table
+from hwrjax.first_level.tables import Table
 from hwrjax.image.ink import Ink
 from hwrjax.search.alignment import Candidates
 
@@ -25,8 +26,8 @@ class Observation(NamedTuple):
     columns_in_frame: int = 1
 
 
-class Recogniser(Protocol):
-    """A `flax.struct.PyTreeNode` of arrays, dicts of arrays, nested nodes and static JSON values.
+class Recogniser(struct.PyTreeNode):
+    """A pytree of arrays, dicts of arrays, nested nodes and static JSON values.
 
     That is all a model file can hold.
     """
@@ -34,25 +35,34 @@ class Recogniser(Protocol):
     shortlist: ClassVar[int]
     """How many of the first pass's best entries are worth rescoring."""
 
-    @property
-    def alphabet(self) -> str:
-        """One character for each symbol."""
+    if TYPE_CHECKING:
+
+        @property
+        def alphabet(self) -> str:
+            """One character for each symbol."""
 
     def observe(self, ink: Ink) -> Observation:
         """Run the front end, on the host. The ink is never blank."""
+        raise NotImplementedError
+
+    def encode(self, inputs: PyTree[Array]) -> PyTree[Array]:
+        """Do the work that the methods below share. They take its result as `inputs` too. Pure."""
+        return inputs
 
     def first_level(self, inputs: PyTree[Array]) -> Table:
-        """Fill the table that the search reads. Pure."""
+        """Fill the table for lists and patterns, where a letter may stand for a relative. Pure."""
+        raise NotImplementedError
+
+    def as_written(self, inputs: PyTree[Array]) -> Table:
+        """Fill the table for transcription, where case and accents follow the ink. Pure."""
+        return self.first_level(inputs)
 
     def rescore(
         self, inputs: PyTree[Array], candidates: Candidates, log_priors: Float[Array, " symbols"]
     ) -> Float[Array, " candidates"]:
         """A second log score for each candidate, to be mixed with the first. Pure.
 
-        `log_priors` holds each symbol's log frequency in the whole lexicon.
+        `log_priors` holds each symbol's log frequency in the whole lexicon. A score of `-inf`
+        leaves the first pass's as it is.
         """
-
-
-def no_second_opinion(candidates: Candidates) -> Float[Array, " candidates"]:
-    """What `rescore` returns to leave the first pass's scores as they are."""
-    return jnp.full(len(candidates.lengths), -jnp.inf)
+        return jnp.full(len(candidates.lengths), -jnp.inf)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import CtcTable, SpanTable, Table
+from hwrjax.first_level.tables import CtcTable, SpanTable, Table
 from hwrjax.search.alignment import Alignment
 from hwrjax.search.spans import best_completions
 

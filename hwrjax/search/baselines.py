@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.buckets import bucket
-from hwrjax.characters.arc_hmm import FINAL, LONGEST, ArcHmms, advance, case_models, leave
+from hwrjax.first_level.arc_hmm import FINAL, LONGEST, ArcHmms, advance, case_models, leave
 from hwrjax.lexicon.tree import encode
-from hwrjax.search.kernel import as_one_kernel, unfused
 from hwrjax.search.spans import change_case, flank
 from hwrjax.search.step import Flags, Lanes, Prefixes, Store, apart, rows, take
 from hwrjax.semiring import MAX
+from hwrjax.xla_hints import as_one_kernel, unfused
 
 _LANES = 32
 

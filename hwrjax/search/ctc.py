@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import CtcTable
-from hwrjax.search.kernel import as_one_kernel
+from hwrjax.first_level.tables import CtcTable
 from hwrjax.search.step import (
     LONGEST_OUTLOOK,
     Flags,
@@ -25,6 +24,7 @@ from hwrjax.search.step import (
     rows,
 )
 from hwrjax.semiring import LOG, REAL, Semiring
+from hwrjax.xla_hints import as_one_kernel
 
 _HEADROOM = 80.0
 """Probabilities start at e^80, so that they use the upper half of float32's range too."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import CtcTable
+from hwrjax.first_level.tables import CtcTable
 from hwrjax.search.alignment import Alignment
 from hwrjax.semiring import LOG, MAX, Semiring
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import CtcTable, Table
+from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.search import ctc_alignment, spans
 from hwrjax.search.alignment import Alignment, Candidates

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import CtcTable, Table
+from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import NO_ROW, encode
 from hwrjax.search.first_pass import FirstPass, backtrack, bounded_step
 from hwrjax.search.step import LONGEST_OUTLOOK, top_k

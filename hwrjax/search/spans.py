@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.search.alignment import Alignment
-from hwrjax.search.kernel import unfused
 from hwrjax.search.step import (
     LONGEST_OUTLOOK,
     Flags,
@@ -18,6 +17,7 @@ from hwrjax.search.step import (
     take,
 )
 from hwrjax.semiring import MAX, Semiring
+from hwrjax.xla_hints import unfused
 
 Flanked = Float[Array, "1+lanes+1 cases cuts"]
 """Prefixes between two spare lanes. A shift is then a slice, which XLA vectorises."""

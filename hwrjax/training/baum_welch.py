@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.batches import batches_by_shape
 from hwrjax.buckets import bucket
-from hwrjax.characters.arc_hmm import (
+from hwrjax.first_level.arc_hmm import (
     EMITTING_ARCS,
     LONGEST,
     NULL_ARCS,
@@ -20,7 +20,7 @@ from hwrjax.characters.arc_hmm import (
     case_models,
     spelled_cases,
 )
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.lexicon.tree import encode
 from hwrjax.search import spans
 from hwrjax.semiring import LOG

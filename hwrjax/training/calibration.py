@@ -10,9 +10,9 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.lexicon.shards import shard_lexicon
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.lexicon.words import Lexicon, make_lexicon
+from hwrjax.metrics import character_error_rate
 from hwrjax.model import Model
 from hwrjax.pipeline.hypotheses import spelling_of
-from hwrjax.pipeline.metrics import character_error_rate
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.recognize import recognize, recognize_freely
 from hwrjax.rescoring.combine import weighted_sum

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from hwrjax.batches import batches_by_shape
-from hwrjax.characters.gaussian_hmm import GaussianHmms, best_path
-from hwrjax.characters.topology import METHODS, Topology
+from hwrjax.first_level.gaussian_hmm import GaussianHmms, best_path
+from hwrjax.first_level.topology import METHODS, Topology
 from hwrjax.image.window import window_features
 from hwrjax.lexicon.tree import encode
 from hwrjax.recipes.gaussian import LETTER_WIDTH, LONGEST_CHARACTER, Gaussian, columns_of

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from hwrjax.arrays import AnyArray
 from hwrjax.batches import batches_by_shape
 from hwrjax.buckets import bucket
-from hwrjax.characters.gaussian_hmm import (
+from hwrjax.first_level.gaussian_hmm import (
     NEXT,
     SKIP,
     STAY,
@@ -20,7 +20,7 @@ from hwrjax.characters.gaussian_hmm import (
     chain_terms,
     pass_tokens,
 )
-from hwrjax.characters.topology import Topology
+from hwrjax.first_level.topology import Topology
 from hwrjax.semiring import LOG
 from hwrjax.training.forced import outliers
 from hwrjax.training.run import TrainingRun

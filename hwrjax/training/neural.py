@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from hwrjax.buckets import bucket
-from hwrjax.characters.frame_network import HEIGHT, STRIDE, FrameNetwork
-from hwrjax.characters.lenience import SLIPS, slips_between
+from hwrjax.first_level.frame_network import HEIGHT, STRIDE, FrameNetwork
+from hwrjax.first_level.lenience import SLIPS, slips_between
 from hwrjax.lexicon.spelling import stand_in
 from hwrjax.lexicon.tree import encode
 from hwrjax.recipes.neural import Neural, canvas_of

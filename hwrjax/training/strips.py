@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.characters.frame_network import DROPOUT_UNITS, HEIGHT, REACH, STRIDE, FrameNetwork
+from hwrjax.first_level.frame_network import DROPOUT_UNITS, HEIGHT, REACH, STRIDE, FrameNetwork
 from hwrjax.recipes.neural import halve
 from hwrjax.training.distort import Canvas, distort
 from hwrjax.training.run import TrainingRun

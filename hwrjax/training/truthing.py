@@ -9,8 +9,8 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from hwrjax.batches import batches_by_shape
-from hwrjax.characters.arc_hmm import ArcHmms
 from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.arc_hmm import ArcHmms
 from hwrjax.image.segments import Segments, canvas_of, segment
 from hwrjax.image.symbols import CODEBOOK_SIZES, Description, describe, quantise, stream_sizes
 from hwrjax.search import spans

@@ -9,7 +9,7 @@ from PIL import Image
 from hwrjax import HwrjaxError, Hypothesis, Reading
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.layout import read_layout
-from hwrjax.io.layout_writing import write_layout
+from hwrjax.output.layout_writing import write_layout
 from tests.factories import alto_xml, page_xml
 
 COORDS = '<Coords points="10,20 110,20 110,60 10,60"/>'

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.characters.arc_hmm import best_states, case_models
+from hwrjax.first_level.arc_hmm import best_states, case_models
 from hwrjax.lexicon.tree import build_trees
 from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.exhaustive import score_all

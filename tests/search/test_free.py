@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.pipeline.decoding import ctc_table
 from hwrjax.search.free import count_bigram, free_pass
 from tests import oracles

@@ -15,7 +15,7 @@ from hwrjax.lexicon.shards import Shard
 from hwrjax.model import Model
 from hwrjax.recognize import recognize
 from hwrjax.rescoring.ranking import Ranking, merge_shards
-from hwrjax.search.kernel import jit_outermost
+from hwrjax.xla_hints import jit_outermost
 
 
 class MeshRanker:

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from hwrjax.characters.convolution import Convolution
+from hwrjax.first_level.convolution import Convolution
 
 HEIGHT = 32
 STRIDE = 4

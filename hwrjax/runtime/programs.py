@@ -14,7 +14,7 @@ from hwrjax.rescoring.evidence import Evidence
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.search.first_pass import FirstPass
-from hwrjax.search.kernel import jit_outermost
+from hwrjax.xla_hints import jit_outermost
 
 Result = TypeVar("Result", Ranking, FirstPass)
 _COMPILING = Lock()

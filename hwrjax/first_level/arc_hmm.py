@@ -21,8 +21,8 @@ from flax import struct
 from jaxtyping import Array, Float, Int
 
 from hwrjax.arrays import AnyArray
-from hwrjax.characters.spanning import span_scores
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.spanning import span_scores
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.semiring import MAX, Semiring
 from hwrjax.text import other_case
 

@@ -1,7 +1,7 @@
 import pytest
 
 from hwrjax import Hypothesis, Reading
-from hwrjax.pipeline.metrics import summarise
+from hwrjax.metrics import summarise
 
 
 def reading(confidence, *texts, rejected=False):

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.arrays import AnyArray
-from hwrjax.characters.spanning import span_scores
-from hwrjax.characters.tables import SpanTable
+from hwrjax.first_level.spanning import span_scores
+from hwrjax.first_level.tables import SpanTable
 from hwrjax.semiring import MAX, Semiring
 
 STAY, NEXT, SKIP = range(3)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from hmmlearn.hmm import GMMHMM
 
-from hwrjax.characters.gaussian_hmm import best_path, chain_score
-from hwrjax.characters.topology import Topology, bakis, fixed, hist2nskip, quantile
+from hwrjax.first_level.gaussian_hmm import best_path, chain_score
+from hwrjax.first_level.topology import Topology, bakis, fixed, hist2nskip, quantile
 from hwrjax.search import spans
 from hwrjax.semiring import LOG
 from hwrjax.training.gaussian_em import (

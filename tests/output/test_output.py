@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import Hypothesis, Reading
-from hwrjax.io.output import Format, format_reading, opening
+from hwrjax.output.formats import Format, format_reading, opening
 
 
 @given(st.text('aß=+-@,;"\n\t (', min_size=1, max_size=8))

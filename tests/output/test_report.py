@@ -7,9 +7,9 @@ import pytest
 from selenium import webdriver
 
 from hwrjax import Character, Hypothesis, Reading
-from hwrjax.io.report import Report
 from hwrjax.io.sources import file_source
-from hwrjax.pipeline.metrics import summarise
+from hwrjax.metrics import summarise
+from hwrjax.output.report import Report
 from tests.factories import WORD
 
 MARKUP = "<img src=x onerror=\"document.title='run'\">&amp;"

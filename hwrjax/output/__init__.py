@@ -1,0 +1,1 @@
+"""Results as text, JSON, CSV, XML, pages to review and figures."""

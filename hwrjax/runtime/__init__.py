@@ -1,0 +1,1 @@
+"""How programs run: compiled once, on threads, over devices."""
