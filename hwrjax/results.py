@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 Box = tuple[int, int, int, int]
 """Left, top, right and bottom in the user's pixels. Right and bottom are exclusive."""
+Polygon = tuple[tuple[int, int], ...]
+"""Corners as x and y, in the user's pixels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +22,19 @@ class Character:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Word:
+    """What stands between two spaces of running text, with its punctuation."""
+
+    text: str
+    confidence: float
+    """The estimated probability that exactly this was written here."""
+    known: bool = True
+    """False if it was spelled out, because neither the list nor the language model holds it."""
+    box: Box | None = None
+    frames: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Hypothesis:
     """One candidate reading."""
 
@@ -31,6 +46,8 @@ class Hypothesis:
     characters: tuple[Character, ...] = ()
     first_pass_score: float = 0.0
     """The score of the search, before rescoring."""
+    words: tuple[Word, ...] = ()
+    """Only running text has them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +58,10 @@ class Reading:
     hypotheses: tuple[Hypothesis, ...] = ()
     rejected: bool = False
     error: str | None = None
+    proved: bool = False
+    """Whether it is certain that the search missed no string with a better first-pass score."""
+    polygon: Polygon | None = None
+    """The outline of a line that was found on a page."""
 
     @property
     def text(self) -> str | None:
@@ -51,3 +72,16 @@ class Reading:
     def confidence(self) -> float:
         """The confidence of the best entry, or 0 if there is none."""
         return self.hypotheses[0].confidence if self.hypotheses else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hit:
+    """A line that may hold a query."""
+
+    query: str
+    input: str
+    text: str
+    """What matched, in its likeliest reading."""
+    probability: float
+    """The sum over all readings of the line that hold the query as a whole word."""
+    box: Box | None

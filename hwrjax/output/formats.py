@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any
 
-from hwrjax.results import Character, Reading
+from hwrjax.results import Character, Hypothesis, Reading, Word
 
 CSV_COLUMNS = ("input", "rank", "text", "score", "confidence", "rejected", "error")
 
@@ -20,16 +20,18 @@ class Format(StrEnum):
     CSV = "csv"
 
 
-def opening(style: Format) -> str:
+def opening(style: Format, *, proof: bool = False) -> str:
     """What comes before the first reading. Spreadsheets need the mark to recognise UTF-8."""
-    return "\ufeff" + csv_line(CSV_COLUMNS) if style == Format.CSV else ""
+    return "\ufeff" + csv_line(CSV_COLUMNS + ("proved",) * proof) if style == Format.CSV else ""
 
 
-def format_reading(reading: Reading, style: Format, *, frames: bool = False) -> str:
-    """One reading, with its line ends."""
+def format_reading(
+    reading: Reading, style: Format, *, frames: bool = False, proof: bool = False
+) -> str:
+    """One reading, with its line ends. JSON always tells `proved`, and the others with `proof`."""
     if style == Format.JSON:
         return json_line(_as_object(reading, frames))
-    return _as_csv(reading) if style == Format.CSV else _as_text(reading)
+    return _as_csv(reading, proof) if style == Format.CSV else _as_text(reading, proof)
 
 
 def json_line(value: Any) -> str:
@@ -50,43 +52,60 @@ def csv_line(cells: Iterable[str | float]) -> str:
 
 
 def _as_object(reading: Reading, frames: bool) -> dict[str, Any]:
+    outline = {} if reading.polygon is None else {"polygon": reading.polygon}
     if reading.error is not None:
-        return {"input": reading.input, "error": reading.error}
+        return {"input": reading.input, "error": reading.error} | outline
+
+    def place(one: Character | Word) -> dict[str, Any]:
+        return {"frames": one.frames} if frames else {"box": one.box}
 
     def character(one: Character) -> dict[str, Any]:
-        place = {"frames": one.frames} if frames else {"box": one.box}
-        return {"char": one.char} | place | ({} if one.states is None else {"states": one.states})
+        states = {} if one.states is None else {"states": one.states}
+        return {"char": one.char} | place(one) | states
 
-    hypotheses = [
-        {
+    def word(one: Word) -> dict[str, Any]:
+        return {"text": one.text, "confidence": one.confidence, "known": one.known} | place(one)
+
+    def hypothesis(one: Hypothesis) -> dict[str, Any]:
+        return {
             "text": one.text,
             "score": one.score,
             "confidence": one.confidence,
             "characters": list(map(character, one.characters)),
-        }
-        for one in reading.hypotheses
-    ]
-    return {"input": reading.input, "hypotheses": hypotheses, "rejected": reading.rejected}
+        } | ({"words": list(map(word, one.words))} if one.words else {})
+
+    return {
+        "input": reading.input,
+        "hypotheses": list(map(hypothesis, reading.hypotheses)),
+        "rejected": reading.rejected,
+        "proved": reading.proved,
+    } | outline
 
 
-def _as_csv(reading: Reading) -> str:
-    rejected = str(reading.rejected).lower()
+def _as_csv(reading: Reading, proof: bool) -> str:
     rows: list[tuple[str | float, ...]] = [
-        (reading.input, rank, one.text, round(one.score, 4), round(one.confidence, 4), rejected, "")
+        (rank, one.text, round(one.score, 4), round(one.confidence, 4))
         for rank, one in enumerate(reading.hypotheses, 1)
     ]
-    return "".join(
-        map(csv_line, rows or [(reading.input, "", "", "", "", rejected, reading.error or "")])
-    )
+    verdict = [str(reading.rejected).lower(), reading.error or ""]
+    verdict += [str(reading.proved).lower()] * proof
+    return "".join(csv_line((reading.input, *row, *verdict)) for row in rows or [("",) * 4])
 
 
-def _as_text(reading: Reading) -> str:
+def _as_text(reading: Reading, proof: bool) -> str:
     if reading.error is not None:
         return ""
     note = (
         "  (rejected)" * reading.rejected if reading.hypotheses else "  (blank, or no entry fits)"
     )
+    note += "  (not proved)" * (proof and not reading.proved)
     lines = [
-        f"  {one.confidence:6.1%} {one.score:9.2f}  {one.text}\n" for one in reading.hypotheses
+        f"  {one.confidence:6.1%} {one.score:9.2f}  {one.text}{_unknown_words(one)}\n"
+        for one in reading.hypotheses
     ]
     return f"{reading.input}{note}\n" + "".join(lines)
+
+
+def _unknown_words(hypothesis: Hypothesis) -> str:
+    unknown = [word.text for word in hypothesis.words if not word.known]
+    return f"  (spelled out: {' '.join(unknown)})" if unknown else ""
