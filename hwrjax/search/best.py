@@ -19,7 +19,7 @@ class Best(NamedTuple):
 
 def no_best(count: int) -> Best:
     """An empty list."""
-    return Best(jnp.full(count, -jnp.inf), jnp.full(count, ROOT, jnp.int32))
+    return Best(jnp.full(count, -jnp.inf, float), jnp.full(count, ROOT, jnp.int32))
 
 
 def merge(best: Best, new: Best, tree: Tree, floor: Array | float = -jnp.inf) -> Best:
@@ -28,7 +28,7 @@ def merge(best: Best, new: Best, tree: Tree, floor: Array | float = -jnp.inf) ->
     def insert() -> Best:
         scores, nodes = (jnp.concatenate(pair) for pair in zip(best, new, strict=True))
         costs, _, nodes = lax.sort((-scores, take(tree.rows, nodes), nodes), num_keys=2)
-        return Best(-costs[: len(best.nodes)], nodes[: len(best.nodes)])
+        return Best(-costs[: len(best.nodes)], nodes[: len(best.nodes)].astype(jnp.int32))
 
     highest = new.scores.max()
     matters = (highest >= jnp.maximum(best.scores[-1], floor)) & (highest > -jnp.inf)

@@ -98,7 +98,7 @@ def _walk(lanes: int, step: BoundedStep, tree: Tree, before: Proof, bar: Array) 
         pushed = _waiting(
             tree, take(nodes, order), block * lanes + order, lane >= lanes - survivors
         )
-        update = jnp.concatenate([jnp.stack(pushed, axis=1), jnp.stack(first)[None]])
+        update = jnp.concatenate([jnp.stack(pushed, axis=1), jnp.stack(first)[None]], dtype="i4")
         stack = lax.dynamic_update_slice_in_dim(stack, apart(update), top + served - lanes, 0)
         top += served - survivors
         waiting = _Waiting(*lax.dynamic_slice_in_dim(stack, top, lanes).T)
@@ -144,7 +144,8 @@ def _expand(
 
 def _waiting(tree: Tree, nodes: Array, slots: Array, alive: Array) -> _Waiting:
     first, count = take(tree.children, nodes).T
-    return _Waiting(first, jnp.where(alive, count, 0), slots, take(tree.symbols, nodes))
+    fields = (first, jnp.where(alive, count, 0), slots, take(tree.symbols, nodes))
+    return _Waiting(*(field.astype(jnp.int32) for field in fields))
 
 
 def _root(tree: Tree, size: int) -> _Waiting:

@@ -3,6 +3,7 @@
 A prefix has two channels: the paths that end in a blank, and all paths.
 """
 
+import math
 from functools import partial
 
 import jax
@@ -23,14 +24,18 @@ from hwrjax.search.step import (
     item,
     rows,
 )
-from hwrjax.semiring import LOG, REAL, Semiring
+from hwrjax.semiring import LOG, MAX, REAL, Semiring
 from hwrjax.xla_hints import as_one_kernel
 
 _HEADROOM = 80.0
 """Probabilities start at e^80, so that they use the upper half of float32's range too."""
 _EXACT_RANGE = 140.0
 """Underflow sets in at e^-167 of the start, so what it loses is far below a score this low."""
+_LOWEST_FRAME_SCORE, _MARGIN = -87.0, 14.0
+"""A lower score's probability is flushed to 0, which only a score far above their sum can bear."""
 _TINY = 1e-30
+_GROUPS = 32
+"""The bound takes the best of each group of symbols, so that it costs the same for any alphabet."""
 
 
 class CtcStep:
@@ -45,7 +50,8 @@ class CtcStep:
     def _prepare(self, scores: Array, blank: Array, start: Array | float) -> None:
         self._emitted, self._blank = scores.T, blank
         times = self.semiring.times
-        _, empty = lax.scan(lambda so_far, x: (times(so_far, x), so_far), jnp.float32(start), blank)
+        first = jnp.asarray(start, blank.dtype)
+        _, empty = lax.scan(lambda so_far, x: (times(so_far, x), so_far), first, blank)
         self.start = jnp.stack([empty, empty])
 
     def extend(self, store: Store, slots: Lanes, symbols: Lanes, doubled: Flags) -> Prefixes:
@@ -73,11 +79,13 @@ class BoundedCtcStep(CtcStep):
         scores, blank = _frames(table, backward)
         totals = jnp.logaddexp(jax.nn.logsumexp(scores, axis=1), blank)
         totals = jnp.where(jnp.isneginf(totals), 0, totals)
-        scores, blank = apart((jnp.exp(scores - totals[:, None]), jnp.exp(blank - totals)))
+        scores, blank = scores - totals[:, None], blank - totals
+        lost = jnp.maximum(_most_flushed(scores), _most_flushed(blank))
+        scores, blank = apart((jnp.exp(scores), jnp.exp(blank)))
         self._length, self._offset = table.length, totals.sum()
         self._prepare(scores, blank, jnp.exp(_HEADROOM))
-        self._outlook = Outlook(as_one_kernel(_best_completions, scores, blank).T)
-        self.floor = self._offset - _EXACT_RANGE
+        self._outlook = Outlook(as_one_kernel(_best_completions, _grouped(scores), blank).T)
+        self.floor = self._offset + jnp.maximum(-_EXACT_RANGE, lost + _MARGIN)
 
     def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
         return self._to_log(super().finish(prefixes))
@@ -105,17 +113,29 @@ def _run(
         in_symbol = times(plus(in_symbol, item(entering, frame)), item(emitted, frame))
         total = plus(in_blank, in_symbol)
         for channel, row in enumerate((in_blank, total)):
+            at = [jnp.int32(index) for index in (channel, frame + 1, 0)]
             scores = lax.dynamic_update_slice(
-                scores, row[None, None], (channel, frame + 1, 0), allow_negative_indices=False
+                scores, row[None, None], at, allow_negative_indices=False
             )
         return in_symbol, total, scores
 
-    nothing = jnp.full((2, *entering.shape), zero)
+    nothing = jnp.full((2, *entering.shape), zero, entering.dtype)
     return lax.fori_loop(0, length, advance, (nothing[0, 0], nothing[0, 0], nothing))[2]
 
 
+def _most_flushed(scores: Array) -> Float[Array, ""]:
+    """At least the log of the sum of the probabilities that float32 cannot hold."""
+    flushed = jnp.where(scores < _LOWEST_FRAME_SCORE, scores, -jnp.inf)
+    return flushed.max() + math.log(scores.size)
+
+
+def _grouped(scores: Float[Array, "cuts symbols"]) -> Float[Array, "cuts groups"]:
+    padded = jnp.pad(scores, ((0, 0), (0, -scores.shape[1] % _GROUPS)))
+    return padded.reshape(len(scores), -1, _GROUPS).max(1)
+
+
 def _best_completions(
-    scores: Float[Array, "cuts symbols"], blank: Float[Array, " cuts"]
+    scores: Float[Array, "cuts groups"], blank: Float[Array, " cuts"]
 ) -> Float[Array, "cuts lengths"]:
     """At least the probability of any one ending of each length that starts at each frame.
 
@@ -128,12 +148,15 @@ def _best_completions(
         emitted, blank = frame
         in_symbol = emitted[:, None] * jnp.minimum(in_symbol + in_blank + starting, 1)
         in_blank = blank * jnp.minimum(in_blank + starting, 1)
-        best = jnp.maximum(in_symbol.max(0), _TINY)
-        starting = jnp.concatenate([jnp.zeros(1), best[:-2], best[-2:].max(keepdims=True)])
+        best = in_symbol
+        while len(best) > 1:
+            best = MAX.plus(best[: len(best) // 2], best[len(best) // 2 :])
+        best = jnp.maximum(best[0], _TINY)
+        starting = jnp.pad(jnp.append(best[:-2], MAX.plus(best[-2], best[-1])), (1, 0))
         return (in_symbol, in_blank, starting), starting
 
-    nothing = jnp.zeros((scores.shape[1], LONGEST_OUTLOOK + 1))
-    end = (nothing, jnp.eye(1, LONGEST_OUTLOOK + 1)[0], nothing[0])
+    nothing = jnp.zeros((scores.shape[1], LONGEST_OUTLOOK + 1), scores.dtype)
+    end = (nothing, jnp.eye(1, LONGEST_OUTLOOK + 1, dtype=scores.dtype)[0], nothing[0])
     return lax.scan(back, end, (scores, blank), reverse=True)[1]
 
 
@@ -145,7 +168,9 @@ def _frames(table: CtcTable, backward: bool) -> tuple[Array, Array]:
     """One row a cut, in reading order. Those past the end are certain blanks, at no cost."""
     cuts = jnp.arange(len(table.blank) + 1)
     real, frames = cuts < table.length, table.length - 1 - cuts if backward else cuts
+    dtype = jnp.result_type(table.scores, table.blank)
     scores, blank = (
-        jnp.take(array, frames, 0, mode="clip") for array in (table.scores, table.blank)
+        jnp.take(array, frames, 0, mode="clip").astype(dtype)
+        for array in (table.scores, table.blank)
     )
     return jnp.where(real[:, None], scores, -jnp.inf), jnp.where(real, blank, 0)

@@ -30,5 +30,5 @@ def score_all(step: Step, tree: Tree) -> Float[Array, " spellings"]:
 
 def exhaustive_search(step: Step, tree: Tree, count: int) -> Best:
     """The `count` best spellings. Ties go to the earlier row."""
-    scores, places = lax.top_k(score_all(step, tree), count)
+    scores, places = lax.top_k(score_all(step, tree).astype(float), count)
     return Best(scores, tree.schedule.ending_nodes[places])

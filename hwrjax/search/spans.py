@@ -106,7 +106,7 @@ def align(
         return (begin, jnp.where(real, case_before, case)), (begin, end, case)
 
     final = prefixes[length, :, table.length]
-    last = (jnp.asarray(table.length), final.argmax())
+    last = (jnp.asarray(table.length, int), final.argmax())
     _, path = lax.scan(back, last, jnp.arange(len(symbols)), reverse=True)
     return Alignment(final.max(), *path)
 
@@ -114,7 +114,8 @@ def align(
 def empty_prefix(table: SpanTable) -> Prefixes:
     """One lane that stands at cut 0, as if after case 0."""
     _, cases, _, cuts = table.scores.shape
-    return jnp.full((1, cases, cuts), -jnp.inf).at[0, 0, 0].set(0)
+    dtype = jnp.result_type(table.scores, table.transitions)
+    return jnp.full((1, cases, cuts), -jnp.inf, dtype).at[0, 0, 0].set(0)
 
 
 class SpanStep:

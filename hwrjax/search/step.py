@@ -64,13 +64,13 @@ class Outlook:
 
 def new_store(step: Step, slots: int) -> Store:
     """Room for the prefixes that a walk may come back to, with the empty one in slot 0."""
-    return jnp.zeros((slots, step.start.size)).at[0].set(step.start.ravel())
+    return jnp.zeros((slots, step.start.size), step.start.dtype).at[0].set(step.start.ravel())
 
 
 def save(store: Store, block: Int[Array, ""], prefixes: Prefixes) -> Store:
     """Overwrite one block of a store."""
     lanes = len(prefixes)
-    flat = prefixes.reshape(lanes, *store.shape[1:])
+    flat = prefixes.reshape(lanes, *store.shape[1:]).astype(store.dtype)
     return lax.dynamic_update_slice_in_dim(
         store, flat, block * lanes, 0, allow_negative_indices=False
     )

@@ -61,3 +61,37 @@ def test_likelihoods_around_and_far_below_the_range_of_float32(sharpness):
         found = first_pass(ctc_table(log_probs, 0), TREE, count=10, method=method)
         assert found.rows.tolist() == rows
         np.testing.assert_allclose(found.scores, scores, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("unlikely", ["symbol", "blank"])
+def test_one_frame_below_the_range_of_float32_loses_no_entry(unlikely):
+    """The best entry pays -100 in one frame, and its rivals pay more in several."""
+    log_probs = np.full((3, 4), -60.0)
+    log_probs[:, 0] = 0
+    log_probs[:, 1] = -100
+    words = ["a", "bc"]
+    if unlikely == "blank":
+        log_probs = np.array([[-200, 0, -200, -60], [-100, 0, -60, -200], [-200, 0, -200, -200]])
+        words = ["aa", "cba"]
+    tree = build_trees(words, ALPHABET, backward=True)[0]
+    expected = [oracles.ctc_score(log_probs, encode(word, ALPHABET)) for word in words]
+    assert expected[0] > expected[1] > -140
+    found = first_pass(ctc_table(log_probs, 0), tree, count=1, method="exhaustive")
+    assert (found.rows[0], found.scores[0]) == (0, pytest.approx(expected[0], abs=1e-3))
+
+
+@pytest.mark.parametrize(("classes", "double"), [(300, True), (5000, False)])
+def test_any_number_of_classes_and_any_sharpness_in_both_precisions(classes, double):
+    random = np.random.default_rng(classes)
+    alphabet = "".join(chr(0x4E00 + index) for index in range(classes - 1))
+    words = [*random_words(random, 150, 4, alphabet[::33]), *alphabet[1::33]]
+    tree = build_trees(words, alphabet)[0]
+    for sharpness in (0.01, 3, 30, 300):
+        log_probs = random_log_probs(random, 8, classes, sharpness)
+        rows, scores = oracles.n_best(
+            [oracles.ctc_score(log_probs, encode(word, alphabet)) for word in words], 2
+        )
+        with jax.enable_x64(double):
+            found = first_pass(ctc_table(log_probs, 0), tree, count=2, method="certified")
+        np.testing.assert_allclose(found.scores, scores, rtol=1e-5)
+        assert sharpness < 1 or found.rows.tolist() == rows
