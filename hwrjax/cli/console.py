@@ -39,7 +39,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             say(f"error: {error}")
             raise typer.Exit(CANNOT_RUN) from None
         except KeyboardInterrupt:
-            say("interrupted. Files written earlier are whole, and training resumes if run again.")
+            say("interrupted. Files written earlier are whole. Training and --out resume if rerun.")
             raise typer.Exit(INTERRUPTED) from None
 
     return run
@@ -63,11 +63,13 @@ def emit(text: str) -> None:
         raise HwrjaxError(f"standard output: {error.strerror}. Free some space.") from error
 
 
-def emit_readings(readings: Iterable[Reading], style: Format, *, frames: bool = False) -> bool:
+def emit_readings(
+    readings: Iterable[Reading], style: Format, *, frames: bool = False, proof: bool = False
+) -> bool:
     """Print each reading as it comes. Returns whether any input failed."""
-    failed, before = False, opening(style)
+    failed, before = False, opening(style, proof=proof)
     for reading in readings:
-        emit(before + format_reading(reading, style, frames=frames))
+        emit(before + format_reading(reading, style, frames=frames, proof=proof))
         before = ""
         if reading.error is not None:
             say(f"error: {reading.error}")

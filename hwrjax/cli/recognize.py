@@ -12,14 +12,16 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, check_writable, emit_readings, track
 from hwrjax.cli.hosts import joined_hosts
+from hwrjax.cli.pages import emit_pages
 from hwrjax.errors import HwrjaxError
+from hwrjax.io.exports import expand_folders
 from hwrjax.io.layout import read_layout
-from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.sources import Source, failed_source, sources_of
 from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
+from hwrjax.pipeline.pages import check_apart, open_folder, stream_pages
 from hwrjax.pipeline.reader import DEFAULT_TOP, Reader
 from hwrjax.results import Reading
 
@@ -29,17 +31,28 @@ def recognize(
         list[Path],
         Argument(
             metavar="IMAGE_OR_FOLDER...",
-            help="Images, folders, or PAGE XML and ALTO files.",
+            help="Images, PDFs, folders, or PAGE XML and ALTO files.",
             readable=False,
         ),
     ],
+    page: options.Page = False,
     lexicon: options.OptionalLexicon = None,
     column: options.Column = None,
+    language: options.Language = None,
+    pattern: options.Regex = None,
+    running_text: options.Running = False,
+    language_model: options.LanguageModelFile = None,
+    weights: options.Weights = None,
+    encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
     top: options.Top = DEFAULT_TOP,
     max_error: options.MaxError = None,
     style: options.Style = Format.TEXT,
     report: options.ReportFile = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="With --page: write text, PAGE, ALTO and PDF, or go on."),
+    ] = None,
     xml_out: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="Copy each XML input here, with the results in it."),
@@ -54,66 +67,88 @@ def recognize(
     processes: Annotated[int, Option(metavar="N", help="How many processes run this command.")] = 1,
     process: Annotated[int, Option(metavar="I", help="Which of them this is, from 0.")] = 0,
 ) -> None:
-    """Read word images, against a lexicon or with none."""
-    check_writable(report, [lexicon, Path(model), *inputs])
+    """Read words, lines or whole pages, under a word list, a pattern or neither."""
+    _check_out(out, xml_out, page, processes, inputs)
+    inputs = inputs if page else expand_folders(inputs)
+    check_writable(report, [lexicon, language_model, Path(model), *inputs])
     _check_xml_out(xml_out, inputs)
     with joined_hosts(coordinator, processes, process) as all_devices:
+        loaded = load_model(model)
+        grammar = options.grammar_of(
+            lexicon, column, language, pattern, running_text, language_model, weights, encoding
+        )
         reader = Reader(
-            load_model(model),
-            load_lexicon(lexicon, column=column) if lexicon else None,
+            loaded,
+            grammar,
             top=top,
             max_error=max_error,
             shards=shards,
             devices=all_devices if devices is None or processes > 1 else devices,
         )
-        writes = process == 0
-        page = Report() if report and writes else None
-        readings = _read_all(reader, inputs, page, xml_out if writes else None)
-        if writes:
-            failed = emit_readings(track(readings, "reading"), style)
+        writes, proof = process == 0, pattern is not None or running_text
+        review = Report() if report and writes else None
+        if page:
+            folder = open_folder(out, loaded, grammar, top, max_error) if out else None
+            results: Iterator = stream_pages(reader, sources_of(inputs), folder, review)
         else:
-            failed = sum(reading.error is not None for reading in readings) > 0
-    if page and report:
-        page.write(report)
+            results = _read_all(reader, inputs, review, xml_out if writes else None)
+        if writes:
+            show = emit_pages if page else emit_readings
+            failed = show(track(results, "reading"), style, proof=proof)
+        else:
+            failed = sum(result.error is not None for result in results) > 0
+    if review and report:
+        review.write(report)
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
 def _read_all(
-    reader: Reader, inputs: list[Path], page: Report | None, xml_out: Path | None
+    reader: Reader, inputs: list[Path], review: Report | None, xml_out: Path | None
 ) -> Iterator[Reading]:
     for is_xml, paths in groupby(inputs, _is_xml):
         if is_xml:
             for path in paths:
-                yield from _read_document(reader, path, page, xml_out)
+                yield from _read_document(reader, path, review, xml_out)
         else:
-            yield from _read(reader, sources_of(paths), page)
+            yield from _read(reader, sources_of(paths), review)
 
 
 def _read_document(
-    reader: Reader, path: Path, page: Report | None, xml_out: Path | None
+    reader: Reader, path: Path, review: Report | None, xml_out: Path | None
 ) -> Iterator[Reading]:
     try:
         layout = read_layout(path)
         if not layout.regions:
             raise HwrjaxError(f"{path}: has no words or lines. Run a layout analysis on it first.")
     except HwrjaxError as error:
-        yield from _read(reader, [failed_source(str(path), error)], page)
+        yield from _read(reader, [failed_source(str(path), error)], review)
         return
-    readings = list(_read(reader, [region.source for region in layout.regions], page))
+    readings = list(_read(reader, [region.source for region in layout.regions], review))
     yield from readings
     if xml_out:
         write_layout(layout, readings, xml_out / path.name)
 
 
-def _read(reader: Reader, sources: Iterable[Source], page: Report | None) -> Iterator[Reading]:
+def _read(reader: Reader, sources: Iterable[Source], review: Report | None) -> Iterator[Reading]:
     for reading, prepared in reader.stream(sources):
-        if page:
-            page.add(reading, prepared.picture)
+        if review:
+            review.add(reading, prepared.picture)
         yield reading
 
 
 def _is_xml(path: Path) -> bool:
     return path.suffix.lower() == ".xml"
+
+
+def _check_out(
+    out: Path | None, xml_out: Path | None, page: bool, processes: int, inputs: list[Path]
+) -> None:
+    if page and xml_out:
+        raise HwrjaxError("--xml-out copies XML inputs. With --page, give --out FOLDER instead.")
+    if out and (not page or processes > 1):
+        raise HwrjaxError("--out holds the pages that one process reads. Give it with --page.")
+    if out:
+        check_apart(out, inputs)
 
 
 def _check_xml_out(folder: Path | None, inputs: list[Path]) -> None:

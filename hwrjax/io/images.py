@@ -1,6 +1,9 @@
 """Any image, as 8-bit grey or RGB pixels the right way up."""
 
+import base64
+import io
 import struct
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,9 @@ from jaxtyping import UInt8
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.io.pdf import count_pdf_pages, is_pdf, render_pdf_page
 from hwrjax.io.text_files import unreadable
-from hwrjax.limits import MAX_PIXELS
+from hwrjax.limits import MAX_PAGES, MAX_PIXELS
 
 Pixels = UInt8[np.ndarray, "height width *colours"]
 
@@ -27,38 +31,65 @@ SUFFIXES = (
     ".pbm",
     ".ppm",
     ".jp2",
+    ".heic",
+    ".heif",
+    ".pdf",
 )
 # Pillow would hand some other formats to outside programs.
-_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "JPEG2000")
-_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, IndexError, struct.error)
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "JPEG2000", "HEIF")
+_DAMAGE = (
+    *(OSError, ValueError, SyntaxError, EOFError, TypeError),
+    *(LookupError, RuntimeError, struct.error),
+)
 
 
 def count_pages(path: Path) -> int:
-    """The pages of a TIFF file. Any other file has one, and so has one that will not open."""
-    if path.suffix.lower() not in (".tif", ".tiff"):
-        return 1
-    try:
-        with Image.open(path, formats=["TIFF"]) as image:
-            return getattr(image, "n_frames", 1)
-    except (*_DAMAGE, Image.DecompressionBombError):
-        return 1
+    """The pages of a PDF or TIFF file. A file that `read_image` will refuse counts as one."""
+    pages = count_pdf_pages(path) if is_pdf(path) else _count_tiff_pages(path)
+    return pages if pages <= MAX_PAGES else 1
 
 
 def read_image(path: Path, page: int = 0) -> Pixels:
-    """One page of an image file."""
+    """One page of an image file or a PDF."""
+    if page == 0 and (count_pdf_pages if is_pdf(path) else _count_tiff_pages)(path) > MAX_PAGES:
+        raise HwrjaxError(f"{path}: has more than the limit of {MAX_PAGES:,} pages. Split it.")
+    if is_pdf(path):
+        return render_pdf_page(path, page)
+    name = f"{path}#{page + 1}" if page else str(path)
     try:
-        with Image.open(path, formats=_FORMATS) as image:
-            image.seek(page)
-            return from_pillow(image, str(path))
+        with Image.open(path, formats=_formats()) as image:
+            # A HEIC file opens at its main image, which need not be its first.
+            if page:
+                image.seek(page)
+            return from_pillow(image, name)
     except (Image.DecompressionBombError, Image.DecompressionBombWarning) as error:
-        raise _too_large(str(path)) from error
+        raise _too_large(name) from error
     except UnidentifiedImageError as error:
-        cause = "is not a PNG, JPEG, TIFF, BMP or WebP image" if path.stat().st_size else "is empty"
+        kinds = "a PNG, JPEG, TIFF, BMP, WebP, HEIC or PDF file"
+        cause = f"is not {kinds}" if path.stat().st_size else "is empty"
         raise HwrjaxError(f"{path}: {cause}. Save or scan it again.") from error
     except _DAMAGE as error:
         if isinstance(error, OSError) and error.errno:
             raise unreadable(path, error) from error
-        raise _damaged(str(path), error) from error
+        raise _damaged(name, error) from error
+
+
+def from_data_url(url: str, name: str) -> Pixels:
+    """An image that is written out in base 64, as the review page exports it."""
+    try:
+        content = base64.b64decode(url.partition(",")[2])
+    except ValueError:
+        content = b""
+    return from_bytes(content, name)
+
+
+def from_bytes(content: bytes, name: str) -> Pixels:
+    """An image file that another file holds."""
+    try:
+        with Image.open(io.BytesIO(content), formats=_formats()) as image:
+            return from_pillow(image, name)
+    except (*_DAMAGE, Image.DecompressionBombError) as error:
+        raise HwrjaxError(f"{name}: its image is damaged. Export it again.") from error
 
 
 def from_pillow(image: Image.Image, name: str) -> Pixels:
@@ -99,6 +130,31 @@ def from_array(array: Any, name: str) -> Pixels:
     if array.shape[2] in (2, 4):
         array = _flatten(array[..., :-1], array[..., -1:])
     return np.ascontiguousarray(array[..., 0] if array.shape[2] == 1 else array)
+
+
+@cache
+def _formats() -> tuple[str, ...]:
+    from pillow_heif import register_heif_opener
+
+    register_heif_opener()
+    return _FORMATS
+
+
+def _count_tiff_pages(path: Path) -> int:
+    """In a file that is cut short, the first page that is lost counts too, so it is reported."""
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return 1
+    pages = 1
+    try:
+        with Image.open(path, formats=["TIFF"]) as image:
+            while pages <= MAX_PAGES:
+                pages += 1
+                image.seek(pages - 1)
+    except EOFError:
+        return pages - 1
+    except (*_DAMAGE, Image.DecompressionBombError):
+        pass
+    return pages
 
 
 def _flatten(colours: np.ndarray, alpha: np.ndarray) -> np.ndarray:

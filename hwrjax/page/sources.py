@@ -1,0 +1,51 @@
+"""From pages to their lines, as sources that any reader takes."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.cache import cache_path, load_cached, store_cached
+from hwrjax.io.images import Pixels
+from hwrjax.io.sources import Source, failed_source
+from hwrjax.page.finder import find_lines
+from hwrjax.page.lines import Line
+from hwrjax.page.strips import cut_strip
+
+
+def line_sources(pages: Iterable[Source]) -> Iterator[Source]:
+    """Lazily, each line of each page, in reading order. A bad page gives one source that fails."""
+    for page in pages:
+        try:
+            pixels = page.load().pixels
+            lines = _cached_lines(page.name, pixels)
+        except HwrjaxError as error:
+            yield failed_source(page.name, error)
+        else:
+            yield from sources_along(page.name, pixels, lines)
+
+
+def sources_along(name: str, pixels: Pixels, lines: list[Line]) -> list[Source]:
+    """The lines of one page, named `page.jpg#l1` and so on."""
+    if not lines:
+        warn(f"{name}: no writing was found on this page.")
+    return [
+        Source(f"{name}#{line_id(number)}", partial(cut_strip, pixels, line))
+        for number, line in enumerate(lines)
+    ]
+
+
+def line_id(number: int) -> str:
+    """What a line is called in every format."""
+    return f"l{number + 1}"
+
+
+def _cached_lines(name: str, pixels: Pixels) -> list[Line]:
+    """A collection is searched many times, and its lines need finding only once."""
+    path = cache_path("lines", repr(pixels.shape).encode(), pixels.tobytes())
+    if found := load_cached(path):
+        return [Line(np.array(baseline), *rest) for baseline, *rest in found[1]["lines"]]
+    lines = find_lines(pixels, name)
+    store_cached(path, {}, {"lines": [(line.baseline.tolist(), *line[1:]) for line in lines]})
+    return lines

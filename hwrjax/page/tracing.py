@@ -1,0 +1,137 @@
+"""From the maps to lines: follow the ridges of the baseline map, and join the fragments."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Int
+
+from hwrjax.page.lines import Line
+from hwrjax.page.maps import Maps
+
+_RIDGE, _SURE_RIDGE, _END, _TEXT = 0.22, 0.4, 0.22, 0.5
+"""Thresholds on the maps."""
+_NEAR, _FAR, _OFF_LINE = 1.5, 4.0, 0.3
+"""In line heights: gaps that may be bridged, and the step up or down across one."""
+_KNOT_SPACING, _SMOOTHING, _OVERHANG = 1.5, 1.5, 0.15
+"""In line heights too."""
+
+
+class _Ridge(NamedTuple):
+    """The cells on a crest, from left to right."""
+
+    rows: Int[np.ndarray, " cells"]
+    columns: Int[np.ndarray, " cells"]
+
+
+def trace_lines(maps: Maps) -> list[Line]:
+    """The lines of an upright page in no order, measured in cells."""
+    ridges = [ridge for ridge in _joined(_ridges(maps), maps) if _is_writing(ridge, maps)]
+    lines = [_line_along(ridge, maps) for ridge in ridges]
+    return lines + _unclaimed(maps, lines)
+
+
+def _ridges(maps: Maps) -> list[_Ridge]:
+    """A crest is cut where the end map peaks, since the cells of a table may touch."""
+    level = cv2.blur(maps.baseline, (3, 1))
+    crest = (level > _RIDGE) & (level >= cv2.dilate(level, np.ones((5, 1))))
+    end = cv2.dilate(maps.end, np.ones((3, 1)))
+    crest &= (end < _END) | (end < cv2.dilate(end, np.ones((1, 7))))
+    count, labels = cv2.connectedComponents(crest.astype(np.uint8))
+    columns, rows = np.nonzero(labels.T)
+    owners = labels[rows, columns]
+    order = np.argsort(owners, kind="stable")
+    groups = np.split(order, np.searchsorted(owners[order], np.arange(2, count)))
+    return [_Ridge(rows[group], columns[group]) for group in groups if len(group) > 1]
+
+
+def _joined(ridges: list[_Ridge], maps: Maps) -> list[_Ridge]:
+    """Chain each fragment to the nearest that carries it on."""
+    if not ridges:
+        return []
+    lefts, rights = (np.array([ridge.columns[end] for ridge in ridges]) for end in (0, -1))
+    starts = np.array([ridge.rows[:6].mean() for ridge in ridges])
+    stops = np.array([ridge.rows[-6:].mean() for ridge in ridges])
+    heights = np.array([np.median(maps.ascent[ridge] + maps.descent[ridge]) for ridge in ridges])
+
+    def is_spanned(a: int, b: int) -> bool:
+        """Whether the lines on both sides run across this gap, so that it is no gutter."""
+        across = (lefts < rights[a] - heights[a]) & (rights > lefts[b] + heights[a])
+        levels = [np.interp(rights[a], *ridges[n][::-1]) for n in np.flatnonzero(across)]
+        offsets = (np.array(levels) - stops[a]) / heights[a]
+        return all(((side > 0) & (side < 3)).any() for side in (offsets, -offsets))
+
+    links = []
+    for a in range(len(ridges)):
+        height = np.maximum(heights, heights[a])
+        gaps, steps = (lefts - rights[a]) / height, abs(starts - stops[a]) / height
+        ahead = (gaps > -0.5) & (gaps < _FAR) & (lefts > lefts[a]) & (rights > rights[a])
+        for b in np.flatnonzero(ahead & (steps < _OFF_LINE + 0.05 * gaps)).tolist():
+            low, high = sorted((round(stops[a]), round(starts[b])))
+            left, right = sorted((rights[a], lefts[b]))
+            end = maps.end[max(low - 1, 0) : high + 2, max(left - 1, 0) : right + 2].max()
+            if (gaps[b] < _NEAR and end < _END) or is_spanned(a, b):
+                links.append((abs(gaps[b]) + 3 * steps[b], a, b))
+    following: dict[int, int] = {}
+    followers = set()
+    for _, a, b in sorted(links):
+        if a not in following and b not in followers:
+            following[a] = b
+            followers.add(b)
+    chains = [[first] for first in range(len(ridges)) if first not in followers]
+    for chain in chains:
+        while chain[-1] in following:
+            chain.append(following[chain[-1]])
+    return [_Ridge(*np.hstack([ridges[n] for n in chain])) for chain in chains]
+
+
+def _is_writing(ridge: _Ridge, maps: Maps) -> bool:
+    """Both networks have a say: a faint ridge counts only under what the detector calls text."""
+    rows, columns = ridge
+    body = np.maximum(rows - np.rint(0.3 * maps.ascent[ridge]).astype(int), 0)
+    strength, text = maps.baseline[ridge].mean(), maps.text[body, columns].mean()
+    width = np.ptp(columns) / np.median(maps.ascent[ridge] + maps.descent[ridge])
+    return width > 0.25 and strength + 0.3 * (text - 0.5) > _SURE_RIDGE
+
+
+def _line_along(ridge: _Ridge, maps: Maps) -> Line:
+    """A local linear fit, which follows a bend but no single letter."""
+    rows, columns = ridge
+    ascent, descent = float(np.median(maps.ascent[ridge])), float(np.median(maps.descent[ridge]))
+    height = ascent + descent
+    around = np.clip(rows + np.array([[-1], [0], [1]]), 0, len(maps.baseline) - 1)
+    crest = np.average(around, axis=0, weights=maps.baseline[around, columns] ** 2)
+    reach = 0.5 + _OVERHANG * height
+    left, right = columns.min() - reach, columns.max() + reach
+    knots = np.linspace(left, right, 2 + int((right - left) / (_KNOT_SPACING * height)))
+    offsets = (columns - knots[:, None]) / height
+    weights = np.exp(-0.5 * (offsets / _SMOOTHING) ** 2) * maps.baseline[ridge]
+    weights /= weights.sum(1, keepdims=True)
+    centre, level = (weights * offsets).sum(1), weights @ crest
+    spread = offsets - centre[:, None]
+    # The constant keeps a short word level.
+    slope = (weights * spread) @ crest / ((weights * spread**2).sum(1) + 0.1)
+    return Line(np.column_stack([knots, level - slope * centre]), ascent, descent)
+
+
+def _unclaimed(maps: Maps, lines: list[Line]) -> list[Line]:
+    """Text that the detector alone finds, such as a note written up the margin."""
+    claimed = np.zeros(maps.text.shape, np.uint8)
+    for line in lines:
+        cv2.fillPoly(claimed, [line.outline.round().astype(np.int32)], (1,))
+    count, labels, boxes, _ = cv2.connectedComponentsWithStats((maps.text > _TEXT).astype(np.uint8))
+    areas = boxes[:, cv2.CC_STAT_AREA]
+    shared, sure = (np.bincount(labels.ravel(), x.ravel(), count) for x in (claimed, maps.text))
+    found = []
+    for label in np.flatnonzero((shared < 0.25 * areas) & (sure > 0.8 * areas) & (areas > 12)):
+        cells = np.argwhere(labels == label)[:, ::-1]
+        corners = cv2.boxPoints(cv2.minAreaRect(cells.astype(np.float32)))
+        across, along = sorted(np.diff(corners[:3], axis=0), key=np.linalg.norm)
+        thickness, length = np.linalg.norm([across, along], axis=1) + 1
+        if length > 2.5 * thickness:
+            along = along / (length - 1) * (1 if along @ (1, -0.2) > 0 else -1)
+            # The detector marks only the middle of a line.
+            foot = corners.mean(0) + 0.4 * thickness * along[::-1] * (-1, 1)
+            ends = foot + np.outer((-0.5, 0.5), along) * (length + thickness)
+            found.append(Line(ends, 1.45 * thickness, 0.6 * thickness))
+    return found

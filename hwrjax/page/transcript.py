@@ -1,0 +1,112 @@
+"""A page once it is read, with all that the writers of text, XML and PDF need."""
+
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from hwrjax.io.images import Pixels
+from hwrjax.io.page_images import Points
+from hwrjax.io.sources import Picture
+from hwrjax.page.lines import Line
+from hwrjax.page.strips import box_on_page, corners_on_page
+from hwrjax.results import Character, Polygon, Reading, Word
+from hwrjax.words import words_of
+
+Boxed = TypeVar("Boxed", Character, Word)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """The result for one page: its lines in reading order, or the reason why it failed."""
+
+    input: str
+    lines: tuple[Reading, ...] = ()
+    text: str = ""
+    """One line of text for each line, and an empty line between regions."""
+    error: str | None = None
+
+
+class ReadLine(NamedTuple):
+    """A line, its strip, and a reading whose boxes lie on that strip."""
+
+    line: Line
+    strip: Picture
+    reading: Reading
+
+    def words(self) -> list[tuple[Word, Points]]:
+        """The best hypothesis's words, each with its stretch of the line's band on the page."""
+        if not (words := words_of(self.reading.hypotheses[0]) if self.reading.hypotheses else ()):
+            return []
+        height, width = self.strip.pixels.shape[:2]
+        placed = [(n, word.box[::2]) for n, word in enumerate(words) if word.box]
+        # The reader turns a line that is upside down, and then its words run from the right.
+        turned = len(placed) > 1 and placed[0][1] > placed[-1][1]
+        known = {-1: 0, 2 * len(words): width}
+        for n, (left, right) in placed:
+            known[2 * n], known[2 * n + 1] = (
+                (width - right, width - left) if turned else (left, right)
+            )
+        order = sorted(known)
+        edges = np.interp(range(2 * len(words)), order, [known[n] for n in order])
+        steps = np.arange(len(edges))
+        edges = np.maximum.accumulate(edges - steps) + steps
+        spans = (width - edges if turned else edges).round().astype(int).reshape(-1, 2).tolist()
+        top, bottom = (height, 0) if turned else (0, height)
+        return [
+            (word, corners_on_page((start, top, stop, bottom), self.strip))
+            for word, (start, stop) in zip(words, spans, strict=True)
+        ]
+
+
+class Transcript(NamedTuple):
+    """A page's pixels and its lines in reading order. A page that failed has only an error."""
+
+    name: str
+    pixels: Pixels
+    lines: list[ReadLine]
+    error: str | None = None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height."""
+        return self.pixels.shape[1], self.pixels.shape[0]
+
+    @property
+    def regions(self) -> list[list[ReadLine]]:
+        """The lines, grouped."""
+        return [list(group) for _, group in groupby(self.lines, lambda one: one.line.region)]
+
+    @property
+    def text(self) -> str:
+        """As `Page.text`."""
+        regions = (
+            "".join(f"{one.reading.text}\n" for one in region if one.reading.text)
+            for region in self.regions
+        )
+        return "\n".join(filter(None, regions))
+
+    def inside(self, points: Points) -> Polygon:
+        """Whole pixels that lie on the page."""
+        return tuple(map(tuple, np.clip(points.round(), 0, self.size).astype(int).tolist()))
+
+    def result(self) -> Page:
+        """What a user gets, with every box in the page's pixels."""
+        lines = tuple(map(self._placed, self.lines))
+        return Page(input=self.name, lines=lines, text=self.text, error=self.error)
+
+    def _placed(self, one: ReadLine) -> Reading:
+        def moved(part: Boxed) -> Boxed:
+            if part.box is None:
+                return part
+            left, top, right, bottom = box_on_page(part.box, one.strip)
+            width, height = self.size
+            box = min(left, width - 1), min(top, height - 1), min(right, width), min(bottom, height)
+            return replace(part, box=box)
+
+        hypotheses = tuple(
+            replace(h, characters=tuple(map(moved, h.characters)), words=tuple(map(moved, h.words)))
+            for h in one.reading.hypotheses
+        )
+        return replace(one.reading, hypotheses=hypotheses, polygon=self.inside(one.line.outline))
