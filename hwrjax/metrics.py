@@ -23,7 +23,7 @@ def summarise(readings: Sequence[Reading], truths: Sequence[str]) -> dict[str, A
             for own, truth in zip(texts, truths, strict=True)
         ]
     )
-    right = ranks == 0
+    right, best = ranks == 0, [own[0] if own else "" for own in texts]
     first_pass = [
         _first_pass_text(reading) == truth for reading, truth in zip(readings, truths, strict=True)
     ]
@@ -34,9 +34,8 @@ def summarise(readings: Sequence[Reading], truths: Sequence[str]) -> dict[str, A
         "unreadable": sum(reading.error is not None for reading in readings),
         **{f"top{n}": float((ranks < n).mean()) for n in (1, 2, 5, 10)},
         "top1_first_pass": float(np.mean(first_pass)),
-        "character_error_rate": character_error_rate(
-            [own[0] if own else "" for own in texts], truths
-        ),
+        "character_error_rate": character_error_rate(best, truths),
+        "word_error_rate": word_error_rate(best, truths),
         "accepted": float(accepted.mean()),
         "accepted_error": float((accepted & ~right).sum() / max(accepted.sum(), 1)),
         "calibration_error": calibration_error(confidences, right),
@@ -47,6 +46,20 @@ def summarise(readings: Sequence[Reading], truths: Sequence[str]) -> dict[str, A
 def character_error_rate(texts: Sequence[str], truths: Sequence[str]) -> float:
     """Edits over the truths' characters."""
     return sum(map(Levenshtein.distance, texts, truths)) / max(1, sum(map(len, truths)))
+
+
+def word_error_rate(texts: Sequence[str], truths: Sequence[str]) -> float:
+    """Edits over the truths' words, which are split at spaces and keep their punctuation."""
+    read, written = ([text.split() for text in side] for side in (texts, truths))
+    return sum(map(Levenshtein.distance, read, written)) / max(1, sum(map(len, written)))
+
+
+def right_words(text: str, truth: str) -> list[bool]:
+    """For each word of a text, whether the shortest list of edits to the truth keeps it."""
+    words = canonical(text).split()
+    edits = Levenshtein.editops(words, canonical(truth).split())
+    wrong = {edit.src_pos for edit in edits if edit.tag != "insert"}
+    return [place not in wrong for place in range(len(words))]
 
 
 def calibration_error(confidences: np.ndarray, right: np.ndarray) -> float:

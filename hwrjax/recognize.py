@@ -6,14 +6,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from hwrjax.first_level.tables import Table
+from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.shards import Shard
 from hwrjax.model import Model
+from hwrjax.recipes.neural import Neural
+from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.evidence import weigh
 from hwrjax.rescoring.ranking import Ranking, select
 from hwrjax.search.first_pass import FirstPass, Method, first_pass
+from hwrjax.search.found import Found, Trace
 from hwrjax.search.free import free_pass
+from hwrjax.search.grammars import search_grammar
 
 
 @partial(jax.jit, static_argnames=("top", "search"))
@@ -40,10 +47,36 @@ def recognize_freely(model: Model, inputs: PyTree[Array], *, top: int = 10) -> R
     """The same with no lexicon. The strings are in the ranking's `candidates`."""
     inputs = model.recogniser.encode(inputs)
     table = model.recogniser.as_written(inputs)
-    best = free_pass(table, model.bigram, count=top)
-    # The bigram already holds the characters' priors, so the second opinion gets even ones.
+    # Stored models of words had their confidence fitted to that search, and keep its results.
+    by_levels = type(model.recogniser) is Neural
+    found = free_pass(table, model.bigram, count=top, by_levels=by_levels)
+    return _rescore_strings(model, inputs, table, found)
+
+
+@partial(jax.jit, static_argnames="top")
+def recognize_grammar(
+    model: Model, graph: PatternGraph | WordLoop, inputs: PyTree[Array], *, top: int = 10
+) -> Ranking:
+    """The same for a pattern, whose letters are forgiven as a list's are, or for running text."""
+    recogniser = model.recogniser
+    inputs = recogniser.encode(inputs)
+    fill = recogniser.first_level if isinstance(graph, PatternGraph) else recogniser.as_written
+    table = fill(inputs)
+    return _rescore_strings(model, inputs, table, search_grammar(table, graph, count=top))
+
+
+def written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array, Array]:
+    """The log scores of one image's frames with the blank first, and how many of them are real."""
+    table = recogniser.as_written(recogniser.encode(inputs))
+    if not isinstance(table, CtcTable):
+        raise HwrjaxError("this model has no frames to sum over. Use the neural model for this.")
+    return jnp.column_stack([table.blank, table.scores]), jnp.asarray(table.length)
+
+
+def _rescore_strings(model: Model, inputs: PyTree[Array], table: Table, found: Found) -> Ranking:
+    # The grammar already holds the characters' priors, so the second opinion gets even ones.
     even = jnp.full(len(model.alphabet), -jnp.log(len(model.alphabet)))
-    return _rescore(model, inputs, table, best, even, best.rows)
+    return _rescore(model, inputs, table, found.best, even, found.best.rows, found.trace)
 
 
 def _rescore(
@@ -53,12 +86,21 @@ def _rescore(
     best: FirstPass,
     log_priors: Float[Array, " symbols"],
     entries: Int[Array, " count"],
+    trace: Trace | None = None,
 ) -> Ranking:
     second = model.recogniser.rescore(inputs, best.candidates, log_priors)
     scores = weighted_sum(best.scores - best.priors, second, model.weight) + best.priors
     evidence = jax.vmap(weigh, (None, 0, 0, 0))(table, *best.candidates)
     entries = jnp.where(best.rows >= 0, entries, -1)
     ranking = Ranking(
-        entries, scores, best.scores, second, best.priors, best.rows, best.candidates, evidence
+        entries,
+        scores,
+        best.scores,
+        second,
+        best.priors,
+        best.rows,
+        best.candidates,
+        evidence,
+        trace,
     )
     return select(ranking, jnp.argsort(-scores, stable=True))

@@ -8,14 +8,18 @@ import typer
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
-from hwrjax.errors import warn
+from hwrjax.cli.pages import evaluate_pages
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.grammar.kinds import RunningText
 from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
+from hwrjax.io.splits import Split
+from hwrjax.lexicon.words import Lexicon
 from hwrjax.metrics import summarise
 from hwrjax.output.formats import json_line
 from hwrjax.output.report import Report
 from hwrjax.pipeline.reader import Reader
+from hwrjax.pipeline.weight_fitting import fit_to_samples
 from hwrjax.text import canonical
 
 _LABELS = {
@@ -25,6 +29,7 @@ _LABELS = {
     "top10": "top-10",
     "top1_first_pass": "top-1 before rescoring",
     "character_error_rate": "character error rate",
+    "word_error_rate": "word error rate",
     "accepted": "accepted",
     "accepted_error": "wrong among the accepted",
     "calibration_error": "calibration error",
@@ -37,39 +42,72 @@ def evaluate(
     ],
     lexicon: options.OptionalLexicon = None,
     column: options.Column = None,
+    encoding: options.Encoding = None,
+    language: options.Language = None,
+    pattern: options.Regex = None,
+    running_text: options.Running = False,
+    language_model: options.LanguageModelFile = None,
+    weights: options.Weights = None,
+    fit_weights: Annotated[
+        bool, typer.Option("--fit-weights", help="First fit running text's weights to these lines.")
+    ] = False,
+    page: options.Page = False,
     model: options.ModelName = DEFAULT,
     max_error: options.MaxError = None,
     style: options.SummaryStyle = options.Summary.TEXT,
     report: options.ReportFile = None,
 ) -> None:
     """Measure accuracy and confidence on transcribed images."""
-    check_writable(report, [manifest, lexicon, Path(model)])
-    samples = read_ground_truth(manifest)
-    words = load_lexicon(lexicon, column=column) if lexicon else None
+    check_writable(report, [manifest, lexicon, language_model, Path(model)])
+    if fit_weights and not running_text:
+        raise HwrjaxError("--fit-weights serves running text. Add --running-text.")
+    if fit_weights and page:
+        raise HwrjaxError("--fit-weights needs the lines marked. Leave out --page.")
+    grammar = options.grammar_of(
+        lexicon, column, language, pattern, running_text, language_model, weights, encoding
+    )
+    loaded, fitted = load_model(model), {}
+    if page:
+        reader = Reader(loaded, grammar, max_error=max_error)
+        raise typer.Exit(evaluate_pages(manifest, reader, style, report))
+    split: Split = "valid" if fit_weights else "test"
+    samples = read_ground_truth(manifest, split=split, encoding=encoding)
     truths = [sample.text for sample in samples]
-    known = set(map(canonical, words.entries if words else truths))
-    if absent := [text for text in truths if canonical(text) not in known]:
-        warn(
-            f"{lexicon}: lacks {len(absent):,} of the texts, such as {absent[0]!r}. "
-            "They count as misses."
+    if isinstance(grammar, Lexicon):
+        _warn_of_absent(grammar, truths)
+    if fit_weights and isinstance(grammar, RunningText):
+        grammar = fit_to_samples(samples, loaded, grammar)
+        fitted = {"weights": list(grammar.weights)}
+        say(
+            f"fitted --weights {','.join(map(str, grammar.weights))}. Figures on the same lines "
+            "flatter them, so measure on others."
         )
 
-    reader = Reader(load_model(model), words, top=10, max_error=max_error)
-    page, readings = Report(), []
+    reader = Reader(loaded, grammar, top=10, max_error=max_error)
+    pictures, readings = Report(), []
     stream = track(reader.stream(sample.source for sample in samples), "reading", len(samples))
     for (reading, prepared), truth in zip(stream, truths, strict=True):
         if reading.error:
             say(f"error: {reading.error}")
         if report:
-            page.add(reading, prepared.picture, truth)
-        bare = tuple(replace(one, characters=()) for one in reading.hypotheses)
+            pictures.add(reading, prepared.picture, truth)
+        bare = tuple(replace(one, characters=(), words=()) for one in reading.hypotheses)
         readings.append(replace(reading, hypotheses=bare))
 
-    summary = summarise(readings, truths)
+    summary = summarise(readings, truths) | fitted
     emit(json_line(summary) if style == options.Summary.JSON else _as_text(summary))
     if report:
-        page.write(report, summary)
+        pictures.write(report, summary)
     raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
+
+
+def _warn_of_absent(lexicon: Lexicon, truths: list[str]) -> None:
+    known = set(map(canonical, lexicon.entries))
+    if absent := [text for text in truths if canonical(text) not in known]:
+        warn(
+            f"{lexicon.name}: lacks {len(absent):,} of the texts, such as {absent[0]!r}. "
+            "They count as misses."
+        )
 
 
 def _as_text(summary: dict[str, Any]) -> str:

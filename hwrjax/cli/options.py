@@ -6,6 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
+from hwrjax.io.language_models import common_words, load_language_model
+from hwrjax.io.lexicons import load_lexicon
 from hwrjax.output.formats import Format
 
 
@@ -20,6 +24,32 @@ _LEXICON = Option("--lexicon", metavar="FILE", help="A word list: text, CSV or x
 LexiconFile = Annotated[Path, _LEXICON]
 OptionalLexicon = Annotated[Path | None, _LEXICON]
 Column = Annotated[str | None, Option(help="The heading or number of the lexicon's column.")]
+Encoding = Annotated[
+    str | None,
+    Option(
+        metavar="NAME", help="The code page of text files that are not Unicode, such as cp1251."
+    ),
+]
+Language = Annotated[
+    str | None,
+    Option(metavar="CODE", help="Take the common words of a language, such as fr, as the lexicon."),
+]
+Regex = Annotated[
+    str | None,
+    Option("--pattern", metavar="REGEX", help="A regular expression. {lexicon} is an entry."),
+]
+Running = Annotated[
+    bool, Option("--running-text", help="Read words, with punctuation and unknown words.")
+]
+LanguageModelFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="For running text: an ARPA file or a text, plain or gzipped."),
+]
+Weights = Annotated[
+    str | None,
+    Option(metavar="A,B,C,D", help="For running text: what evaluate --fit-weights printed."),
+]
+Page = Annotated[bool, Option("--page", help="Find the lines of whole pages, and read each.")]
 ModelName = Annotated[
     str, Option("--model", metavar="NAME_OR_FILE", help="neural, hybrid or a file.")
 ]
@@ -33,3 +63,32 @@ SummaryStyle = Annotated[Summary, Option("--format", help="How to print the resu
 ReportFile = Annotated[
     Path | None, Option(metavar="FILE.html", help="Also write a page of pictures.")
 ]
+
+
+def grammar_of(
+    lexicon: Path | None,
+    column: str | None,
+    language: str | None,
+    pattern: str | None,
+    running_text: bool,
+    language_model: Path | None,
+    weights: str | None,
+    encoding: str | None = None,
+) -> Grammar:
+    """What the options say may have been written."""
+    if lexicon and language is not None:
+        raise HwrjaxError("--lexicon and --language each give a word list. Choose one.")
+    if pattern is not None and running_text:
+        raise HwrjaxError("--pattern and --running-text are two grammars. Choose one.")
+    if not running_text and (language_model or weights is not None):
+        raise HwrjaxError("--language-model and --weights serve running text. Add --running-text.")
+    words = None if language is None else common_words(language)
+    if lexicon:
+        words = load_lexicon(lexicon, column=column, encoding=encoding)
+    if pattern is not None:
+        return Pattern(pattern, words)
+    if not running_text:
+        return words
+    ngrams = load_language_model(language_model, encoding=encoding) if language_model else None
+    numbers = None if weights is None else weights.split(",")
+    return RunningText(words, ngrams, weights=numbers)  # type: ignore[arg-type]

@@ -3,13 +3,14 @@
 import csv
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from typing import Any
 
-from hwrjax.results import Character, Hypothesis, Reading, Word
+from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
 
 CSV_COLUMNS = ("input", "rank", "text", "score", "confidence", "rejected", "error")
+HIT_COLUMNS = ("query", "input", "text", "probability", "left", "top", "right", "bottom")
 
 
 class Format(StrEnum):
@@ -32,6 +33,21 @@ def format_reading(
     if style == Format.JSON:
         return json_line(_as_object(reading, frames))
     return _as_csv(reading, proof) if style == Format.CSV else _as_text(reading, proof)
+
+
+def format_hits(hits: Iterable[Hit], style: Format) -> Iterator[str]:
+    """A line for each hit, after the heading if it is CSV."""
+    if style == Format.CSV:
+        yield "\ufeff" + csv_line(HIT_COLUMNS)
+    for hit in hits:
+        if style == Format.JSON:
+            yield json_line(vars(hit))
+        elif style == Format.CSV:
+            yield csv_line(
+                (hit.query, hit.input, hit.text, hit.probability, *(hit.box or [""] * 4))
+            )
+        else:
+            yield f"{hit.probability:6.1%}  {hit.text}  {hit.input}  {hit.box or ''}\n"
 
 
 def json_line(value: Any) -> str:

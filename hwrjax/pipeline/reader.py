@@ -9,15 +9,17 @@ import jax
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.models import load_model
 from hwrjax.io.sources import ImageLike, Source, sources_of
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
-from hwrjax.pipeline.hypotheses import Entry, best_entries, boxed_characters, spelling_of
+from hwrjax.pipeline.grammars import is_proved, spell_grammar
+from hwrjax.pipeline.hypotheses import Entry, best_entries, boxed_characters
 from hwrjax.pipeline.preparing import Prepared, check_top, prepare, sharded
 from hwrjax.recipes.hybrid import Hybrid
 from hwrjax.recipes.recogniser import Observation
-from hwrjax.recognize import recognize, recognize_freely
+from hwrjax.recognize import recognize, recognize_freely, recognize_grammar
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking, merge_shards
 from hwrjax.results import Hypothesis, Reading
@@ -31,7 +33,7 @@ DEFAULT_TOP = 3
 def read(
     images: ImageLike | Iterable[ImageLike],
     model: Model | None = None,
-    lexicon: Lexicon | None = None,
+    lexicon: Grammar = None,
     *,
     top: int = DEFAULT_TOP,
     max_error: float | None = None,
@@ -39,12 +41,13 @@ def read(
     devices: int = 1,
     states: bool = False,
 ) -> list[Reading]:
-    """Read word images. A bad image gives a reading with an `error`, and the rest go on.
+    """Read words or lines. A bad image gives a reading with an `error`, and the rest go on.
 
     Args:
         images: One or several of: a file, a folder, a Pillow image, an array.
         model: From `load_model`. The default is the bundled neural model.
-        lexicon: From `load_lexicon`. Without one, any string may be read.
+        lexicon: From `load_lexicon`, or a `Pattern` or a `RunningText`. Without one, any string
+            may be read.
         top: The most hypotheses to return for each image.
         max_error: Reject doubtful readings, so that about this share of the rest is wrong.
         shards: Search the lexicon in this many parts. The result is the same.
@@ -59,12 +62,12 @@ def read(
 
 
 class Reader:
-    """A model and a lexicon, ready on their devices. `read` describes the options."""
+    """A model and a grammar, ready on their devices. `read` describes the options."""
 
     def __init__(
         self,
         model: Model,
-        lexicon: Lexicon | None,
+        lexicon: Grammar,
         *,
         top: int = DEFAULT_TOP,
         max_error: float | None = None,
@@ -75,10 +78,13 @@ class Reader:
         _check_options(model, lexicon, top, max_error, devices, states)
         self.model, self._on_device = model, jax.device_put(model)
         self._lexicon, self._top, self._states = lexicon, top, states
-        self._judge = model.free_judge if lexicon is None else model.judge
+        self._judge = model.judge if isinstance(lexicon, Lexicon) else model.free_judge
         self._threshold = 0.0 if max_error is None else self._judge.threshold(max_error)
         self._count, self._mesh = max(top, model.recogniser.shortlist), None
-        if lexicon is not None:
+        self._grammar = None
+        if not isinstance(lexicon, Lexicon):
+            self._grammar = spell_grammar(lexicon, model.alphabet)
+        else:
             self._spelled = sharded(lexicon, model.alphabet, shards)
             self._count *= int(self._spelled.most_spellings)
             if devices > 1:
@@ -94,6 +100,9 @@ class Reader:
         model, top = self._on_device, self._count
         if self._lexicon is None:
             return jax.device_get(run_cached(recognize_freely, model, inputs, top=top))
+        if self._grammar is not None:
+            graph = self._grammar.graph
+            return jax.device_get(run_cached(recognize_grammar, model, graph, inputs, top=top))
         ranked = [
             run_cached(recognize, model, one, inputs, top=top) for one in self._spelled.shards
         ]
@@ -117,10 +126,12 @@ class Reader:
 
     def _reading(self, one: Prepared, ranking: Ranking | None) -> Reading:
         if one.observation is None or ranking is None:
-            return Reading(input=one.name, rejected=one.error is None, error=one.error)
+            blank = one.error is None
+            return Reading(input=one.name, rejected=blank, error=one.error, proved=blank)
         hypotheses = self._hypotheses(ranking, one.observation)
         rejected = not hypotheses or hypotheses[0].confidence < self._threshold
-        return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected)
+        proved = is_proved(ranking.first_pass_scores, ranking.trace, self._top)
+        return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected, proved=proved)
 
     def _hypotheses(self, ranking: Ranking, observation: Observation) -> tuple[Hypothesis, ...]:
         entries = self._entries(ranking)
@@ -130,7 +141,7 @@ class Reader:
         # Entries that share the best spelling cannot be told apart, so they share its confidence.
         twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
         confidences = share_out(self._judge.confidence(ranking) / twins, scores)
-        return tuple(
+        hypotheses = tuple(
             Hypothesis(
                 text=entry.text,
                 score=float(score),
@@ -142,15 +153,16 @@ class Reader:
                 entries[: self._top], scores, confidences, strict=False
             )
         )
+        if self._grammar is None or ranking.trace is None:
+            return hypotheses
+        return self._grammar.completed(hypotheses, entries, ranking.trace)
 
     def _entries(self, ranking: Ranking) -> list[Entry]:
         rows, scores = np.asarray(ranking.rows), np.asarray(ranking.scores)
-        if self._lexicon is not None:
+        if isinstance(self._lexicon, Lexicon):
             return best_entries(rows, scores, self._lexicon, self._spelled, self._count)
-        places = np.flatnonzero(rows >= 0).tolist()
-        return [
-            Entry(spelling_of(ranking.candidates, at, self.model.alphabet), at) for at in places
-        ]
+        assert self._grammar is not None and ranking.trace is not None
+        return self._grammar.entries(rows, ranking.candidates, ranking.trace)
 
     def _characters(self, entry: Entry, ranking: Ranking, observation: Observation) -> tuple:
         candidates, recogniser, paths = ranking.candidates, self.model.recogniser, None
@@ -162,7 +174,7 @@ class Reader:
 
 def _check_options(
     model: Model,
-    lexicon: Lexicon | None,
+    lexicon: Grammar,
     top: int,
     max_error: float | None,
     devices: int,
@@ -173,7 +185,7 @@ def _check_options(
         raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
     if max_error is not None and not 0 < max_error < 1:
         raise HwrjaxError(f"max-error is {max_error}. Give a fraction, such as 0.01 for 1%.")
-    if devices < 1 or (devices > 1 and lexicon is None):
-        raise HwrjaxError(f"devices is {devices}. Give 1, or more together with a lexicon.")
+    if devices < 1 or (devices > 1 and not isinstance(lexicon, Lexicon)):
+        raise HwrjaxError(f"devices is {devices}. Give 1, or more together with a plain lexicon.")
     if states and not isinstance(model.recogniser, Hybrid):
         raise HwrjaxError("this model has no state paths. Use the hybrid model for them.")

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.rescoring.evidence import Evidence
 from hwrjax.search.alignment import Candidates
+from hwrjax.search.found import Trace
 
 
 class Ranking(NamedTuple):
@@ -30,6 +31,7 @@ class Ranking(NamedTuple):
     rows: Int[Array, " count"]
     candidates: Candidates
     evidence: Evidence
+    trace: Trace | None = None
 
 
 def select(ranking: Ranking, places: np.ndarray | Array) -> Ranking:

@@ -14,13 +14,14 @@ from hwrjax.rescoring.evidence import Evidence
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.search.first_pass import FirstPass
+from hwrjax.search.found import Found, Trace
 from hwrjax.xla_hints import jit_outermost
 
-Result = TypeVar("Result", Ranking, FirstPass)
+Result = TypeVar("Result")
 _COMPILING = Lock()
 """Two threads that meet a new shape together would each compile it."""
 
-for _kind in (Ranking, FirstPass, Candidates, Alignment, Evidence):
+for _kind in (Ranking, FirstPass, Candidates, Alignment, Evidence, Found, Trace):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"hwrjax.{_kind.__name__}")
 
 

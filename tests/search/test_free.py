@@ -3,50 +3,60 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 
-from hwrjax.first_level.tables import SpanTable
 from hwrjax.pipeline.decoding import ctc_table
+from hwrjax.search import ctc_alignment
+from hwrjax.search.ctc_band import BAND, score_and_align
 from hwrjax.search.free import count_bigram, free_pass
 from tests import oracles
 from tests.factories import random_log_probs
+from tests.grammar import enumeration
 
-BIGRAM = count_bigram(["ab", "abb", "b", "aab"], "ab")
-read_freely = jax.jit(free_pass, static_argnames="count")
-
-
-def prior(symbols):
-    return sum(BIGRAM[pair] for pair in itertools.pairwise([2, *symbols, 2]))
+ALPHABET = "abcd"
+BIGRAM = count_bigram(["ab", "abb", "b", "aab", "cd"], ALPHABET)
+read_freely = jax.jit(free_pass, static_argnames=("count", "by_levels"))
 
 
-def check(table, scores):
-    expected = sorted(
-        ((score + prior(string), string) for string, score in scores.items() if string),
-        reverse=True,
-    )[:5]
-    found = jax.device_get(read_freely(table, BIGRAM, count=5))
-    np.testing.assert_allclose(found.scores, [score for score, _ in expected], atol=1e-4)
-    strings = zip(found.candidates.symbols, found.candidates.lengths, strict=True)
-    assert [tuple(row[:length]) for row, length in strings] == [string for _, string in expected]
+def prior(text):
+    symbols = [4, *map(ALPHABET.index, text), 4]
+    return sum(BIGRAM[pair] for pair in itertools.pairwise(symbols))
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_ctc_strings_are_the_best_of_all_strings(seed):
-    log_probs = random_log_probs(np.random.default_rng(seed), 6, 3)
-    check(
-        ctc_table(log_probs, 0), {k: logsumexp(v) for k, v in oracles.ctc_paths(log_probs).items()}
-    )
+@pytest.mark.parametrize(
+    ("case", "by_levels"),
+    [(enumeration.ctc_case, False), (enumeration.ctc_case, True), (enumeration.span_case, True)],
+)
+def test_the_strings_are_the_best_of_all_strings(case, by_levels):
+    for seed in range(8):
+        table, scores = case(seed, ALPHABET)
+        found = read_freely(table, BIGRAM, count=3, by_levels=by_levels)
+        expected = enumeration.ranked(scores, prior)
+        enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
+        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_chunk_strings_are_the_best_of_all_strings(seed):
-    scores = np.random.default_rng(seed).normal(-2, 2, (2, 1, 4, 8)).astype(np.float32)
-    scores[:, :, 0] = -np.inf
-    table = SpanTable(scores, np.zeros((2, 1, 1), np.float32), np.int32(5))
-    strings = [
-        string for size in range(1, 6) for string in itertools.product(range(2), repeat=size)
-    ]
-    check(table, {string: oracles.span_score(table, string) for string in strings})
+def test_sharp_frames_are_proved_and_flat_ones_are_not():
+    proved = {}
+    for sharpness, seed in itertools.product((0.3, 5), range(4)):
+        table, scores = enumeration.ctc_case(seed, ALPHABET, 6, sharpness)
+        found = read_freely(table, BIGRAM, count=3, by_levels=False)
+        enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, prior))
+        proved.setdefault(sharpness, []).append(found.best.scores[-1] >= found.trace.ceiling[0])
+    assert sum(proved[5]) >= 3 and sum(proved[0.3]) <= 1
+
+
+def test_the_band_scores_and_aligns_a_long_string_as_the_whole_trellis_does():
+    random, length = np.random.default_rng(0), 2 * BAND + 7
+    symbols = random.integers(4, size=128).astype(np.int32)
+    log_probs = random_log_probs(random, 3 * length, 5, sharpness=1)
+    log_probs[3 * np.arange(length) + 1, symbols[:length] + 1] += 5
+    table = ctc_table(log_probs, 0)
+    progress = np.minimum((np.arange(len(table.blank)) + 2) // 3, length)
+    score, alignment, fit = jax.jit(score_and_align)(table, symbols, length, progress)
+    assert score == pytest.approx(oracles.ctc_score(log_probs, symbols[:length]), abs=1e-3)
+    whole = jax.jit(ctc_alignment.align)(table, symbols, length)
+    np.testing.assert_array_equal(alignment[1:], whole[1:])
+    np.testing.assert_allclose([alignment.score, fit.sum()], whole.score, atol=1e-3)
 
 
 def test_the_bigram_is_a_smoothed_distribution():

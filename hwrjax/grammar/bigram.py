@@ -1,0 +1,50 @@
+"""The grammar of any string, weighted by a character bigram (thesis, chapter 3)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+
+class BigramState(NamedTuple):
+    """A prefix's last symbol, and its log weight."""
+
+    last: Int[Array, " *prefixes"]
+    weight: Float[Array, " *prefixes"]
+
+
+class Bigram:
+    """An `Acceptor`. The last row of `weights` is the string's start, the last column its end.
+
+    Without `weights`, every string weighs the same.
+    """
+
+    def __init__(self, symbols: int, weights: Float[Array, "symbols+1 symbols+1"] | None) -> None:
+        self._edge, self._weights = symbols, weights
+
+    def start(self) -> BigramState:
+        return BigramState(jnp.int32(self._edge), jnp.float32(0))
+
+    def advance(self, state: BigramState, symbols: Int[Array, " *prefixes"]) -> BigramState:
+        last, weight, symbols = jnp.broadcast_arrays(*state, symbols)
+        if self._weights is not None:
+            weight += jnp.asarray(self._weights)[last, symbols]
+        return BigramState(symbols, weight)
+
+    def finish(self, state: BigramState) -> Float[Array, " *prefixes"]:
+        return self.advance(state, jnp.int32(self._edge)).weight
+
+    def estimate(self, state: BigramState) -> Float[Array, " *prefixes"]:
+        return state.weight
+
+    def ceiling(self, state: BigramState) -> Float[Array, " *prefixes"]:
+        return state.weight + self._most()[-1]
+
+    def gains(self) -> Float[Array, " symbols"]:
+        return self._most()[:-1]
+
+    def future(self, state: BigramState) -> UInt32[Array, " *prefixes"]:
+        return state.last.astype(jnp.uint32)
+
+    def _most(self) -> Float[Array, " symbols+1"]:
+        return jnp.zeros(self._edge + 1) if self._weights is None else self._weights.max(0)

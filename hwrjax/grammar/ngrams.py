@@ -1,0 +1,120 @@
+"""A back-off n-gram model over words, as an automaton whose states are its n-grams."""
+
+import math
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int
+
+from hwrjax.arrays import AnyArray
+from hwrjax.buckets import bucket
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.hashing import MISSING, PairTable, pair_table
+
+START, END, UNKNOWN = "<s>", "</s>", "<unk>"
+NO_CONTEXT = 0
+MAX_NGRAMS, MAX_ORDER = 20_000_000, 6
+
+Row = tuple[tuple[str, ...], float, float]
+"""As in an ARPA file: words, and the log10 of their probability and of their back-off weight."""
+
+
+class NGrams(struct.PyTreeNode):
+    """N-gram 0 is the empty one, and a word goes by the number of its unigram. Logs are natural.
+
+    Attributes:
+        longer: From a context and a word to their n-gram, for all but the unigrams.
+        shorter: The longest n-gram that each one ends in.
+        states: The longest ending of each n-gram, itself included, that can matter as a context.
+        start: The context at the start of a line.
+    """
+
+    longer: PairTable
+    log_probs: Float[AnyArray, " ngrams"]
+    backoffs: Float[AnyArray, " ngrams"]
+    shorter: Int[AnyArray, " ngrams"]
+    states: Int[AnyArray, " ngrams"]
+    start: Int[AnyArray, ""]
+    order: int = struct.field(pytree_node=False)
+
+    def score(self, context: Array, word: Array) -> tuple[Array, Array]:
+        """Each word's log probability, and the context after it. Word 0 is not in the model."""
+        cost, ngram = jnp.zeros(word.shape, jnp.float32), jnp.full_like(word, MISSING)
+        for _ in range(self.order - 1):
+            ngram = jnp.where(ngram == MISSING, self.longer(context, word), ngram)
+            cost += jnp.where(ngram == MISSING, self.backoffs[context], 0)
+            context = self.shorter[context]
+        ngram = jnp.where(ngram == MISSING, word, ngram)
+        return cost + self.log_probs[ngram], self.states[ngram]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LanguageModel:
+    """A word n-gram model, from `load_language_model`. Its fields are not public.
+
+    Attributes:
+        words: The number of each word's unigram.
+        ceilings: By that number, at least the word's log probability in any context.
+    """
+
+    name: str
+    words: dict[str, int]
+    ngrams: NGrams
+    ceilings: Float[np.ndarray, " words+1"]
+
+    def __repr__(self) -> str:
+        return f"<LanguageModel {self.name}: {len(self.words):,} words, order {self.ngrams.order}>"
+
+
+def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
+    """Link up n-grams that come in order of length."""
+    words: dict[str, int] = {}
+    numbers: dict[int, int] = {}
+    links, logs, order = array("i", [0, 0, 0]), array("f", [-math.inf, 0]), 1
+    for number, (ngram, log_prob, backoff) in enumerate(rows, 1):
+        order = max(order, len(ngram))
+        if number > MAX_NGRAMS or order > MAX_ORDER:
+            raise HwrjaxError(
+                f"{name}: is beyond the limit of {MAX_NGRAMS:,} n-grams of up to {MAX_ORDER} "
+                "words. Prune it."
+            )
+        if order == 1:
+            words.setdefault(ngram[0], number)
+        try:
+            context, word = NO_CONTEXT, words[ngram[-1]]
+            for before in ngram[:-1]:
+                context = numbers[context << 32 | words[before]]
+        except KeyError:
+            raise HwrjaxError(
+                f"{name}: has {' '.join(ngram)!r} but not its last word or the words before that. "
+                "Build the model again."
+            ) from None
+        if numbers.setdefault(context << 32 | word, number) != number:
+            raise HwrjaxError(f"{name}: has {' '.join(ngram)!r} twice. Build the model again.")
+        ending = links[3 * context + 2]
+        while ending and ending << 32 | word not in numbers:
+            ending = links[3 * ending + 2]
+        links.extend((context, word, numbers[ending << 32 | word] if context else NO_CONTEXT))
+        logs.extend((log_prob, backoff))
+    contexts, lasts, shorter = np.array(links, np.int32).reshape(-1, 3).T
+    log_probs, backoffs = np.array(logs, np.float32).reshape(-1, 2).T * np.float32(math.log(10))
+
+    matters = (backoffs != 0) | (np.bincount(contexts, minlength=len(contexts)) > 0)
+    states = np.arange(len(contexts), dtype=np.int32)
+    for _ in range(order):
+        states = np.where(matters[states], states, shorter[states])
+    ceilings = np.full(len(words) + 1, -np.inf, np.float32)
+    np.maximum.at(ceilings, lasts, log_probs + (order - 1) * backoffs.max())
+    longer = np.flatnonzero(contexts)
+    spare = bucket(len(contexts), smallest=1024) - len(contexts)
+    ngrams = NGrams(
+        pair_table(contexts[longer], lasts[longer], longer),
+        *(np.pad(one, (0, spare)) for one in (log_probs, backoffs, shorter, states)),
+        start=states[words.get(START, NO_CONTEXT)],
+        order=order,
+    )
+    return LanguageModel(name, words, ngrams, ceilings)

@@ -1,0 +1,105 @@
+"""A pattern's automaton and the lexical tree behind `{lexicon}`, as arrays for the walk."""
+
+import numpy as np
+from flax import struct
+from jaxtyping import Bool, Float, Int
+
+from hwrjax.arrays import AnyArray
+from hwrjax.buckets import bucket
+from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.lexicon.tree import ROOT, Tree
+
+OUTLOOK = 7
+"""Bounds tell apart entries that need up to this many more characters."""
+_LONGEST = 512
+
+
+class Entries(struct.PyTreeNode):
+    """The lexical tree, which grows from the first letter, and where the automaton enters it.
+
+    Attributes:
+        symbols, children, priors: As in `Tree`.
+        hopes: The best log prior at or below each node.
+        needed: The fewest characters that an entry adds to each node, up to `OUTLOOK`.
+        after: For each state, the state after an entry, or `DEAD`.
+        inside: For each state after an entry, the first of its states in `PatternGraph.relaxed`.
+    """
+
+    symbols: Int[AnyArray, " nodes"]
+    children: Int[AnyArray, "nodes 2"]
+    priors: Float[AnyArray, " nodes"]
+    hopes: Float[AnyArray, " nodes"]
+    needed: Int[AnyArray, " nodes"]
+    after: Int[AnyArray, " states"]
+    inside: Int[AnyArray, " states"]
+
+
+class PatternGraph(struct.PyTreeNode):
+    """A pattern, spelled for one alphabet.
+
+    Attributes:
+        arcs: Each state's first arc and its number of arcs.
+        symbols, targets: What each arc writes, and where it leads.
+        relaxed: The targets of an automaton that accepts more, and so gives bounds. In place of
+            an entry it takes any of the entries' characters, and only counts them.
+        finals: Its final states. Its first states are the pattern's own.
+        depth: No longer string is searched.
+    """
+
+    arcs: Int[AnyArray, "states 2"]
+    symbols: Int[AnyArray, " arcs"]
+    targets: Int[AnyArray, " arcs"]
+    relaxed: Int[AnyArray, "ways states symbols"]
+    finals: Bool[AnyArray, " states"]
+    entries: Entries | None
+    depth: int = struct.field(pytree_node=False)
+
+
+def pattern_graph(automaton: Automaton, tree: Tree | None) -> PatternGraph:
+    """Pad to size buckets, so that patterns of a like size share one compiled program."""
+    literal, after = automaton.targets[:, :-1], automaton.targets[:, -1]
+    exits = np.unique(after[after != DEAD])
+    size = bucket(len(literal) + len(exits) * (OUTLOOK + 1))
+    relaxed = np.full((3 if tree else 1, size, literal.shape[1]), DEAD, np.int32)
+    relaxed[0, : len(literal)] = literal
+    finals = np.pad(automaton.finals, (0, size - len(literal)))
+    states, symbols = np.nonzero(literal != DEAD)
+    counts = np.bincount(states, minlength=size)
+    spare = (0, bucket(len(states), smallest=1024) - len(states))
+
+    entries = None
+    if tree:
+        nodes = 1 + tree.children[:, 1].sum()
+        needed = np.where(tree.priors > -np.inf, 0, np.minimum(tree.remaining[:, 0], OUTLOOK))
+        inside = np.zeros(size, np.int32)
+        inside[exits] = len(literal) + np.arange(len(exits)) * (OUTLOOK + 1)
+        used, opening = np.unique(tree.symbols[1:nodes]), np.flatnonzero(after != DEAD)
+        relaxed[1][np.ix_(opening, used)] = inside[after[opening], None] + needed[ROOT] - 1
+        for state, first in zip(exits, inside[exits], strict=True):
+            relaxed[:, first], finals[first] = relaxed[:, state], finals[state]
+            for count in range(OUTLOOK + 1):
+                relaxed[2, first + count, used] = first + max(count - 1, 0)
+        hopes = np.maximum(tree.priors, tree.best_priors)
+        after = np.pad(after, (0, size - len(after)), constant_values=DEAD)
+        entries = Entries(tree.symbols, tree.children, tree.priors, hopes, needed, after, inside)
+    return PatternGraph(
+        np.stack([counts.cumsum() - counts, counts], axis=1).astype(np.int32),
+        np.pad(symbols, spare).astype(np.int32),
+        np.pad(literal[states, symbols], spare),
+        relaxed,
+        finals,
+        entries,
+        bucket(_longest_match(automaton, tree.depth if tree else 1)),
+    )
+
+
+def _longest_match(automaton: Automaton, entry: int) -> int:
+    states, symbols = np.nonzero(automaton.targets != DEAD)
+    steps = np.where(symbols == automaton.targets.shape[1] - 1, entry, 1)
+    targets, reached = automaton.targets[states, symbols], np.zeros(len(automaton.finals), int)
+    while reached.max() < _LONGEST:
+        before = reached.copy()
+        np.maximum.at(reached, targets, before[states] + steps)
+        if (reached == before).all():
+            return int(reached.max())
+    return _LONGEST

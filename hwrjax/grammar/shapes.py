@@ -1,0 +1,77 @@
+"""How people write words down: a small automaton over capitals, digits and punctuation."""
+
+import unicodedata
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hwrjax.text import canonical
+
+KINDS = ("space", "small", "capital", "digit", "joiner", "opener", "mark")
+SHAPES = ("gap", "joined", "marked", "decimal", "small", "initial", "title", "capitals", "number")
+"""How the text so far ends. The shapes from "small" on are inside a word."""
+FIRST_IN_WORD, NUMBER = SHAPES.index("small"), SHAPES.index("number")
+CASINGS = np.array([0, 0, 0, 0, 0, 1, 1, 2, 0], np.int32)
+"""For each shape, whether its word is in small letters, has a capital, or is all capitals."""
+
+COSTS = {
+    "capital": 0.5,
+    "capitals": 1.0,
+    "case change": 3.0,
+    "unit": 1.0,
+    "digit in word": 3.0,
+    "mark": 1.0,
+    "no space": 1.5,
+}
+"""In nats of the first level's scores."""
+
+
+def kind_of(char: str) -> int:
+    """The place of a character's kind in `KINDS`."""
+    tests = (
+        char.isspace(),
+        char.isalpha() and not char.isupper(),
+        char.isalpha(),
+        char.isalnum(),
+        canonical(char) in ("'", "-", "/"),
+        unicodedata.category(char) in ("Ps", "Pi", "Sc") or canonical(char) in '"¿¡#',
+        True,
+    )
+    return tests.index(True)
+
+
+def shape_automaton(
+    alphabet: str,
+) -> tuple[Int[np.ndarray, "shapes symbols"], Float[np.ndarray, "shapes symbols"]]:
+    """The shape after each symbol, and the log weight of that step."""
+    steps = [[_step(shape, kind) for kind in KINDS] for shape in SHAPES]
+    shapes = np.array([[SHAPES.index(shape) for shape, *_ in row] for row in steps], np.int32)
+    costs = [[sum(COSTS[name] for name in names) for _, *names in row] for row in steps]
+    kinds = [kind_of(char) for char in alphabet]
+    return shapes[:, kinds], -np.array(costs, np.float32)[:, kinds]
+
+
+def _step(shape: str, kind: str) -> tuple[str, ...]:
+    """The next shape, and then the names of what it costs."""
+    in_word = SHAPES.index(shape) >= FIRST_IN_WORD
+    if kind == "space":
+        return ("gap",)
+    if kind == "joiner" or (kind == "opener" and not in_word):
+        return "joined", "mark"
+    if kind in ("opener", "mark"):
+        return "decimal" if shape == "number" else "marked", "mark"
+    if not in_word:
+        glued = shape == "marked" or (shape == "decimal" and kind != "digit")
+        first = {"small": ("small",), "capital": ("initial", "capital"), "digit": ("number",)}
+        return first[kind] + ("no space",) * glued
+    if kind == "digit":
+        return ("number",) if shape == "number" else ("number", "digit in word")
+    if shape == "number":
+        return "small" if kind == "small" else "capitals", "unit"
+    return {
+        ("small", "small"): ("small",),
+        ("initial", "small"): ("title",),
+        ("title", "small"): ("title",),
+        ("initial", "capital"): ("capitals", "capitals"),
+        ("capitals", "capital"): ("capitals",),
+    }.get((shape, kind), ("title", "case change"))

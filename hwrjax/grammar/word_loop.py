@@ -1,0 +1,198 @@
+"""Running text: a loop through the lexical tree, with a way round it for unknown words."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int, UInt32
+
+from hwrjax.arrays import AnyArray
+from hwrjax.grammar.hashing import MISSING, PairTable, mix
+from hwrjax.grammar.letters import EDGE, GROUPS
+from hwrjax.grammar.ngrams import NO_CONTEXT, NGrams
+from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, NUMBER, shape_automaton
+from hwrjax.grammar.vocabulary import Vocabulary
+from hwrjax.lexicon.tree import ROOT
+
+INTERNAL = {"spelling": 0.35, "letter": 0.3, "number": 2.0, "proper": 1.5}
+
+
+class Weights(NamedTuple):
+    """How the words' probabilities meet the first level's scores.
+
+    Attributes:
+        language: The scale of a word's log probability.
+        word: The bonus for each word.
+        unknown: The cost of a word that has to be spelled out, beyond that of its letters.
+        share: The language model's share of a word's probability, where there is a list too.
+    """
+
+    language: float = 0.4
+    word: float = 1.0
+    unknown: float = 4.0
+    share: float = 0.7
+
+
+class Track(NamedTuple):
+    """A word under way: its node, and the context and log weight of all that came before it."""
+
+    node: Int[Array, " *prefixes"]
+    context: Int[Array, " *prefixes"]
+    weight: Float[Array, " *prefixes"]
+
+
+class TextState(NamedTuple):
+    """A prefix of running text.
+
+    Attributes:
+        word: The word since the last space or mark.
+        compound: A word that goes on through marks, as "aujourd'hui" does.
+        spelled: The log weight of the letters of `word`, were it spelled out.
+        history: The groups of its last two letters.
+        shape: One of `shapes.SHAPES`.
+        style: The log weight of all shapes so far.
+    """
+
+    word: Track
+    compound: Track
+    spelled: Float[Array, " *prefixes"]
+    history: Int[Array, " *prefixes"]
+    shape: Int[Array, " *prefixes"]
+    style: Float[Array, " *prefixes"]
+
+
+class WordLoop(struct.PyTreeNode):
+    """An `Acceptor` of every string. `Vocabulary` describes the fields that it shares.
+
+    Attributes:
+        outlooks: For each node, the estimate and the ceiling of the log weight of a word below.
+        endings: For each shape, what it adds to end a word that was spelled out.
+        log_share: The log of the language model's share.
+        space: Its symbol, or -1.
+    """
+
+    folded: Int[AnyArray, " symbols"]
+    children: PairTable
+    listed: Float[AnyArray, " nodes"]
+    forms: Int[AnyArray, "nodes 3"]
+    lowercase_costs: Float[AnyArray, " nodes"]
+    outlooks: Float[AnyArray, "nodes 2"]
+    groups: Int[AnyArray, " symbols"]
+    letters: Float[AnyArray, "groups*groups groups"]
+    endings: Float[AnyArray, " shapes"]
+    shapes: Int[AnyArray, "shapes symbols"]
+    styles: Float[AnyArray, "shapes symbols"]
+    ngrams: NGrams | None
+    log_share: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]
+    bonus: Float[AnyArray, ""]
+    space: Int[AnyArray, ""]
+
+    def start(self) -> TextState:
+        zero, nothing = jnp.int32(0), jnp.float32(0)
+        context = jnp.int32(NO_CONTEXT if self.ngrams is None else self.ngrams.start)
+        word, compound = (Track(jnp.int32(node), context, nothing) for node in (ROOT, MISSING))
+        return TextState(word, compound, nothing, zero, zero, nothing)
+
+    def advance(self, state: TextState, symbols: Int[Array, " *prefixes"]) -> TextState:
+        shape, group = self.shapes[state.shape, symbols], self.groups[symbols]
+        word, compound = (
+            track._replace(
+                node=self.children(*jnp.broadcast_arrays(track.node, self.folded[symbols]))
+            )
+            for track in (state.word, state.compound)
+        )
+        in_word = shape >= FIRST_IN_WORD
+        return TextState(
+            _where(in_word, word, self._closed(state)),
+            _where(in_word | (compound.node != MISSING), compound, word),
+            jnp.where(in_word, state.spelled + self.letters[state.history, group], 0),
+            jnp.where(in_word, state.history % GROUPS * GROUPS + group, EDGE),
+            shape,
+            state.style + self.styles[state.shape, symbols],
+        )
+
+    def finish(self, state: TextState) -> Float[Array, " *prefixes"]:
+        return self._closed(state).weight + state.style
+
+    def estimate(self, state: TextState) -> Float[Array, " *prefixes"]:
+        spelled = state.spelled + self.endings[state.shape]
+        return self._best(state, 0, jnp.where(state.shape >= FIRST_IN_WORD, spelled, 0))
+
+    def ceiling(self, state: TextState) -> Float[Array, " *prefixes"]:
+        spelled = state.spelled + self.endings.max()
+        between = self._most_for_a_word()
+        return self._best(state, 1, jnp.where(state.shape >= FIRST_IN_WORD, spelled, between))
+
+    def gains(self) -> Float[Array, " symbols"]:
+        return jnp.where(self.groups == EDGE, self._most_for_a_word(), 0) + self.styles.max(0)
+
+    def future(self, state: TextState) -> UInt32[Array, " *prefixes"]:
+        word = mix(state.word.node, state.word.context)
+        return mix(mix(mix(word, state.compound.node), state.history), state.shape)
+
+    def _best(self, state: TextState, column: int, unlisted: Array) -> Array:
+        word, compound = (track.weight + self.outlooks[track.node, column] for track in state[:2])
+        return jnp.maximum(jnp.maximum(word, compound), state.word.weight + unlisted) + state.style
+
+    def _most_for_a_word(self) -> Float[Array, ""]:
+        return jnp.maximum(jnp.maximum(self.outlooks[ROOT, 1], self.endings.max()), 0)
+
+    def _closed(self, state: TextState) -> Track:
+        """The best way to end the word under way, if there is one."""
+        tracks = jax.tree.map(lambda *pair: jnp.stack(pair), state.word, state.compound)
+        casing = jnp.asarray(CASINGS)[state.shape]
+        log_prob, context = self.listed[tracks.node], tracks.context
+        if self.ngrams is not None:
+            modelled, context = self.ngrams.score(context, self.forms[tracks.node, casing])
+            log_prob = jnp.logaddexp(log_prob, self.log_share + modelled)
+        listed = tracks.weight + self.scale * log_prob + self.bonus
+        listed -= jnp.where(casing == 0, self.lowercase_costs[tracks.node], 0)
+        spelled = state.spelled + self.letters[state.history, EDGE] + self.endings[state.shape]
+        weight = jnp.maximum(listed[0], state.word.weight + spelled)
+        root = jnp.full_like(casing, ROOT)
+        best = _where(
+            listed[1] > weight, Track(root, context[1], listed[1]), Track(root, context[0], weight)
+        )
+        return _where(state.shape >= FIRST_IN_WORD, best, state.word)
+
+
+def word_loop(
+    vocabulary: Vocabulary, ngrams: NGrams | None, weights: Weights, alphabet: str
+) -> WordLoop:
+    """Apply the weights. It is quick, and the result has the same shapes for any weights."""
+    has_list = np.isfinite(vocabulary.below[0, ROOT])
+    share = 0.0 if ngrams is None else weights.share if has_list else 1.0
+    with np.errstate(divide="ignore"):
+        rest, log_share = np.log([1 - share, share], dtype=np.float32)
+    below = np.logaddexp(rest + vocabulary.below[0], log_share + vocabulary.below[1:])
+    shapes, styles = shape_automaton(alphabet)
+    endings = np.full(len(shapes), weights.word - weights.unknown, np.float32)
+    endings[NUMBER] = weights.word - INTERNAL["number"]
+    letters = np.minimum(INTERNAL["spelling"] * vocabulary.letters + INTERNAL["letter"], 0)
+    if not vocabulary.spellings:
+        endings, letters = 0 * endings, 0 * letters
+    return WordLoop(
+        vocabulary.folded,
+        vocabulary.children,
+        rest + vocabulary.listed,
+        vocabulary.forms,
+        np.float32(INTERNAL["proper"]) * vocabulary.proper,
+        np.ascontiguousarray((weights.language * below + weights.word).T, np.float32),
+        vocabulary.groups,
+        letters,
+        endings,
+        shapes,
+        styles,
+        ngrams,
+        log_share,
+        np.float32(weights.language),
+        np.float32(weights.word),
+        np.int32(alphabet.find(" ")),
+    )
+
+
+def _where(condition: Array, first: Track, second: Track) -> Track:
+    return Track(*(jnp.where(condition, *pair) for pair in zip(first, second, strict=True)))

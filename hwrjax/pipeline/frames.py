@@ -1,0 +1,72 @@
+"""The network's frames for each line, kept on disk so that no line is run twice."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from hwrjax.buckets import bucket
+from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.io.cache import cache_path, load_cached, prune_cached, store_cached
+from hwrjax.io.sources import Picture, Source
+from hwrjax.model import Model
+from hwrjax.pipeline.preparing import prepare
+from hwrjax.recognize import written_frames
+from hwrjax.runtime.overlap import map_ahead
+from hwrjax.runtime.programs import run_cached
+
+
+class Frames(NamedTuple):
+    """One line. A blank one has no frames, and a bad one an error.
+
+    Attributes:
+        log_probs: With the blank first, in half precision to save disk.
+        boxes: The ink in each of a frame's columns.
+    """
+
+    name: str
+    picture: Picture | None = None
+    log_probs: Float[np.ndarray, "frames classes"] = np.zeros((0, 0))
+    boxes: Int[np.ndarray, "frames columns 4"] = np.zeros((0, 0, 4), np.int32)
+    error: str | None = None
+
+    def table(self) -> CtcTable:
+        """Padded to a size bucket."""
+        spare = bucket(len(self.log_probs), smallest=128) - len(self.log_probs)
+        padded = np.pad(self.log_probs.astype(np.float32), ((0, spare), (0, 0)))
+        return CtcTable(padded[:, 1:], padded[:, 0], np.int32(len(self.log_probs)))
+
+
+def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Frames]:
+    """Each source's frames, in order. The cache knows a line by its pixels and the model."""
+    leaves, structure = jax.tree.flatten(model.recogniser)
+    digest = hashlib.sha256(repr(structure).encode(errors="surrogatepass"))
+    for leaf in leaves:
+        digest.update(np.asarray(leaf).tobytes())
+    on_device = jax.device_put(model.recogniser)
+
+    def run(source: Source) -> Frames:
+        try:
+            picture = source.load()
+        except HwrjaxError as error:
+            return Frames(source.name, error=str(error))
+        pixels = picture.pixels
+        place = repr((pixels.shape, pixels.dtype, picture.left, picture.top)).encode()
+        path = cache_path("frames", digest.digest(), place, pixels.tobytes())
+        if found := load_cached(path):
+            return Frames(source.name, picture, found[0]["log_probs"], found[0]["boxes"])
+        prepared = prepare(model.recogniser, Source(source.name, lambda: picture))
+        if (seen := prepared.observation) is None:
+            return Frames(source.name, error=prepared.error)
+        scores, length = jax.device_get(run_cached(written_frames, on_device, seen.inputs))
+        log_probs = np.maximum(scores[:length], -1e4).astype(np.float16)
+        boxes = seen.boxes.reshape(length, -1, 4).astype(np.int32)
+        store_cached(path, {"log_probs": log_probs, "boxes": boxes}, {}, prune=False)
+        return Frames(source.name, picture, log_probs, boxes)
+
+    yield from map_ahead(run, sources)
+    prune_cached("frames")

@@ -1,0 +1,78 @@
+"""Upper bounds on what the rest of a string can score, from each state of an automaton."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hwrjax.first_level.tables import CtcTable, SpanTable
+from hwrjax.semiring import LOG
+
+Targets = Int[Array, "ways states symbols"]
+"""Where each symbol may lead from each state, or -1."""
+
+
+def ctc_completions(
+    table: CtcTable, targets: Targets, finals: Bool[Array, " states"], gains: Array | float = 0.0
+) -> tuple[Float[Array, "cuts states"], Float[Array, "cuts states"]]:
+    """Bounds on any one ending: with a character that starts at each cut, and however it goes on.
+
+    They sum over when each character starts, and let the choice of character depend on that.
+    `gains` is added to each symbol's log score once for each time that it is written.
+    """
+    symbols = jnp.arange(table.scores.shape[1])
+    frames = jnp.arange(len(table.blank))
+
+    def back(after: tuple, frame: tuple) -> tuple[tuple, tuple]:
+        in_symbol, in_blank, starting, favourite, runner_up = after
+        emitted, blank = frame
+        # A symbol cannot start again straight after itself.
+        other = jnp.where(symbols == favourite[:, None], runner_up[:, None], starting[:, None])
+        in_symbol = emitted + LOG.sum([in_symbol, in_blank[:, None], other])
+        in_blank = blank + LOG.plus(in_blank, starting)
+        arcs = _along(targets, in_symbol) + gains
+        starting, favourite = arcs.max(1), arcs.argmax(1).astype(jnp.int32)
+        runner_up = jnp.where(symbols == favourite[:, None], -jnp.inf, arcs).max(1)
+        onward = LOG.sum([in_symbol.max(1), in_blank, starting])
+        return (in_symbol, in_blank, starting, favourite, runner_up), (starting, onward)
+
+    real = frames < table.length
+    scores, blank = (
+        jnp.where(real[:, None], table.scores, -jnp.inf),
+        jnp.where(real, table.blank, 0),
+    )
+    dtype = jnp.result_type(scores, blank, gains)
+    done, never = (
+        jnp.where(finals, 0, -jnp.inf).astype(dtype),
+        jnp.full(len(finals), -jnp.inf, dtype),
+    )
+    nothing = jnp.full(targets.shape[1:], -jnp.inf, dtype)
+    end = (nothing, done, never, jnp.zeros(len(finals), jnp.int32), never)
+    starting, onward = lax.scan(back, end, (scores, blank), reverse=True)[1]
+    return jnp.vstack([starting, never]), jnp.vstack([onward, done])
+
+
+def span_completions(
+    table: SpanTable, targets: Targets, finals: Bool[Array, " states"], longest: int
+) -> Float[Array, "cuts states"]:
+    """The best ending of 1 to `longest` characters from each cut, in its best letter cases."""
+    _, _, durations, cuts = table.scores.shape
+    scores = (table.scores + table.transitions.max(1)[..., None, None]).max(1)
+    done = jnp.where(finals[:, None] & (jnp.arange(cuts) == table.length), 0, -jnp.inf)
+
+    def prepend(carry: tuple) -> tuple:
+        length, before, _ = carry
+        ways = scores + jnp.maximum(before, done)[:, None, None]
+        ways = jnp.pad(ways, [(0, 0)] * 3 + [(0, durations)], constant_values=-jnp.inf)
+        arriving = jnp.stack([ways[:, :, d, d : d + cuts] for d in range(durations)]).max(0)
+        best = _along(targets, arriving).max(1).astype(before.dtype)
+        return length + 1, best, (best != before).any()
+
+    start = (0, jnp.full(done.shape, -jnp.inf, scores.dtype), jnp.array(True))
+    return lax.while_loop(lambda carry: (carry[0] < longest) & carry[2], prepend, start)[1].T
+
+
+def _along(targets: Targets, arriving: Float[Array, "states symbols *cuts"]) -> Array:
+    """From scores by the state that a symbol leads to, to scores by the state that it leaves."""
+    ahead = arriving[targets, jnp.arange(targets.shape[2])]
+    exists = (targets >= 0).reshape(targets.shape + (1,) * (arriving.ndim - 2))
+    return jnp.where(exists, ahead, -jnp.inf).max(0)

@@ -1,0 +1,58 @@
+"""What a search over a grammar returns."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hwrjax.lexicon.tree import NO_ROW
+from hwrjax.search.alignment import Candidates
+from hwrjax.search.first_pass import FirstPass
+
+Carry = TypeVar("Carry")
+
+
+class Trace(NamedTuple):
+    """What the search learnt about each candidate.
+
+    Attributes:
+        ceiling: No string outside the list has a better first-pass score.
+        agreement: After each character, the share of the beam with the same last whole word. The
+            place after a string's last character is for its last word.
+        fit: The log score of each character's frames and the blanks after it, on the best path.
+        nodes: In a pattern, the lexical tree's node at each character, or the root outside it.
+    """
+
+    ceiling: Float[Array, " count"]
+    agreement: Float[Array, "count characters+1"] | None = None
+    fit: Float[Array, "count characters"] | None = None
+    nodes: Int[Array, "count characters"] | None = None
+
+
+class Found(NamedTuple):
+    """The N best strings, best first."""
+
+    best: FirstPass
+    trace: Trace
+
+
+def in_order(
+    scores: Float[Array, " count"],
+    priors: Float[Array, " count"],
+    candidates: Candidates,
+    trace: Trace,
+) -> Found:
+    """Sort candidates by their scores, which include their priors."""
+    order = jnp.argsort(-scores, stable=True)
+    scores, priors, candidates, trace = jax.tree.map(
+        lambda array: array[order], (scores, priors, candidates, trace)
+    )
+    real = scores > -jnp.inf
+    places = jnp.where(real, jnp.arange(len(scores)), NO_ROW)
+    return Found(FirstPass(places, scores, jnp.where(real, priors, 0), candidates), trace)
+
+
+def typed_as(new: Carry, old: Carry) -> Carry:
+    """A loop's next carry in the types of its first, whether or not JAX's default is 64 bits."""
+    return jax.tree.map(lambda one, other: jnp.asarray(one, other.dtype), new, old)

@@ -1,0 +1,78 @@
+"""A beam over the prefixes of a grammar, one character at a time, for any table."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.grammar.acceptor import Acceptor
+from hwrjax.search.first_pass import backtrack, bounded_step
+from hwrjax.search.found import Found, Trace, in_order, typed_as
+from hwrjax.search.step import LONGEST_OUTLOOK, top_k
+
+_BEAM = 16
+_LONGEST = 256
+
+
+def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM) -> Found:
+    """The `count` best distinct strings that the beam finds, with exact scores.
+
+    Prefixes of one length compete by their bound, so the beam looks ahead to the whole image.
+    """
+    gains, beam = grammar.gains(), max(beam, count)
+    is_ctc = isinstance(table, CtcTable)
+    longest = min(_LONGEST, len(table.scores) if is_ctc else 2 * table.scores.shape[-1])
+    step = bounded_step(table, longest)
+    parents, symbols = jnp.divmod(jnp.arange(beam * len(gains)), len(gains))
+    any_length = jnp.tile(jnp.array([1, LONGEST_OUTLOOK]), (len(symbols), 1))
+
+    def advance(carry: tuple) -> tuple:
+        length, prefixes, last, state, alive, strings, _, dropped, best = carry
+        prefixes = step.extend(
+            prefixes.reshape(beam, -1), parents, symbols, symbols == last[parents]
+        )
+        state = grammar.advance(jax.tree.map(lambda x: x[:, None], state), symbols[: len(gains)])
+        state = jax.tree.map(jnp.ravel, state)
+
+        def spelled(lanes: Int[Array, " lanes"]) -> Int[Array, "lanes characters"]:
+            return strings[parents[lanes]].at[:, length].set(symbols[lanes].astype(jnp.int32))
+
+        whole = jnp.where(alive[parents], grammar.finish(state), -jnp.inf)
+        scores, lanes = top_k(step.finish(prefixes) + whole, count)
+        new = (scores, whole[lanes], spelled(lanes), jnp.full(count, length + 1))
+        both = [jnp.concatenate(pair) for pair in zip(best, new, strict=True)]
+        best = tuple(array[lax.top_k(both[0], count)[1]] for array in both)
+
+        bounds = jnp.where(alive[parents], step.bound(prefixes, any_length), -jnp.inf)
+        ranks, lanes = top_k(bounds + grammar.estimate(state), beam)
+        ceilings = bounds + grammar.ceiling(state)
+        dropped = jnp.maximum(dropped, ceilings.at[lanes].set(-jnp.inf).max())
+        state = jax.tree.map(lambda x: x[lanes], state)
+        kept = (prefixes[lanes], symbols[lanes], state, ranks > -jnp.inf, spelled(lanes))
+        return typed_as((length + 1, *kept, ceilings[lanes].max(), dropped, best), carry)
+
+    def promising(carry: tuple) -> Array:
+        length, *_, ceiling, _, best = carry
+        return (length < longest) & (ceiling + spare > best[0][-1])
+
+    spare = jnp.maximum(gains.max(), 0) * longest
+    empty, never = jnp.zeros((beam, longest), jnp.int32), jnp.full(count, -jnp.inf)
+    start = (
+        jnp.array(0),
+        jnp.broadcast_to(step.start, (beam, *step.start.shape)),
+        jnp.full(beam, -1),
+        jax.tree.map(lambda one: jnp.broadcast_to(one, beam), grammar.start()),
+        jnp.arange(beam) == 0,
+        empty,
+        -never[0],
+        never[0],
+        (never, jnp.zeros(count), empty[:count], jnp.zeros(count, jnp.int32)),
+    )
+    *_, waiting, dropped, (scores, priors, strings, lengths) = lax.while_loop(
+        promising, advance, start
+    )
+    ceiling = jnp.maximum(jnp.maximum(waiting, dropped) + spare, scores[-1])
+    ceiling = ceiling if step.floor is None else jnp.maximum(ceiling, step.floor)
+    trace = Trace(jnp.full(count, ceiling))
+    return in_order(scores, priors, backtrack(table, strings, lengths), trace)

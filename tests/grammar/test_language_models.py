@@ -1,0 +1,119 @@
+import gzip
+import math
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import hwrjax
+from experiments.peers.arpa import write_arpa
+from hwrjax.grammar.hashing import MISSING, pair_table
+from hwrjax.grammar.kneser_ney import estimate, tokens
+from hwrjax.grammar.ngrams import NGrams
+from hwrjax.io.language_models import common_words, load_language_model
+
+WORDS = ["le", "chat", "dort", "là", "et", "mange"]
+RANDOM = np.random.default_rng(0)
+SENTENCES = [RANDOM.choice(WORDS, RANDOM.integers(1, 7)).tolist() for _ in range(30)]
+ROWS = list(estimate(SENTENCES))
+ARPA = "\\data\\\nngram 1=2\n\n\\1-grams:\n-0.3\ta\n-0.3\tb\t-0.1\n\n\\end\\\n"
+score = jax.jit(NGrams.score)
+
+
+def scores_of(model, sentence):
+    context, scores = model.ngrams.start, []
+    for word in sentence:
+        log_prob, context = score(model.ngrams, context, np.int32(model.words[word]))
+        scores.append(float(log_prob) / math.log(10))
+    return scores
+
+
+def backed_off(rows, history, word):
+    """The ARPA format's own definition."""
+    if (*history, word) in rows:
+        return rows[*history, word][0]
+    return rows.get(history, (0, 0))[1] + backed_off(rows, history[1:], word)
+
+
+def test_an_estimate_sums_to_one_in_every_context():
+    rows = {ngram: rest for ngram, *rest in ROWS}
+    for history in [(), ("<s>",), ("le",), ("<s>", "le"), ("là", "et"), ("<unk>", "chat")]:
+        total = sum(10 ** backed_off(rows, history, w) for w in [*WORDS, "</s>", "<unk>"])
+        assert total == pytest.approx(1)
+
+
+def test_a_pruned_file_backs_off_as_the_format_defines(tmp_path):
+    contexts = {ngram[:-1] for ngram, *_ in ROWS}
+    kept = [row for n, row in enumerate(ROWS) if n % 3 or len(row[0]) == 1 or row[0] in contexts]
+    write_arpa(kept, tmp_path / "lm.arpa")
+    (tmp_path / "lm.gz").write_bytes(gzip.compress((tmp_path / "lm.arpa").read_bytes()))
+    model, rows = load_language_model(tmp_path / "lm.gz"), {ngram: rest for ngram, *rest in kept}
+    sentence = ["<s>", *np.random.default_rng(1).choice(WORDS, 80).tolist()]
+    expected = [
+        backed_off(rows, tuple(sentence[max(0, n - 2) : n]), sentence[n]) for n in range(1, 81)
+    ]
+    np.testing.assert_allclose(scores_of(model, sentence[1:]), expected, atol=1e-5)
+    ceilings = model.ceilings[[model.words[word] for word in sentence[1:]]]
+    assert (ceilings / math.log(10) >= np.array(expected) - 1e-5).all()
+
+
+def test_probabilities_are_those_of_kenlm(tmp_path):
+    kenlm = pytest.importorskip("flashlight.lib.text.decoder.kenlm")
+    from flashlight.lib.text.dictionary import Dictionary
+
+    write_arpa(ROWS, tmp_path / "lm.arpa")
+    theirs = kenlm.KenLM(str(tmp_path / "lm.arpa"), Dictionary(WORDS))
+    sentence = np.random.default_rng(2).choice(WORDS, 80).tolist()
+    state, expected = theirs.start(False), []
+    for word in sentence:
+        state, log_prob = theirs.score(state, WORDS.index(word))
+        expected.append(log_prob)
+    for source in (tmp_path / "lm.arpa", map(" ".join, SENTENCES)):
+        ours = scores_of(load_language_model(source), sentence)
+        np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+def test_a_text_is_cut_into_small_words():
+    assert tokens("L’été, 1914 : Saint-Denis") == ["l", "été", "1914", "saint", "denis"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (ARPA[:-20], "promises 2 n-grams and holds 1"),
+        (ARPA.replace("-0.3\ta", "0.3\ta"), "line 5"),
+        (ARPA.replace("-0.3\ta", "-0,3\ta"), "line 5"),
+        (ARPA.replace("\tb", "\ta"), "'a' twice"),
+        (ARPA.replace("\\end", "\\2-grams:\n-1 a c\n\\end"), "not its last word"),
+        ("mmap lm http", "binary format"),
+        (" ...\n", "has no words"),
+        (gzip.compress(ARPA.encode())[:-12], "is damaged"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, content, cause):
+    (tmp_path / "lm").write_bytes(content.encode() if isinstance(content, str) else content)
+    with pytest.raises(hwrjax.HwrjaxError, match=f"lm.*{cause}"):
+        load_language_model(tmp_path / "lm")
+
+
+def test_a_list_with_counts_is_not_taken_for_sentences_in_silence():
+    with pytest.warns(hwrjax.HwrjaxWarning, match="--lexicon"):
+        load_language_model(["le\t50", "la\t40"])
+
+
+def test_a_language_gives_its_common_words(monkeypatch):
+    pytest.importorskip("wordfreq")
+    assert common_words("is-IS").entries[0] in ("að", "og")
+    with pytest.raises(hwrjax.HwrjaxError, match=r"Choose from .*fr"):
+        common_words("French")
+    monkeypatch.setitem(sys.modules, "wordfreq", None)
+    with pytest.raises(hwrjax.HwrjaxError, match=r"hwrjax\[languages\]"):
+        common_words("fr")
+
+
+def test_a_pair_table_finds_its_pairs_and_no_others():
+    firsts, seconds = np.divmod(np.random.default_rng(0).permutation(10_000).astype(np.int32), 50)
+    table = pair_table(firsts[:6000], seconds[:6000], np.arange(6000))
+    found = jax.jit(type(table).__call__)(table, firsts, seconds)
+    np.testing.assert_array_equal(found, [*range(6000), *[MISSING] * 4000])

@@ -1,0 +1,126 @@
+import itertools
+import re
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hwrjax
+from hwrjax.grammar.kinds import Pattern
+from hwrjax.grammar.regex import DEAD
+from hwrjax.pipeline.grammars import spell_grammar
+from hwrjax.search import pattern_walk
+from hwrjax.search.grammars import search_grammar
+from tests.grammar import enumeration
+
+ALPHABET = "ab 12"
+COUNTS = {"a": 5, "ab": 3, "b a": 2, "a1": 1, "bb": 8, "abab": 4}
+REGEXES = st.recursive(
+    st.sampled_from(["a", "b", " ", r"\d", "[^a]", ".", "(?i:A)", "[x-z]", ""]),
+    lambda inner: (
+        st.builds("{}{}".format, inner, inner)
+        | st.builds("(?:{}|{})".format, inner, inner)
+        | st.builds("({}){}".format, inner, st.sampled_from([*"*+?", "{0}", "{2}", "{,2}", "{2,}"]))
+    ),
+    max_leaves=5,
+)
+STRINGS = ["".join(s) for n in range(1, 5) for s in itertools.product("ab 1", repeat=n)]
+
+
+def accepts(automaton, text):
+    state = 0
+    for char in text:
+        if (state := automaton.targets[state, ALPHABET.index(char)]) == DEAD:
+            return False
+    return automaton.finals[state]
+
+
+@given(REGEXES)
+def test_the_automaton_accepts_what_python_matches(regex):
+    matches = [text for text in STRINGS if re.fullmatch(regex, text)]
+    try:
+        automaton = Pattern(regex).expression.compile(ALPHABET)
+    except hwrjax.HwrjaxError:
+        assert not matches
+    else:
+        assert [text for text in STRINGS if accepts(automaton, text)] == matches
+
+
+def prior_under(regex):
+    """The best log prior with which a text matches, by trying every entry in every place."""
+    ways = []
+    for entries in itertools.product(COUNTS, repeat=regex.count("{lexicon}")):
+        filled = regex
+        for entry in entries:
+            filled = filled.replace("{lexicon}", f"({entry})", 1)
+        ways.append((re.compile(filled), np.log([COUNTS[e] / 23 for e in entries]).sum()))
+    return lambda text: max((w for way, w in ways if way.fullmatch(text)), default=-np.inf)
+
+
+@pytest.mark.parametrize(
+    ("case", "regex"),
+    [
+        *itertools.product(
+            [enumeration.ctc_case],
+            [r"\d{1,3}", r".{1,6}", r"[ab]{1,3}( \d)?", "a{4}", "(ab|1){1,3}2?"],
+        ),
+        *itertools.product(
+            [enumeration.ctc_case, enumeration.span_case],
+            [r"{lexicon} ?\d*", r".*{lexicon}", "a*{lexicon}b?"],
+        ),
+    ],
+)
+def test_the_matches_are_the_best_of_all_matches_and_proved(case, regex):
+    lexicon = hwrjax.load_lexicon(COUNTS) if "{lexicon}" in regex else None
+    graph = spell_grammar(Pattern(regex, lexicon), ALPHABET).graph
+    for seed in range(3):
+        table, scores = case(seed, ALPHABET)
+        found = search_grammar(table, graph, count=4)
+        expected = enumeration.ranked(scores, prior_under(regex))
+        enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:4])
+        assert found.best.scores[-1] >= found.trace.ceiling[0]
+
+
+def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
+    monkeypatch.setattr(pattern_walk, "_LANES", 4)
+    monkeypatch.setattr(pattern_walk, "_WORK", 4 * 9 * 8)
+    graph = spell_grammar(Pattern(".{1,6}"), ALPHABET).graph
+    cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=0.5) for seed in range(3)]
+    tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))
+    batch = jax.vmap(lambda table: search_grammar(table, graph, count=2))(tables)
+    for place, (_, scores) in enumerate(cases):
+        found = jax.tree.map(lambda array, at=place: array[at], jax.device_get(batch))
+        enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, lambda _: 0))
+        assert found.best.scores[-1] < found.trace.ceiling[0]
+
+
+@pytest.mark.parametrize(
+    ("regex", "cause"),
+    [
+        ("(a", "not a regular expression"),
+        ("[[:digit:]]", "not a regular expression"),
+        (r"(a)\1", "backreference"),
+        ("a(?=b)b", "lookaround"),
+        (r"a\b b", "word boundary"),
+        ("a^b", "anchor"),
+        ("[x-z]+", "matches nothing"),
+        ("", "matches nothing"),
+        ("(a{1000}){1000}", "limit of 1,024 states"),
+        ("[ab]*a[ab]{40}", "limit of 1,024 states"),
+        ("{lexicon} 1", "Give a lexicon"),
+    ],
+)
+def test_a_pattern_that_cannot_be_searched_is_refused(regex, cause):
+    with pytest.raises(hwrjax.HwrjaxError, match=cause):
+        spell_grammar(Pattern(regex), ALPHABET)
+
+
+def test_anchors_escaped_braces_and_missing_characters():
+    assert accepts(Pattern(r"^a$|\Ab\Z").expression.compile(ALPHABET), "b")
+    assert not Pattern(r"\{lexicon}|[{lexicon}]").expression.has_entry
+    with pytest.warns(hwrjax.HwrjaxWarning, match="lacks '€'"):
+        Pattern(r"\d€?").expression.compile(ALPHABET)
+    with pytest.raises(hwrjax.HwrjaxError, match="does not use"):
+        Pattern("a", hwrjax.load_lexicon(["a"]))
