@@ -1,7 +1,12 @@
 """Unicode: when two texts are the same, and which letters resemble which."""
 
+import re
 import unicodedata
 
+SPACE_TOKENS = ("<space>", "<sp>", "<spc>", "[space]", "{space}")
+"""What alphabets and tables of tokens call the space."""
+_DIRECTION_MARKS = re.compile("[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("‘’ʼ´`", "'")
     | dict.fromkeys("‐‑‒–—−", "-")
@@ -14,13 +19,25 @@ _UNDECOMPOSABLE = {
 
 
 def tidy(text: str) -> str:
-    """Compose accents and drop stray spaces. This is how an entry is shown."""
-    return " ".join(unicodedata.normalize("NFC", text).split())
+    """Compose accents and drop stray spaces and direction marks. So an entry is shown."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _DIRECTION_MARKS.sub("", text))
+    return " ".join(text.split())
 
 
 def canonical(text: str) -> str:
     """Also unify apostrophes and dashes, which no hand tells apart. This is how texts compare."""
     return tidy(text.translate(_LOOKALIKES))
+
+
+def xml_safe(text: str) -> str:
+    """With a replacement mark for each character that XML cannot hold."""
+    return _NOT_XML.sub("\ufffd", text)
+
+
+def lookalikes_of(char: str) -> list[str]:
+    """The characters that `canonical` turns into this one."""
+    return [chr(point) for point, plain in _LOOKALIKES.items() if plain == char]
 
 
 def base_letters(char: str) -> str:

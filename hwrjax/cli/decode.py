@@ -8,9 +8,10 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit_readings, track
-from hwrjax.io.conventions import Blank, Values
-from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.posteriors import read_alphabet, read_posteriors
+from hwrjax.io.alphabets import read_alphabet
+from hwrjax.io.conventions import Blank, Order, Values
+from hwrjax.io.posteriors import read_posteriors
+from hwrjax.lexicon.words import Lexicon
 from hwrjax.output.formats import Format
 from hwrjax.pipeline.decoding import decode_saved
 from hwrjax.pipeline.reader import DEFAULT_TOP
@@ -18,8 +19,14 @@ from hwrjax.pipeline.reader import DEFAULT_TOP
 
 def decode(
     posteriors: Annotated[Path, Argument(help="A .npz, .npy or CSV file, or a Kaldi archive.")],
-    lexicon: options.LexiconFile,
+    lexicon: options.OptionalLexicon = None,
     column: options.Column = None,
+    language: options.Language = None,
+    pattern: options.Regex = None,
+    running_text: options.Running = False,
+    language_model: options.LanguageModelFile = None,
+    weights: options.Weights = None,
+    encoding: options.Encoding = None,
     alphabet: Annotated[
         Path | None,
         Option(
@@ -29,6 +36,9 @@ def decode(
     blank: Annotated[Blank | None, Option(help="Which class is the blank.")] = None,
     axes: Annotated[str | None, Option(help="Their order, such as frames,words,classes.")] = None,
     values: Annotated[Values | None, Option(help="What the numbers are.")] = None,
+    order: Annotated[
+        Order | None, Option(help="In which order the frames meet right-to-left text.")
+    ] = None,
     top: options.Top = DEFAULT_TOP,
     style: options.Style = Format.TEXT,
 ) -> None:
@@ -36,11 +46,12 @@ def decode(
     saved = read_posteriors(posteriors)
     if alphabet is None and saved.alphabet is None and (posteriors.parent / "syms.txt").is_file():
         alphabet = posteriors.parent / "syms.txt"
-    saved = saved._replace(
-        alphabet=read_alphabet(alphabet) if alphabet else saved.alphabet, axes=axes or saved.axes
+    tokens = read_alphabet(alphabet, encoding) if alphabet else saved.alphabet
+    saved = saved._replace(alphabet=tokens, axes=axes or saved.axes)
+    grammar = options.grammar_of(
+        lexicon, column, language, pattern, running_text, language_model, weights, encoding=encoding
     )
-    readings = decode_saved(
-        saved, posteriors, load_lexicon(lexicon, column=column), top, blank, values
-    )
-    failed = emit_readings(track(readings, "decoding"), style, frames=True)
+    readings = decode_saved(saved, posteriors, grammar, top, blank, values, order)
+    proof = not isinstance(grammar, Lexicon)
+    failed = emit_readings(track(readings, "decoding"), style, frames=True, proof=proof)
     raise typer.Exit(SOME_FAILED if failed else 0)

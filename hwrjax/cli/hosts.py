@@ -1,6 +1,7 @@
 """Join the processes of one run through `jax.distributed`."""
 
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,6 +26,8 @@ def joined_hosts(coordinator: str | None, processes: int, process: int) -> Itera
             "several processes need --coordinator HOST:PORT, --processes N, and each its own "
             "--process from 0 to N - 1."
         )
+    if process == 0:
+        _check_free(coordinator)
     # The collectives library prints to the process's standard output, where the results go.
     sys.stdout = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace", newline="")
     os.dup2(2, 1)
@@ -50,6 +53,20 @@ def joined_hosts(coordinator: str | None, processes: int, process: int) -> Itera
             f"{coordinator}: another process was lost ({str(error).splitlines()[0][:120]}). "
             "The results printed so far stand; run again for the rest."
         )
+
+
+def _check_free(coordinator: str) -> None:
+    """JAX would only say that its server failed to start."""
+    host, _, port = coordinator.rpartition(":")
+    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    try:
+        socket.create_server((host.strip("[]"), int(port)), family=family).close()
+    except (OSError, ValueError, OverflowError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
+        raise HwrjaxError(
+            f"{coordinator}: cannot be listened on ({cause}). Give --coordinator a free port, and "
+            "an address of the machine that runs process 0."
+        ) from error
 
 
 def _leave(message: str) -> NoReturn:

@@ -13,10 +13,11 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.io.nodes import build, nest, take_apart
 from hwrjax.io.tensors import read_tensors, write_tensors
 from hwrjax.lexicon.shards import Shard, ShardedLexicon, shard_lexicon
+from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
 
 _FEWEST_ENTRIES_TO_CACHE = 5000
-_FILES_KEPT = {"lexicons": 12, "programs": 200}
+_FILES_KEPT = {"lexicons": 12, "programs": 200, "frames": 100_000, "lines": 10_000}
 
 
 def cache_path(kind: str, *keys: bytes) -> Path:
@@ -42,18 +43,27 @@ def load_cached(path: Path) -> tuple[dict[str, np.ndarray], dict] | None:
     return None
 
 
-def store_cached(path: Path, arrays: dict[str, np.ndarray], header: dict) -> None:
-    """Keep a result if the disk allows, and forget the least recently used."""
+def store_cached(
+    path: Path, arrays: dict[str, np.ndarray], header: dict, *, prune: bool = True
+) -> None:
+    """Keep a result if the disk allows. A caller that stores many prunes once, after the last."""
     with suppress(HwrjaxError, OSError):
         cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
         path.parent.mkdir(exist_ok=True, mode=0o700)
         write_tensors(path, "cache", 1, arrays, header)
-        files = sorted(path.parent.glob("*.safetensors"), key=lambda file: -file.stat().st_mtime)
-        for file in files[_FILES_KEPT[path.parent.name] :]:
+    if prune:
+        prune_cached(path.parent.name)
+
+
+def prune_cached(kind: str) -> None:
+    """Forget the least recently used."""
+    with suppress(OSError):
+        files = (cache_folder() / kind).glob("*.safetensors")
+        for file in sorted(files, key=lambda file: -file.stat().st_mtime)[_FILES_KEPT[kind] :]:
             file.unlink()
 
 
-def cached_shards(lexicon: Lexicon, alphabet: str, count: int) -> ShardedLexicon:
+def cached_shards(lexicon: Lexicon, alphabet: str | Speller, count: int) -> ShardedLexicon:
     """`shard_lexicon`, from the disk if it has been done before."""
     if len(lexicon) < _FEWEST_ENTRIES_TO_CACHE:
         return shard_lexicon(lexicon, alphabet, count)

@@ -1,47 +1,108 @@
 """Work out how another recogniser lays out its CTC output. Ask for what is not safe to infer."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.posteriors import BLANK_TOKENS
-from hwrjax.text import canonical
+from hwrjax.io.alphabets import Classes, make_speller, names_the_blank, ways_to_number
+from hwrjax.io.posteriors import Saved
+from hwrjax.lexicon.spelling import Speller
+from hwrjax.limits import MAX_FRAMES
 
 Blank = Literal["first", "last"]
 Values = Literal["logits", "probabilities", "log-probabilities"]
+Order = Literal["visual", "logical"]
 Matrix = Float[np.ndarray, "frames classes"]
-_PRIVATE_USE = 0xF0000
 
 
-def split_alphabet(tokens: Sequence[str]) -> tuple[str, int | None]:
-    """One character a class, and the blank's class if the tokens name it.
+class Convention(NamedTuple):
+    """Which class is the blank, and how the others spell."""
 
-    A token that is no single new character, such as <unk>, gets one that no entry holds.
+    blank: int
+    speller: Speller
+
+
+class Posteriors(NamedTuple):
+    """Each word's log probabilities, or why it has none.
+
+    Attributes:
+        conventions: Those that the numbers allow, the likeliest first.
+        assumed: What was assumed of the alphabet, if anything.
     """
-    blank = next(
-        (index for index, token in enumerate(tokens) if token in (*BLANK_TOKENS, "")), None
-    )
-    alphabet = ""
-    for index, token in enumerate(tokens):
-        char = " " if token in ("<space>", " ") else token if len(token) == 1 else canonical(token)
-        if index != blank:
-            alphabet += (
-                char if len(char) == 1 and char not in alphabet else chr(_PRIVATE_USE + index)
-            )
-    return alphabet, blank
+
+    words: list[Matrix | HwrjaxError]
+    conventions: list[Convention]
+    assumed: str
 
 
-def to_matrices(posteriors: Any, classes: int, axes: str | None, lengths: Any) -> list[Matrix]:
-    """One `[frames, classes]` matrix a word, each cut to its length."""
+def interpret(saved: Saved, blank: Blank | None, values: Values | None) -> Posteriors:
+    """Infer what was not given."""
+    if blank not in (None, *get_args(Blank)) or values not in (None, *get_args(Values)):
+        raise HwrjaxError(f"blank is {blank!r} and values is {values!r}. See help(hwrjax.decode).")
+    if all(map(names_the_blank, saved.alphabet or ())):
+        raise HwrjaxError("comes with no alphabet. Give one with --alphabet.")
+    arrays = _to_arrays(saved.values)
+    classes = _fitting(ways_to_number(saved.alphabet or (), blank is not None), arrays, saved.axes)
+    matrices = _to_matrices(arrays, classes.size, saved.axes, saved.lengths)
+    values = values or (infer_values(matrices) if matrices else "logits")
+    words: list[Matrix | HwrjaxError] = []
+    for matrix in matrices:
+        try:
+            words.append(to_log_probabilities(matrix.reshape(-1, classes.size), values))
+        except HwrjaxError as error:
+            words.append(error)
+    usable = [word for word in words if isinstance(word, np.ndarray) and word.size]
+    return Posteriors(words, _conventions(classes, blank, usable), classes.assumed)
+
+
+def _to_arrays(posteriors: Any) -> list[np.ndarray]:
     listed = isinstance(posteriors, list | tuple) and all(np.ndim(x) == 2 for x in posteriors)
     arrays = [np.asarray(x) for x in (posteriors if listed else [posteriors])]
     if any(array.ndim not in (2, 3) or array.dtype.kind not in "fiuV" for array in arrays):
         raise HwrjaxError(
             "is not an array of numbers with two or three axes. Give one a word or a batch."
         )
+    return arrays
+
+
+def _fitting(ways: list[Classes], arrays: list[np.ndarray], axes: str | None) -> Classes:
+    """The way to number the alphabet that gives as many classes as the arrays have."""
+    array = next((array for array in arrays if array.size), None)
+    if array is None:
+        return ways[0]
+    last = array.ndim - 1
+    possible = [_parse_axes(axes, array.ndim).index("classes")] if axes else range(last, -1, -1)
+    fits = [(way, axis) for way in ways for axis in possible if array.shape[axis] == way.size]
+    if len({way.size for way, _ in fits}) > 1:
+        # The number of frames may equal one of the counts by chance.
+        fits.sort(key=lambda fit: (not _sums_to_one(array, fit[1]), bool(fit[0].assumed), -fit[1]))
+    return fits[0][0] if fits else ways[0]
+
+
+def _conventions(classes: Classes, blank: Blank | None, matrices: list[Matrix]) -> list[Convention]:
+    tokens, named, _ = classes
+    ends = {"first": 0, "last": classes.size - 1}
+    if not named:
+        speller = make_speller(tokens)
+        sides = [blank] if blank else _sides_of_blank(matrices, speller.alphabet)
+        return [Convention(ends[side], speller) for side in sides]
+    own = named[0]
+    if blank and not names_the_blank(tokens[own]):
+        own = ends[blank]
+    elif len(named) > 1 and matrices:
+        own = max(named, key=_masses(matrices).__getitem__)
+    return [
+        Convention(ends[blank] if blank else own, make_speller(tokens[:own] + tokens[own + 1 :]))
+    ]
+
+
+def _to_matrices(
+    arrays: list[np.ndarray], classes: int, axes: str | None, lengths: Any
+) -> list[Matrix]:
+    """One `[frames, classes]` matrix a word, each cut to its length."""
     if not arrays:
         return []
     order = _parse_axes(axes, arrays[0].ndim) if axes else _infer_axes(arrays, classes, lengths)
@@ -77,6 +138,8 @@ def infer_values(matrices: Sequence[Matrix]) -> Values:
 
 def to_log_probabilities(matrix: Matrix, values: Values) -> Matrix:
     """Normalise each frame. Frames of zeros at the end are padding."""
+    if len(matrix) > MAX_FRAMES:
+        raise HwrjaxError(f"has more than the limit of {MAX_FRAMES} frames. Give one word or line.")
     matrix = matrix.astype(np.float64)
     if np.isnan(matrix).any() or np.isposinf(matrix).any():
         frame = np.argmax((np.isnan(matrix) | np.isposinf(matrix)).any(1))
@@ -90,17 +153,32 @@ def to_log_probabilities(matrix: Matrix, values: Values) -> Matrix:
     peaks = matrix.max(1, keepdims=True, initial=-np.inf)
     if np.isneginf(peaks).any():
         raise HwrjaxError(f"frame {peaks.argmin()} gives no class any chance. Check the lengths.")
-    return matrix - peaks - np.log(np.exp(matrix - peaks).sum(1, keepdims=True))
+    # Masks such as -1e300 would overflow float32, and so would the sum of a few at its edge.
+    matrix = np.where(matrix - peaks < -1e30, -np.inf, matrix - peaks).astype(np.float32)
+    return matrix - np.log(np.exp(matrix).sum(1, keepdims=True))
 
 
-def infer_blank(matrices: Sequence[Matrix]) -> Blank:
-    """In trained CTC output the blank is much the likeliest class."""
-    mass = np.sum([np.exp(matrix).sum(0) for matrix in matrices if matrix.size], axis=0)
-    if np.ndim(mass) == 0 or (mass.argmax() == 0 and mass[0] > 3 * mass[-1]):
-        return "first"
-    if mass.argmax() == len(mass) - 1 and mass[-1] > 3 * mass[0]:
-        return "last"
-    raise HwrjaxError("neither its first nor its last class is clearly the blank. Set --blank.")
+def _sides_of_blank(matrices: list[Matrix], alphabet: str) -> list[Blank]:
+    """In trained CTC output the blank is much the likeliest class, unless the space outdoes it."""
+    if not matrices:
+        return ["first"]
+    mass = _masses(matrices)
+    likeliest = int(mass.argmax())
+    sides: list[Blank] = ["first", "last"] if likeliest == 0 else ["last", "first"]
+    own, other = (0, -1) if likeliest == 0 else (-1, 0)
+    if likeliest not in (0, len(mass) - 1) or (
+        alphabet[own] != " " and mass[own] <= 3 * mass[other]
+    ):
+        raise HwrjaxError("neither its first nor its last class is clearly the blank. Set --blank.")
+    # A text seldom starts or ends with a space, and a matrix mostly does with a blank.
+    edges = _masses([matrix[[0, -1]] for matrix in matrices])
+    rare_at_edges = edges[own] < max(edges[other], len(matrices) / 2)
+    doubtful = alphabet[own] == " " and (rare_at_edges or mass[own] < 10 * mass[other])
+    return sides if doubtful else sides[:1]
+
+
+def _masses(matrices: Sequence[Matrix]) -> Float[np.ndarray, " classes"]:
+    return np.sum([np.exp(matrix).sum(0) for matrix in matrices[:256]], axis=0)
 
 
 def _parse_axes(axes: str, dimensions: int) -> list[str]:
@@ -146,5 +224,6 @@ def _sums_to_one(array: np.ndarray, axis: int) -> bool:
 def _wrong_classes(found: str, classes: int) -> HwrjaxError:
     return HwrjaxError(
         f"{found}, and the alphabet needs {classes} classes: {classes - 1} symbols and the blank. "
-        "Give the alphabet that the network was trained with."
+        "Give the alphabet that the network was trained with. If one of its symbols is the blank, "
+        "name that <ctc> or set --blank."
     )

@@ -6,19 +6,33 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.exports import find_documents
 from hwrjax.io.images import SUFFIXES
 from hwrjax.io.layout import read_layout
-from hwrjax.io.sources import Source, file_source
-from hwrjax.io.tables import body, find_header, read_table
-from hwrjax.io.text_files import read_text
-from hwrjax.text import tidy
+from hwrjax.io.parquet import read_parquet
+from hwrjax.io.sources import PassedOver, Source, embedded_source, file_source, files_below
+from hwrjax.io.splits import Split, choose_split, split_named
+from hwrjax.io.tables import Row, body, find_header, heading, parse_table, read_table
+from hwrjax.io.text_files import read_pasted, read_text
+from hwrjax.text import SPACE_TOKENS, tidy
 
-_FILE_NAMES = ("file_name", "file", "image", "image_path", "path")
-_TEXT_NAMES = ("text", "transcription", "ground_truth", "label", "caption")
-_IAM_ROW = re.compile(r"((\w+)-(\w+)(-\d+){1,2}) (ok|err?) (?:-?\d+ ){5,6}(.*)")
+_FILE_NAMES = ("file_name", "file", "image", "image_path", "path", "image_file_name")
+_TEXT_NAMES = (
+    "text",
+    "transcription",
+    "ground_truth",
+    "label",
+    "caption",
+    "transcript",
+    "sentence",
+)
+_METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
+_IAM_LISTS = ("words.txt", "lines.txt", "sentences.txt")
+_IAM_ROW = re.compile(r"((\w+)-(\w+)(-s?\d+)(-\d+)?) (?:\d+ )?(ok|err?) (?:-?\d+ ){5,6}(.*)")
+Lines = list[tuple[int, str]]
 
 
 class Sample(NamedTuple):
@@ -28,9 +42,25 @@ class Sample(NamedTuple):
     text: str
 
 
-def read_ground_truth(path: Path) -> list[Sample]:
-    """Tell the layout from the path and its content. A row that is repeated counts once."""
-    samples = {(source.name, tidy(text)): source for source, text in _samples(path)}
+class _Found(NamedTuple):
+    """A sample, with its image's file and its split, where its row names them."""
+
+    source: Source
+    text: str
+    file: Path | None = None
+    split: Split | None = None
+
+
+def read_ground_truth(
+    path: Path, *, split: Split | None = None, encoding: str | None = None
+) -> list[Sample]:
+    """Tell the layout from the path and its content. A row that is repeated counts once.
+
+    `split` is the part to take of a data set that has several.
+    """
+    found = _folder(path, encoding) if os.path.isdir(path) else _file(path, encoding)  # noqa: PTH112
+    chosen = choose_split([(one.split, one) for one in found], split, path)
+    samples = {(one.source.name, tidy(one.text)): one.source for one in chosen}
     if not samples:
         raise HwrjaxError(
             f"{path}: holds no transcribed image. Give a CSV file with the columns file_name and "
@@ -39,46 +69,64 @@ def read_ground_truth(path: Path) -> list[Sample]:
     return [Sample(source, text) for (_, text), source in samples.items()]
 
 
-def _samples(path: Path) -> Iterator[Sample]:
+def _file(path: Path, encoding: str | None) -> Iterator[_Found]:
     name = path.name.lower()
-    if path.is_dir():
-        return _folder(path)
     if name.endswith(".gt.txt"):
-        return _pair(path)
-    if name.endswith(".xml"):
-        return (Sample(r.source, r.text) for r in read_layout(path).regions if r.text.strip())
-    if name.endswith(".jsonl"):
-        return _json_lines(path)
-    if name.endswith((".txt", ".gt")):
-        lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
-        if any(_IAM_ROW.fullmatch(line) for _, line in lines[:50]):
-            return _iam(path, lines)
-        if not any(re.match(r'"?file_name"?[,;\t]', line) for _, line in lines[:5]):
-            return _pylaia(path, lines)
-    return _manifest(path)
+        image = _with_any_suffix([path.with_name(path.name[: -len(".gt.txt")])])
+        yield _at(image, read_text(path, encoding))
+    elif name.endswith(".xml"):
+        layout = read_layout(path)
+        for region in layout.transcribed:
+            yield _Found(region.source, region.text, layout.pages[0].image.file)
+    elif name.endswith(".parquet"):
+        for number, row in enumerate(read_parquet(path), 1):
+            yield _record(row, path, f"{path}, row {number}")
+    elif name.endswith(".jsonl"):
+        yield from _json_lines(path, _lines(read_text(path, encoding)))
+    elif name.endswith((".txt", ".gt")):
+        yield from _text_table(path, read_pasted(path, encoding))
+    else:
+        yield from _manifest(path, read_table(path, encoding))
 
 
-def _folder(folder: Path) -> Iterator[Sample]:
-    files = sorted(file for file in folder.rglob("*") if not file.name.startswith("."))
-    for names in (("metadata.csv", "metadata.jsonl"), (".gt.txt",), (".xml",), ("words.txt",)):
-        # Exports put a METS file and their own metadata beside the pages.
-        chosen = [f for f in files if f.name.lower().endswith(names) and not _is_index(f)]
-        if chosen:
-            for file in chosen:
-                yield from _samples(file)
-            return
+def _folder(folder: Path, encoding: str | None) -> Iterator[_Found]:
+    files, used = list(files_below(folder)), set[str]()
+    for table in _tables_among(files, encoding):
+        own = split_named(table.relative_to(folder).parts)
+        for one in _file(table, encoding):
+            used |= {os.path.realpath(table), os.path.realpath(one.file or table)}
+            folders = Path(os.path.relpath(one.file or table, folder)).parts[:-1]
+            yield one._replace(split=one.split or own or split_named(folders))
+    if used:
+        unused = (file for file in files if os.path.realpath(file) not in used)
+        PassedOver(folder, unused).warn("no part of the ground truth that was read")
 
 
-def _is_index(file: Path) -> bool:
-    return file.name.lower() in ("mets.xml", "metadata.xml", "doc.xml")
+def _tables_among(files: list[Path], encoding: str | None) -> list[Path]:
+    """The files that hold a folder's transcriptions, in the first layout that it has."""
+    named = [(file, file.name.lower()) for file in files]
+    return (
+        [file for file, name in named if name in _METADATA]
+        or [file for file, name in named if name.endswith(".gt.txt")]
+        or list(find_documents(files))
+        or _iam_list([file for file, name in named if name in _IAM_LISTS], encoding)
+        or [file for file, name in named if name.endswith(".parquet")]
+        or [
+            file
+            for file, name in named
+            if re.fullmatch(r"[a-z]+\.(txt|csv|tsv|jsonl)", name) and split_named([name])
+        ]
+    )
 
 
-def _manifest(path: Path) -> Iterator[Sample]:
-    rows = read_table(path)
-    if found := find_header(rows, _FILE_NAMES, _TEXT_NAMES):
+def _manifest(path: Path, rows: list[Row]) -> Iterator[_Found]:
+    splits = None
+    any_file_name = [c for row in rows[:1] for c in row.cells if heading(c).endswith("filename")]
+    if found := find_header(rows, (*_FILE_NAMES, *any_file_name), _TEXT_NAMES):
         header, (files, texts) = found
+        splits = find_header(rows[header : header + 1], ["split"])
         rows = body(rows, header, path)
-    elif all(len(row.cells) <= 2 and row.cells[0].lower().endswith(SUFFIXES) for row in rows):
+    elif _are_images_and_texts(rows):
         files, texts = 0, 1
     else:
         raise HwrjaxError(
@@ -88,71 +136,127 @@ def _manifest(path: Path) -> Iterator[Sample]:
     for row in rows:
         if not row.cell(files):
             raise HwrjaxError(f"{path}, line {row.line}: names no file. Fill it in or delete it.")
-        yield Sample(_beside(path, row.cell(files)), row.cell(texts))
+        split = split_named([row.cell(splits[1][0])]) if splits else None
+        yield _beside(path, row.cell(files), row.cell(texts), split)
 
 
-def _json_lines(path: Path) -> Iterator[Sample]:
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        if not line.strip():
-            continue
+def _are_images_and_texts(rows: list[Row]) -> bool:
+    return all(len(row.cells) <= 2 and row.cells[0].lower().endswith(SUFFIXES) for row in rows)
+
+
+def _json_lines(path: Path, lines: Lines) -> Iterator[_Found]:
+    for number, line in lines:
         try:
-            row = json.loads(line, parse_int=str, parse_float=str)
-            text = next(row[name] for name in _TEXT_NAMES if isinstance(row.get(name), str))
-            yield Sample(_beside(path, row["file_name"]), text)
-        except (ValueError, KeyError, AttributeError, StopIteration) as error:
+            row = dict(json.loads(line, parse_int=str, parse_float=str))
+        except (ValueError, TypeError) as error:
             raise HwrjaxError(
-                f"{path}, line {number}: is not a JSON object with file_name and text. Correct it."
+                f"{path}, line {number}: is not a JSON object. Correct it."
             ) from error
+        yield _record(row, path, f"{path}, line {number}")
 
 
-def _pair(path: Path) -> Iterator[Sample]:
-    stem = path.with_name(path.name[: -len(".gt.txt")])
-    yield Sample(file_source(_with_any_suffix([stem])), read_text(path))
+def _record(row: dict[str, Any], path: Path, name: str) -> _Found:
+    """A row of JSON or Parquet, which may hold the image itself."""
+    strings = {key: value for key, value in row.items() if isinstance(value, str)}
+    texts = [strings[key] for key in _TEXT_NAMES if key in strings]
+    files = [strings[key] for key in _FILE_NAMES if key in strings]
+    files += [value for key, value in strings.items() if key.endswith("_file_name")]
+    held = [value for value in row.values() if isinstance(value, dict) and "bytes" in value]
+    files += [value["path"] for value in held if value.get("path")]
+    images = [value["bytes"] for value in held] + [row.get("image")]
+    embedded = [x for x in images if isinstance(x, bytes) or str(x).startswith("data:")]
+    if not texts or not (files or embedded):
+        raise HwrjaxError(
+            f"{name}: needs a text, and a file_name or an image, and has {list(row)}. Rename them."
+        )
+    split = split_named([strings.get("split", "")])
+    if embedded:
+        return _Found(embedded_source(embedded[0], name), texts[0], None, split)
+    return _beside(path, files[0], texts[0], split)
 
 
-def _iam(path: Path, lines: list[tuple[int, str]]) -> Iterator[Sample]:
+def _text_table(path: Path, text: str) -> Iterator[_Found]:
+    """IAM's lists, PyLaia's tables and manifests are all named .txt."""
+    lines = [(number, line) for number, line in _lines(text) if not line.startswith("#")]
+    if any(_IAM_ROW.fullmatch(line) for _, line in lines[:50]):
+        return _iam(path, lines)
+    starts = [re.split("[,;\t]", line)[0].strip('" ') for _, line in lines[:5]]
+    headed = {heading(start) for start in starts} & set(map(heading, _FILE_NAMES + _TEXT_NAMES))
+    if headed or (lines and re.match(r'"?[^\s,;]+\.\w{3,4}"?[,;]', lines[0][1])):
+        return _manifest(path, parse_table(text, str(path)))
+    if lines and not any(len(line.split()) > 1 for _, line in lines):
+        raise HwrjaxError(f"{path}: has names but no texts. Put each image's text after its name.")
+    return _pylaia(path, lines)
+
+
+def _iam_list(files: list[Path], encoding: str | None) -> list[Path]:
+    """IAM transcribes the same ink three times. Take the first list whose images are there."""
+    for file in sorted(files, key=lambda file: _IAM_LISTS.index(file.name.lower())):
+        lines = _lines(read_text(file, encoding))
+        rows = (_IAM_ROW.fullmatch(line) for _, line in lines[:: 1 + len(lines) // 200])
+        if any(os.path.isfile(_iam_image(file, row)) for row in rows if row):  # noqa: PTH113
+            return [file]
+    return []
+
+
+def _iam(path: Path, lines: Lines) -> Iterator[_Found]:
     doubtful = 0
     for number, line in lines:
-        if line.startswith("#"):
-            continue
-        if not (row := _IAM_ROW.fullmatch(line.strip())):
+        if not (row := _IAM_ROW.fullmatch(line)):
             raise HwrjaxError(f"{path}, line {number}: is not a row of IAM's lists. Correct it.")
-        name, group, form, _, status, rest = row.groups()
-        is_word = name.count("-") == 3
-        # A word's row has a part-of-speech tag before its text; a line's has bars for spaces.
-        text = rest.partition(" ")[2] if is_word else rest.replace("|", " ")
-        images, nested = "words" if is_word else "lines", Path(group, f"{group}-{form}", name)
-        places = (
-            Path(images, nested),
-            Path("..", images, nested),
-            nested,
-            Path(images, name),
-            name,
-        )
-        if status == "ok":
-            yield Sample(file_source(_with_any_suffix([path.parent / p for p in places])), text)
-        doubtful += status != "ok"
+        *_, status, rest = row.groups()
+        # A line's text has bars for spaces, and stands even if it was badly divided into words.
+        if _iam_kind(row) != "words":
+            yield _at(_iam_image(path, row), rest.replace("|", " "))
+        elif status == "ok":
+            _part_of_speech, _, text = rest.partition(" ")
+            yield _at(_iam_image(path, row), text)
+        else:
+            doubtful += 1
     if doubtful:
         warn(f"{path}: left out {doubtful:,} rows that IAM marks as badly segmented.")
 
 
-def _pylaia(path: Path, lines: list[tuple[int, str]]) -> Iterator[Sample]:
-    rows = [line.split() for _, line in lines]
-    tokenised = all(
-        len(word) == 1 or word[0] + word[-1] == "<>" for row in rows for word in row[1:]
-    )
-    for name, *words in rows:
-        text = "".join(words).replace("<space>", " ") if tokenised else " ".join(words)
-        folders = (".", "images", "imgs", f"images/{path.stem}", path.stem)
-        stems = [path.parent / folder / name.replace("\\", "/") for folder in folders]
-        yield Sample(file_source(_with_any_suffix(stems)), text)
+def _iam_kind(row: re.Match[str]) -> str:
+    return "sentences" if "s" in row[4] else "words" if row[5] else "lines"
 
 
-def _beside(manifest: Path, name: str) -> Source:
+def _iam_image(path: Path, row: re.Match[str]) -> Path:
+    images, name, nested = _iam_kind(row), row[1], Path(row[2], f"{row[2]}-{row[3]}", row[1])
+    places = (Path(images, nested), Path("..", images, nested), nested, Path(images, name), name)
+    return _with_any_suffix([path.parent / place for place in places])
+
+
+def _pylaia(path: Path, lines: Lines) -> Iterator[_Found]:
+    # Only where a tab follows it may an image's name hold spaces.
+    separator = "\t" if all("\t" in line for _, line in lines) else None
+    rows = [line.split(separator, 1) for _, line in lines]
+    tokens = [token for row in rows for token in "".join(row[1:]).split()]
+    tokenised = all(re.fullmatch(r"[<{].+[>}]|.[\u0300-\u036f]*", token) for token in tokens)
+    folders = (".", "images", "imgs", f"images/{path.stem}", f"imgs/{path.stem}", path.stem)
+    for name, *rest in rows:
+        words = "".join(rest).split()
+        if tokenised:
+            words = ["".join(" " if word.lower() in SPACE_TOKENS else word for word in words)]
+        stems = [path.parent / folder / name.strip().replace("\\", "/") for folder in folders]
+        yield _at(_with_any_suffix(stems), " ".join(words))
+
+
+def _lines(text: str) -> Lines:
+    return [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+
+
+def _at(image: Path, text: str, split: Split | None = None) -> _Found:
+    return _Found(file_source(image), text, image, split)
+
+
+def _beside(manifest: Path, name: str, text: str, split: Split | None) -> _Found:
     """Windows writes backslashes, and macOS may have stored the accents decomposed."""
     forms = [unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
     places = [manifest.parent / form for form in (*forms, name)]
-    return file_source(next((place for place in places if os.path.isfile(place)), places[0]))  # noqa: PTH113
+    if manifest.name.lower() in _METADATA:
+        split = split or split_named(Path(forms[0]).parts[:-1])
+    return _at(next(filter(os.path.isfile, places), places[0]), text, split)
 
 
 def _with_any_suffix(stems: list[Path]) -> Path:

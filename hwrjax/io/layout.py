@@ -1,51 +1,87 @@
 """PAGE XML and ALTO: the words or lines of a page, with their outlines and their text."""
 
 import re
-from collections.abc import Iterator
-from functools import lru_cache, partial
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
-import cv2
 import numpy as np
-from jaxtyping import Float
 from lxml import etree
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.images import SUFFIXES, Pixels, read_image
-from hwrjax.io.sources import Picture, Source
+from hwrjax.io.page_images import PageImage, Points, find_image
+from hwrjax.io.sources import Source
 from hwrjax.io.text_files import read_bytes
 
 Element = Any
+ROOTS = ("PcGts", "alto")
+ALTO_IMAGE = "{*}Description/{*}sourceImageInformation/{*}fileName"
+SAFE_PARSING = {"resolve_entities": False, "no_network": True, "load_dtd": False}
+_NUMBER = r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"
 
 
 class Region(NamedTuple):
-    """A word, or a line that is not divided into words."""
+    """A word or a line. Its outline is in the document's unit."""
 
     element: Element
     source: Source
     text: str
+    outline: Points
+
+
+class Line(NamedTuple):
+    """A line as a whole, its words if they have outlines of their own, and its baseline, if any."""
+
+    whole: Region
+    words: list[Region]
+    baseline: Points
+
+
+class Page(NamedTuple):
+    """An image and its lines, in document order."""
+
+    element: Element
+    image: PageImage
+    lines: list[Line]
 
 
 class Layout(NamedTuple):
-    """A parsed document, and its regions in document order."""
+    """A parsed document."""
 
     path: Path
     root: Element
-    regions: list[Region]
+    pages: list[Page]
 
     @property
     def is_alto(self) -> bool:
         """Whether it is ALTO, and not PAGE."""
         return tag_of(self.root) == "alto"
 
+    @property
+    def lines(self) -> list[Line]:
+        """Those of all its pages."""
+        return [line for page in self.pages for line in page.lines]
+
+    @property
+    def regions(self) -> list[Region]:
+        """What there is to read: the words, and the lines that are not divided into words."""
+        return [region for line in self.lines for region in line.words or [line.whole]]
+
+    @property
+    def transcribed(self) -> list[Region]:
+        """The regions with text. A line stands for its words where it has text that they lack."""
+        found = []
+        for whole, words, _ in self.lines:
+            written = [word for word in words if word.text.strip()]
+            lacking = len("".join(whole.text.split())) > sum(len(word.text) for word in written)
+            found += [whole] if lacking and len(written) < max(len(words), 1) else written
+        return found
+
 
 def read_layout(path: Path) -> Layout:
     """Parse either format, in any version. Entities are refused, and nothing is fetched."""
-    parser = etree.XMLParser(
-        resolve_entities=False, no_network=True, load_dtd=False, strip_cdata=False
-    )
+    parser = etree.XMLParser(strip_cdata=False, **SAFE_PARSING)
     try:
         root = etree.fromstring(read_bytes(path), parser)
     except etree.XMLSyntaxError as error:
@@ -53,10 +89,11 @@ def read_layout(path: Path) -> Layout:
     declarations = root.getroottree().docinfo.internalDTD
     if declarations is not None and any(True for _ in declarations.iterentities()):
         raise HwrjaxError(f"{path}: declares XML entities, which are never expanded. Remove them.")
-    if tag_of(root) not in ("PcGts", "alto"):
+    if tag_of(root) not in ROOTS:
         raise HwrjaxError(f"{path}: is neither PAGE XML nor ALTO. Export it as one of those.")
-    regions = _alto_regions(root, path) if tag_of(root) == "alto" else _page_regions(root, path)
-    return Layout(path, root, list(regions))
+    read_page = _alto_page if tag_of(root) == "alto" else _page
+    pages = [read_page(page, path, number) for number, page in enumerate(root.iter("{*}Page"))]
+    return Layout(path, root, pages)
 
 
 def tag_of(element: Element) -> str:
@@ -64,23 +101,7 @@ def tag_of(element: Element) -> str:
     return etree.QName(element).localname if isinstance(element.tag, str) else ""
 
 
-def _page_regions(root: Element, path: Path) -> Iterator[Region]:
-    for page in root.iter("{*}Page"):
-        image = _find_image(path, page.get("imageFilename", ""))
-        size = (page.get("imageWidth"), page.get("imageHeight"))
-        for line in page.iter("{*}TextLine"):
-            for element in line.findall("{*}Word") or [line]:
-                coords = element.find("{*}Coords")
-                points = "" if coords is None else coords.get("points") or _old_points(coords)
-                source = _source(path, element, image, size, points)
-                yield Region(element, source, _main_text(element))
-
-
-def _old_points(coords: Element) -> str:
-    return " ".join(f"{point.get('x')},{point.get('y')}" for point in coords.findall("{*}Point"))
-
-
-def _main_text(element: Element) -> str:
+def main_text(element: Element) -> str:
     """PAGE takes the lowest index as the main reading."""
     readings = sorted(element.findall("{*}TextEquiv"), key=reading_index)
     return (readings[0].findtext("{*}Unicode") or "") if readings else ""
@@ -92,72 +113,112 @@ def reading_index(reading: Element) -> int:
     return int(index) if index.isdecimal() else 0
 
 
-def _alto_regions(root: Element, path: Path) -> Iterator[Region]:
-    name = root.findtext("{*}Description/{*}sourceImageInformation/{*}fileName") or ""
-    image = _find_image(path, name.strip())
-    for number, page in enumerate(root.iter("{*}Page")):
-        # Scaling the page's size to the image's also converts from mm10 and inch1200.
-        size = (page.get("WIDTH"), page.get("HEIGHT"))
-        for line in page.iter("{*}TextLine"):
-            words = line.findall("{*}String")
-            placed = len(words) > 1 and all(map(_alto_points, words))
-            for element in words if placed else [line]:
-                own = [element] if placed else words
-                points = _alto_points(element) or "".join(map(_alto_points, own))
-                text = " ".join(word.get("CONTENT", "") for word in own)
-                yield Region(element, _source(path, element, image, size, points, number), text)
-
-
-def _alto_points(element: Element) -> str:
-    if (polygon := element.find("{*}Shape/{*}Polygon")) is not None:
-        return polygon.get("POINTS", "")
-    try:
-        x, y, width, height = (float(element.get(n)) for n in ("HPOS", "VPOS", "WIDTH", "HEIGHT"))
-    except (TypeError, ValueError):
+def hyphen_of(line: Element) -> str:
+    """The mark with which an ALTO line breaks its last word, if it does."""
+    if (hyphen := line.find("{*}HYP")) is None:
         return ""
-    return f"{x},{y} {x + width},{y} {x + width},{y + height} {x},{y + height} "
+    mark = hyphen.get("CONTENT", "").strip()
+    # Some tools write the soft hyphen, which does not show, or a character's number.
+    return "-" if mark in ("", "\u00ad") or mark.isdecimal() else mark
 
 
-def _find_image(path: Path, named: str) -> Path:
-    """Where the document says, or else beside it or one folder up, as exports lay them out."""
-    relative = Path(unquote(named.removeprefix("file://")).replace("\\", "/"))
-    names = [relative, Path(relative.name), *(Path(path.stem + suffix) for suffix in SUFFIXES)]
-    places = [folder / name for name in names for folder in (path.parent, path.parent / "..")]
-    return next((place for place in places if place.is_file()), path.parent / (named or path.stem))
+def _page(page: Element, path: Path, _: int) -> Page:
+    file = find_image(path, page.get("imageFilename", ""))
+    image = PageImage(path, file, 0, _size(page, "imageWidth", "imageHeight"), "pixel")
+
+    def region(element: Element, text: str) -> Region:
+        turn = _inherited(element, "orientation") + _inherited(element, "readingOrientation")
+        return _region(element, image, text, _page_points(element.find("{*}Coords")), turn)
+
+    lines = []
+    for line in page.iter("{*}TextLine"):
+        words = [region(word, main_text(word)) for word in line.findall("{*}Word")]
+        whole = region(line, main_text(line) or _joined(word.text for word in words))
+        lines.append(Line(whole, words, _page_points(line.find("{*}Baseline"))))
+    return Page(page, image, lines)
 
 
-def _source(
-    path: Path, element: Element, image: Path, size: tuple, points: str, page: int = 0
-) -> Source:
-    name = f"{path}#{element.get('id') or element.get('ID') or f'line {element.sourceline}'}"
-    return Source(name, partial(_cut_out, name, image, page, size, points))
+def _page_points(element: Element | None) -> Points:
+    if element is None:
+        return _points("")
+    old = " ".join(f"{point.get('x')},{point.get('y')}" for point in element.findall("{*}Point"))
+    return _points(element.get("points") or old)
 
 
-def _cut_out(name: str, image: Path, page: int, size: tuple, points: str) -> Picture:
-    pixels = _page_pixels(image, page, image.stat().st_mtime_ns if image.is_file() else 0)
-    limits = np.array(pixels.shape[1::-1])
-    outline = _outline(points) * [_scale(*pair) for pair in zip(limits, size, strict=True)]
-    corners = np.clip(outline.round(), 0, limits).astype(np.int32)
-    if len(corners) < 3 or (np.ptp(corners, axis=0) == 0).any():
-        raise HwrjaxError(f"{name}: has no outline inside {image}. Check its coordinates.")
-    (left, top), (right, bottom) = corners.min(0), corners.max(0)
-    region = pixels[top:bottom, left:right].copy()
-    inside = np.zeros(region.shape[:2], np.uint8)
-    cv2.fillPoly(inside, [corners - corners.min(0)], (1,))
-    # Paper replaces what lies outside, which may be the descenders of the line above.
-    region[inside == 0] = np.median(region[inside > 0], axis=0)
-    return Picture(region, int(left), int(top))
+def _alto_page(page: Element, path: Path, number: int) -> Page:
+    root = page.getroottree()
+    file = find_image(path, (root.findtext(ALTO_IMAGE) or "").strip())
+    unit = (root.findtext("{*}Description/{*}MeasurementUnit") or "pixel").strip()
+    image = PageImage(path, file, number, _size(page, "WIDTH", "HEIGHT"), unit)
+    return Page(page, image, [_alto_line(line, image) for line in page.iter("{*}TextLine")])
 
 
-def _outline(points: str) -> Float[np.ndarray, "points 2"]:
-    numbers = [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", points)]
+def _alto_line(line: Element, image: PageImage) -> Line:
+    strings, turn = line.findall("{*}String"), _inherited(line, "ROTATION")
+    texts = [string.get("CONTENT", "") for string in strings]
+    outlines = [_alto_points(string) for string in strings]
+    if (mark := hyphen_of(line)) and any(texts):
+        last = max(place for place, text in enumerate(texts) if text)
+        texts[last] = texts[last].removesuffix(mark) + mark
+        if len(outlines[last]) and len(box := _alto_points(line.find("{*}HYP"), strings[last])):
+            outlines[last] = _around([outlines[last], box])
+    outline = _alto_points(line)
+    if not len(outline):
+        outline = outlines[0] if len(outlines) == 1 else _around(outlines)
+    placed = len(strings) > 1 and all(map(len, outlines))
+    words = zip(strings, texts, outlines, strict=True) if placed else ()
+    return Line(
+        _region(line, image, _joined(texts), outline, turn),
+        [_region(string, image, text, own, turn) for string, text, own in words],
+        _points(line.get("BASELINE", "")),
+    )
+
+
+def _alto_points(element: Element, level_with: Element | None = None) -> Points:
+    """Its polygon or its box. A hyphen need not state a height."""
+    if (polygon := element.find("{*}Shape/{*}Polygon")) is not None:
+        return _points(polygon.get("POINTS", ""))
+    level = element if level_with is None else level_with
+    try:
+        x, width = (float(element.get(name)) for name in ("HPOS", "WIDTH"))
+        y, height = (float(level.get(name)) for name in ("VPOS", "HEIGHT"))
+    except (TypeError, ValueError):
+        return _points("")
+    return _around([np.nan_to_num([[x, y], [x + width, y + height]])])
+
+
+def _region(element: Element, image: PageImage, text: str, outline: Points, turn: float) -> Region:
+    image.outlines.append(outline)
+    unnamed, before = f"line {element.sourceline}", (element.getparent(), element.getprevious())
+    if any(other is not None and other.sourceline == element.sourceline for other in before):
+        unnamed += f", region {len(image.outlines)}"
+    name = f"{image.document}#{element.get('id') or element.get('ID') or unnamed}"
+    return Region(element, Source(name, partial(image.cut_out, name, outline, turn)), text, outline)
+
+
+def _inherited(element: Element, name: str) -> float:
+    """An angle in degrees, from the nearest element that states it."""
+    stated = (one.get(name, "").strip() for one in (element, *element.iterancestors()))
+    return next((float(angle) for angle in stated if re.fullmatch(_NUMBER, angle)), 0.0)
+
+
+def _size(page: Element, *names: str) -> tuple[float, float] | None:
+    size = _points(" ".join(page.get(name, "") for name in names))
+    return (size[0, 0], size[0, 1]) if size.size == 2 and size.min() > 0 else None
+
+
+def _points(listed: str) -> Points:
+    numbers = [float(number) for number in re.findall(_NUMBER, listed)]
     return np.reshape(numbers[: len(numbers) // 2 * 2], (-1, 2))
 
 
-def _scale(pixels: int, stated: str | None) -> float:
-    return pixels / float(stated) if stated and re.fullmatch(r"[1-9]\d*(\.\d*)?", stated) else 1
+def _around(outlines: list[Points]) -> Points:
+    points = np.concatenate([_points(""), *outlines])
+    if not len(points):
+        return points
+    (left, top), (right, bottom) = points.min(0), points.max(0)
+    return np.array([[left, top], [right, top], [right, bottom], [left, bottom]])
 
 
-@lru_cache(maxsize=1)
-def _page_pixels(image: Path, page: int, modified: int) -> Pixels:
-    return read_image(image, page)
+def _joined(texts: Iterable[str]) -> str:
+    return " ".join(filter(None, texts))

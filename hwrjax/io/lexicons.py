@@ -7,19 +7,31 @@ from itertools import pairwise
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io import hunspell
+from hwrjax.io.list_kinds import (
+    are_addresses,
+    are_amounts,
+    are_codes,
+    json_strings,
+    spelled_out_words,
+    split_off_numbers,
+    without_bullets,
+)
 from hwrjax.io.tables import (
+    WORKBOOKS,
     Row,
     body,
     find_header,
     first_full_row,
     heading,
+    main_sheet,
     parse_table,
-    read_table,
+    read_sheets,
 )
-from hwrjax.io.text_files import read_text
+from hwrjax.io.text_files import read_pasted
 from hwrjax.lexicon.words import Lexicon, make_lexicon
 
-_TABLES = (".csv", ".tsv", ".xlsx", ".xlsm")
+_FIRST = (None, 1, "1")
 _ENTRY_NAMES = ("text", "entry", "entries", "word", "words", "name", "names", "lexicon")
 _COUNT_NAMES = ("count", "counts", "frequency", "freq", "weight", "prior")
 _COUNT = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
@@ -32,35 +44,89 @@ def load_lexicon(
     source: str | os.PathLike[str] | Iterable[str] | Mapping[str, float],
     *,
     column: str | int | None = None,
+    encoding: str | None = None,
 ) -> Lexicon:
     """Load a word list.
 
     Args:
         source: A text, CSV or xlsx file; or the entries themselves; or a mapping from entries to
             their counts, which become priors.
-        column: In a table, the heading of the entries' column, or its number from 1.
+        column: In a table, the heading of the entries' column, or its number from 1. In a workbook,
+            a sheet's name and "!" may come first.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251".
     """
     if isinstance(source, str | os.PathLike):
-        return make_lexicon(_read(Path(source), column), str(source))
+        return make_lexicon(_read(Path(source), column, encoding), str(source))
     pairs = list(source.items() if isinstance(source, Mapping) else ((x, None) for x in source))
     if odd := [text for text, _ in pairs if not isinstance(text, str)]:
         raise HwrjaxError(f"the lexicon: the entry {odd[0]!r} is not text. Give strings.")
     return make_lexicon(pairs, "the lexicon")
 
 
-def _read(path: Path, column: str | int | None) -> Entries:
-    if column is not None or path.suffix.lower() in _TABLES:
-        return _from_rows(read_table(path), path, column)
-    text = read_text(path)
-    lines = text.split("\n")
-    # In a plain list a comma is part of an entry, unless a number follows it on line after line.
-    sample = [line for line in lines[:200] if line.strip()]
-    counted = sum(bool(re.search(r"[;,] ?[\d.]+\s*$", line)) for line in sample)
-    if re.search(r"\S *\t[ \t]*\S", text):
-        return _from_rows(parse_table(text, str(path), "\t"), path, None)
-    if counted > 1 and counted >= len(sample) - 2:
-        return _from_rows(parse_table(text, str(path)), path, None)
-    return _below_heading([line.strip() for line in lines if line.strip()], path)
+def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries:
+    if path.suffix.lower() in WORKBOOKS:
+        return _from_workbook(path, column)
+    encoding = encoding or hunspell.declared_encoding(path)
+    text = read_pasted(path, encoding)
+    lines = [stripped for line in text.split("\n") if (stripped := line.strip())]
+    if column in _FIRST and (entries := _known_kind(lines, path, encoding)) is not None:
+        return entries
+    if column is None and path.suffix.lower() not in (".csv", ".tsv"):
+        if re.search(r"\S *\t[ \t]*\S", text):
+            return _from_rows(parse_table(text, str(path), "\t"), path, None)
+        # In a plain list a comma is part of an entry, unless a number follows it line after line.
+        sample = lines[:200]
+        counted = sum(bool(re.search(r"[;,] ?[\d.]+$", line)) for line in sample)
+        if counted < max(2, len(sample) - 2) or are_addresses(sample):
+            return _from_lines(lines, path)
+    rows = parse_table(text, str(path))
+    if column is None and rows and all(len(row.cells) == 1 for row in rows):
+        return _from_lines([row.cells[0] for row in rows], path)
+    if column in _FIRST and lines and all(", " in line and '"' not in line for line in lines):
+        warn(
+            f"{path}: was split at its commas. If they are part of the entries, put those in quotes."
+        )
+    return _from_rows(rows, path, column)
+
+
+def _known_kind(lines: list[str], path: Path, encoding: str | None) -> Entries | None:
+    """The lists that a table's rules would misread."""
+    if hunspell.is_dictionary(lines, path):
+        return ((word, None) for word in hunspell.words_of(lines, path, encoding))
+    if are_amounts(lines):
+        if path.suffix.lower() == ".csv":
+            warn(f"{path}: took {lines[-1]!r} for one amount. If it is two columns, add a header.")
+        return _below_heading(lines, path)
+    words = spelled_out_words(lines, path) or json_strings(lines)
+    return ((word, None) for word in words) if words else None
+
+
+def _from_workbook(path: Path, column: str | int | None) -> Entries:
+    sheets = read_sheets(path)
+    name, mark, own = str(column).rpartition("!")
+    if mark and (named := [sheet for sheet in sheets if heading(sheet.name) == heading(name)]):
+        return _from_rows(named[0].rows, path, own or None)
+    if column is not None and not str(column).isdigit():
+        sheets = [sheet for sheet in sheets if find_header(sheet.rows, [str(column)])] or sheets
+    rows = main_sheet(sheets, path, "give --column 'SHEET!1' or 'SHEET!HEADING'")
+    return _from_rows(rows, path, column)
+
+
+def _from_lines(lines: list[str], path: Path) -> Entries:
+    """One entry a line, but for a bullet before it or a count after it."""
+    lines = without_bullets(lines, path)
+    first = lines[0].split() if lines else []
+    headed = len(first) == 2 and heading(first[1]) in _COUNT_NAMES
+    if (pairs := split_off_numbers(lines[headed:])) is None:
+        return _below_heading(lines, path)
+    if not headed and (are_addresses(lines) or are_codes([number for _, number in pairs])):
+        return _below_heading(lines, path)
+    if not headed:
+        warn(
+            f"{path}: took the number in {lines[0]!r}, and those below, for counts. If they are "
+            "part of the entries, give --column 1."
+        )
+    return ((text, float(number)) for text, number in pairs)
 
 
 def _below_heading(texts: list[str], path: Path) -> Entries:
@@ -76,7 +142,7 @@ def _below_heading(texts: list[str], path: Path) -> Entries:
 
 
 def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries:
-    if not rows or (column in (None, 1, "1") and not any(any(row.cells[:-1]) for row in rows)):
+    if not rows or (column in _FIRST and not any(any(row.cells[:-1]) for row in rows)):
         yield from _below_heading([row.cells[-1] for row in rows], path)
         return
     header, entries, counts = _choose_columns(rows, path, column)
@@ -86,6 +152,21 @@ def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries
     if texts and heading(texts[-1]) in _TOTALS and numbers[-1] == sum(filter(None, numbers[:-1])):
         warn(f"{path}: left out the last row, {texts.pop()!r}, whose count is the others' sum.")
     yield from zip(texts, numbers, strict=False)
+
+
+def _take_for_counts(rows: list[Row], path: Path) -> bool:
+    """Whether a second column of numbers with no heading gives the priors. It says which."""
+    numbers = [row.cell(1) for row in rows]
+    counts = not are_codes(numbers)
+    warn(
+        f"{path}: took column 2 ({', '.join(numbers[:3])}) for counts. If it holds something "
+        "else, give --column 1; if it is part of the entries, put each line in quotes. The header "
+        "text,count settles it."
+        if counts
+        else f"{path}: left out column 2 ({', '.join(numbers[:3])}), which looks like codes. If "
+        "it holds counts, add the header text,count."
+    )
+    return counts
 
 
 def _counts(rows: list[Row], column: int, path: Path) -> list[float | None]:
@@ -125,7 +206,7 @@ def _choose_columns(
     elif named := find_header(rows[: start + 1], _ENTRY_NAMES):
         header, (entries,) = named
     elif width == 2 and _COUNT.fullmatch(first.cell(1)):
-        return None, 0, 1
+        return None, 0, 1 if _take_for_counts(rows[start:], path) else None
     elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES:
         header, entries = start, 0
     else:

@@ -1,4 +1,4 @@
-"""The files in which other recognisers save their CTC output and their alphabet."""
+"""The files in which other recognisers save their CTC output."""
 
 import io
 import re
@@ -12,11 +12,11 @@ import numpy as np
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.tables import read_table
-from hwrjax.io.text_files import read_bytes, read_text
+from hwrjax.io.text_files import read_bytes
 
-BLANK_TOKENS = ("<ctc>", "<blank>", "<blk>", "<eps>")
 _ARRAY_NAMES = ("log_probs", "logits", "probs", "probabilities", "posteriors")
-_KALDI_KEY = re.compile(rb"\s*(\S+)\s")
+_KALDI_KEY = re.compile(rb"\s*([^\0\n]{1,4096}?) (?=\0B)|\s*([^\0\n]{1,4096}?)\s+(?=\[[\s\d.-])")
+"""Before a binary matrix, or before one in text. PyLaia writes a name's spaces as they are."""
 _KALDI_TYPES = {b"FM ": "<f4", b"DM ": "<f8"}
 
 
@@ -35,27 +35,12 @@ def read_posteriors(path: Path) -> Saved:
     if path.suffix.lower() in (".csv", ".tsv"):
         return Saved(_read_matrix(path))
     data = read_bytes(path)
-    if data.startswith((b"PK", b"\x93NUMPY")):
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY")):
         return _read_numpy(data, path)
-    if not re.match(rb"\s*\S+\s+(\0B|\[)", data):
+    if not _KALDI_KEY.match(data):
         return Saved(_read_matrix(path))
     names, matrices = zip(*_read_kaldi(data, path), strict=True)
     return Saved(list(matrices), list(names), axes="frames,classes")
-
-
-def read_alphabet(path: Path) -> list[str]:
-    """Tokens in class order, from `token number` rows, a token a line, or one line of them."""
-    lines = read_text(path).removesuffix("\n").split("\n")
-    filled = [line for line in lines if line]
-    rows = [line.split() for line in lines if line.strip()]
-    if len(rows) > 1 and all(len(row) == 2 and row[1].isdecimal() for row in rows):
-        tokens = {int(number): token for token, number in rows}
-        if sorted(tokens) != list(range(len(rows))):
-            raise HwrjaxError(f"{path}: its numbers skip or repeat. Number the symbols from 0 up.")
-        return [tokens[number] for number in range(len(rows))]
-    if not filled:
-        raise HwrjaxError(f"{path}: is empty. Give one symbol a line, in the order of the classes.")
-    return list(filled[0]) if len(filled) == 1 else [line.strip() or " " for line in filled]
 
 
 def _read_numpy(data: bytes, path: Path) -> Saved:
@@ -71,7 +56,7 @@ def _read_numpy(data: bytes, path: Path) -> Saved:
             symbols = loaded["alphabet"].astype(str)
             tokens = list(symbols.item()) if symbols.size == 1 else symbols.ravel().tolist()
         words_first = values.ndim == 3 and named[0] == "log_probs" and tokens is not None
-        words_first = words_first and values.shape[2] - len(tokens or ()) in (0, 1)
+        words_first = words_first and values.shape[2] - len(tokens or ()) in (0, 1, 2)
         axes = "words,frames,classes" if words_first else None
         return Saved(values, None, tokens, loaded.get("lengths"), axes)
     except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
@@ -111,7 +96,7 @@ def _is_heading(cells: list[str]) -> bool:
 def _read_kaldi(data: bytes, path: Path) -> Iterator[tuple[str, np.ndarray]]:
     at = 0
     while key := _KALDI_KEY.match(data, at):
-        name, at = key[1].decode(errors="replace"), key.end()
+        name, at = (key[1] or key[2]).decode(errors="replace"), key.end()
         try:
             if data.startswith(b"\0B", at):
                 kind, rows, columns = struct.unpack_from("<2x3sxixi", data, at)
@@ -127,3 +112,5 @@ def _read_kaldi(data: bytes, path: Path) -> Iterator[tuple[str, np.ndarray]]:
                 "Write the archive again, uncompressed."
             ) from error
         yield name, matrix
+    if data[at:].strip():
+        raise HwrjaxError(f"{path}: is cut short after {name[:40]!r}. Write the archive again.")

@@ -1,6 +1,7 @@
 """The things to read: files, folders, pages, regions of a page, and images in memory."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
@@ -8,11 +9,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from PIL import Image
 
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.images import SUFFIXES, Pixels, count_pages, from_array, from_pillow, read_image
-from hwrjax.io.text_files import unreadable
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.images import (
+    SUFFIXES,
+    Pixels,
+    count_pages,
+    from_array,
+    from_data_url,
+    from_pillow,
+    read_image,
+)
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray
 _SORTED_AT_ONCE = 100_000
@@ -24,6 +33,19 @@ class Picture(NamedTuple):
     pixels: Pixels
     left: int = 0
     top: int = 0
+    outline: np.ndarray | None = None
+    """For a line that was cut from a page and straightened, its outline on that page."""
+    turn_back: Float[np.ndarray, "2 3"] | None = None
+    """For a region that was turned upright, the affine map that undoes this."""
+
+    def place(self, boxes: Int[np.ndarray, "boxes 4"]) -> Int[np.ndarray, "boxes 4"]:
+        """Boxes on these pixels as boxes on the user's image. An empty one stays empty."""
+        if self.turn_back is not None:
+            corners = boxes[:, [[0, 1], [2, 1], [2, 3], [0, 3]]] @ self.turn_back[:, :2].T
+            corners = np.rint(corners + self.turn_back[:, 2]).astype(boxes.dtype)
+            around = np.hstack([corners.min(1), corners.max(1)])
+            boxes = np.where(boxes[:, :1] < boxes[:, 2:3], around, around[:, [0, 1, 0, 1]])
+        return boxes + np.tile([self.left, self.top], 2)
 
 
 class Source(NamedTuple):
@@ -31,6 +53,30 @@ class Source(NamedTuple):
 
     name: str
     load: Callable[[], Picture]
+
+
+class PassedOver:
+    """Counts the files of a folder that were not used, so that one warning can name each kind."""
+
+    def __init__(self, folder: Path, files: Iterable[Path] = ()) -> None:
+        self._folder, self._counts, self._examples = folder, Counter[str](), dict[str, Path]()
+        for file in files:
+            self.add(file)
+
+    def add(self, file: Path) -> None:
+        """Count one more."""
+        self._counts[file.suffix.lower()] += 1
+        self._examples.setdefault(file.suffix.lower(), file)
+
+    def warn(self, reason: str) -> None:
+        """Say which they were, if there were any."""
+        kinds = [
+            str(self._examples[suffix].relative_to(self._folder))
+            + f" and {count - 1:,} more like it" * (count > 1)
+            for suffix, count in self._counts.items()
+        ]
+        if kinds:
+            warn(f"{self._folder}: passed over {', '.join(kinds)}: {reason}.")
 
 
 def sources_of(images: ImageLike | Iterable[ImageLike]) -> Iterator[Source]:
@@ -53,6 +99,34 @@ def file_source(path: Path, name: str | None = None, page: int = 0) -> Source:
     return Source(name or str(path), partial(_picture, read_image, path, page))
 
 
+def embedded_source(content: str | bytes, name: str) -> Source:
+    """An image that another file holds, as bytes or as a `data:` URL."""
+    read = from_bytes if isinstance(content, bytes) else from_data_url
+    return Source(name, partial(_picture, read, content, name))
+
+
+def files_below(folder: Path) -> Iterator[Path]:
+    """All that is not hidden, in order of name. A link to a folder is not followed.
+
+    A huge folder is sorted in runs, so that memory stays constant. A folder that cannot be listed
+    stands for its files.
+    """
+    try:
+        with os.scandir(folder) as listing:
+            found = ((entry.name, entry.is_dir(follow_symlinks=False)) for entry in listing)
+            while run := sorted(islice(found, _SORTED_AT_ONCE)):
+                for name, is_folder in run:
+                    if not name.startswith("."):
+                        yield from files_below(folder / name) if is_folder else [folder / name]
+    except OSError:
+        yield folder
+
+
+def is_image(file: Path) -> bool:
+    """Whether its name says so."""
+    return file.name.lower().endswith(SUFFIXES)
+
+
 def failed_source(name: str, error: HwrjaxError) -> Source:
     """An input that is already known to be bad, so that it keeps its place in the batch."""
 
@@ -70,29 +144,17 @@ def _sources_at(path: Path) -> Iterator[Source]:
     if not os.path.isdir(path):  # noqa: PTH112  Path.is_dir raises on a name that is too long.
         yield from _pages(path)
         return
-    empty = True
-    for source in _walk(path):
-        empty = False
-        yield source
+    empty, others = True, PassedOver(path)
+    for file in files_below(path):
+        # Trying to read a folder that cannot be listed gives the error that says why.
+        if is_image(file) or (os.path.isdir(file) and not os.access(file, os.R_OK)):  # noqa: PTH112
+            empty = False
+            yield from _pages(file)
+        else:
+            others.add(file)
+    others.warn("not named as an image")
     if empty:
         yield failed_source(str(path), HwrjaxError(f"{path}: holds no image. Check the path."))
-
-
-def _walk(folder: Path) -> Iterator[Source]:
-    """In order of name. A huge folder is sorted in runs, so that memory stays constant."""
-    try:
-        with os.scandir(folder) as listing:
-            found = ((entry.name, entry.is_dir(follow_symlinks=False)) for entry in listing)
-            while run := sorted(islice(found, _SORTED_AT_ONCE)):
-                for name, is_folder in run:
-                    if name.startswith("."):
-                        continue
-                    if is_folder:
-                        yield from _walk(folder / name)
-                    elif name.lower().endswith(SUFFIXES):
-                        yield from _pages(folder / name)
-    except OSError as error:
-        yield failed_source(str(folder), unreadable(folder, error))
 
 
 def _pages(path: Path) -> Iterator[Source]:

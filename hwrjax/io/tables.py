@@ -9,12 +9,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.text_files import read_bytes, read_text
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.text_files import read_bytes, read_pasted
 from hwrjax.text import tidy
 
+WORKBOOKS = (".xlsx", ".xlsm")
 _DELIMITERS = "\t;,|"
-_HEADER_WITHIN = 20
+_HEADER_WITHIN = _LONGEST_NOTE = 20
 
 
 class Row(NamedTuple):
@@ -28,11 +29,48 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def read_table(path: Path) -> list[Row]:
-    """The first sheet of a workbook, or delimited text."""
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return _rows(_read_workbook(path))
-    return parse_table(read_text(path), str(path))
+class Sheet(NamedTuple):
+    """One table of a workbook."""
+
+    name: str
+    visible: bool
+    rows: list[Row]
+
+
+def read_table(path: Path, encoding: str | None = None) -> list[Row]:
+    """The main sheet of a workbook, or delimited text."""
+    if path.suffix.lower() in WORKBOOKS:
+        return main_sheet(read_sheets(path), path, "move that sheet to a workbook of its own")
+    return parse_table(read_pasted(path, encoding), str(path))
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """A workbook's sheets that hold anything."""
+    from openpyxl import load_workbook
+
+    try:
+        book, sheets = load_workbook(io.BytesIO(read_bytes(path)), True, data_only=True), []
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            cells = [(n, list(map(_shown, row))) for n, row in enumerate(sheet.iter_rows(), 1)]
+            sheets.append(Sheet(sheet.title, sheet.sheet_state == "visible", _rows(cells)))
+    except (zipfile.BadZipFile, KeyError, ValueError, IndexError, SyntaxError, OSError) as error:
+        raise HwrjaxError(f"{path}: is not a readable workbook. Save it as xlsx again.") from error
+    return [sheet for sheet in sheets if sheet.rows]
+
+
+def main_sheet(sheets: list[Sheet], path: Path, remedy: str) -> list[Row]:
+    """The first sheet that is neither hidden nor a short note before a longer one."""
+    shown = [sheet for sheet in sheets if sheet.visible] or sheets
+    if not shown:
+        return []
+    longest = max(len(sheet.rows) for sheet in shown)
+    main = next(sheet for sheet in shown if len(sheet.rows) > min(longest / 2, _LONGEST_NOTE))
+    if others := [repr(sheet.name) for sheet in sheets if sheet is not main]:
+        warn(
+            f"{path}: read the sheet {main.name!r}, not {', '.join(others)}. For another, {remedy}."
+        )
+    return main.rows
 
 
 def parse_table(text: str, name: str, delimiter: str | None = None) -> list[Row]:
@@ -53,6 +91,9 @@ def parse_table(text: str, name: str, delimiter: str | None = None) -> list[Row]
                 f"{name}, line {line - breaks}: a quote swallows the next {breaks} lines. "
                 "Close it or remove it."
             )
+    if delimiter == "|":
+        # Markdown rules off a table's header.
+        numbered = [row for row in numbered if not re.fullmatch(r"[ :]*--[-: ]*", "".join(row[1]))]
     return _rows(numbered)
 
 
@@ -112,19 +153,6 @@ def _rows(numbered: list[tuple[int, list[str]]]) -> list[Row]:
             rows.append(Row(line, cells))
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     return [Row(line, cells[margin:]) for line, cells in rows] if margin else rows
-
-
-def _read_workbook(path: Path) -> list[tuple[int, list[str]]]:
-    from openpyxl import load_workbook
-
-    try:
-        sheet = load_workbook(
-            io.BytesIO(read_bytes(path)), read_only=True, data_only=True
-        ).worksheets[0]
-        sheet.reset_dimensions()
-        return [(line, list(map(_shown, row))) for line, row in enumerate(sheet.iter_rows(), 1)]
-    except (zipfile.BadZipFile, KeyError, ValueError, IndexError, SyntaxError, OSError) as error:
-        raise HwrjaxError(f"{path}: is not a readable workbook. Save it as xlsx again.") from error
 
 
 def _shown(cell: Any) -> str:

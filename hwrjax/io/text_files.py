@@ -1,6 +1,7 @@
 """Decode text files as Windows, spreadsheets and editors save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
@@ -12,6 +13,21 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FENCE = re.compile(r"^[ \t]*(?:```+|~~~+)[ \t]*[\w+-]*[ \t]*$", re.MULTILINE)
+_NOT_WESTERN = re.compile(
+    r"""
+      [^\x00-\x7f’”»…\xa0]{3}         # Another script takes the upper half for every letter.
+    | [a-z][À-ÖØ-ÞŒ]                  # A capital within a word.
+    | [A-Za-z][¡-¬®-³µ¶¸-¿×÷„“”‚†‡‰‹›•…™€]+[a-zß-ÿ]
+    | [£¥¦¨¬¯±³¶¸¹¼-¾ƒˆ˜†‡ŠšŽžŸ][A-Za-zÀ-ÿ] | [A-Za-z][£¥¦¨¬¯±³¶¸¹¼-¿ƒˆ˜†‡šžŸ]
+    | ø.*[áíì] | [áíì].*ø | õ(?!e) | [ìò][a-z] | ^[ÈÌÒØ][aeiouáí]   # Czech and Hungarian.
+    """,
+    re.VERBOSE,
+)
+_CODE_PAGES = (
+    "Save it as UTF-8, or name its code page with --encoding, such as cp1250 (Central European), "
+    "cp1251 (Cyrillic), cp1252 (Western), cp1254 (Turkish), cp1256 (Arabic) or gbk (Chinese)."
 )
 
 
@@ -28,20 +44,49 @@ def unreadable(path: Path | str, error: OSError) -> HwrjaxError:
     return HwrjaxError(f"{path}: cannot be opened ({error.strerror}). Check the path.")
 
 
-def read_text(path: Path) -> str:
-    """The text with `\\n` line ends, from UTF-8, -16 or -32 or, with a warning, Windows-1252."""
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text with `\\n` line ends. `encoding` is the code page of a file that is not Unicode.
+
+    Without one, Western text is read as Windows-1252 with a warning, and any other is refused.
+    """
     data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+    unicode = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
     not_text = HwrjaxError(f"{path}: is not text in a known encoding. Save it as UTF-8.")
+    _check_encoding(encoding)
     try:
-        text = data.decode(encoding)
+        text = data.decode(unicode)
     except UnicodeDecodeError as error:
-        if encoding != "utf-8":
+        if unicode != "utf-8" or (b"\0" in data and not encoding):
             raise not_text from error
-        text = _windows_1252(path, data, error.start)
+        text = _decode(path, data, encoding) if encoding else _western(path, data, error.start)
     if "\0" in text:
         raise not_text
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # Files that were joined keep their marks.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
+    return text.rstrip("\x1a")
+
+
+def read_pasted(path: Path, encoding: str | None = None) -> str:
+    """`read_text` for a list or a table, which may have been pasted with a code fence around it."""
+    text = read_text(path, encoding)
+    if "```" not in text and "~~~" not in text:
+        return text
+    parts = _FENCE.split(text)
+    if len(parts) > 1 and any(outside.strip() for outside in parts[::2]):
+        if not any(inside.strip() for inside in parts[1::2]):
+            return "".join(parts)
+        warn(f"{path}: read only what is inside its code fence. Remove the fence to read it all.")
+    # The lines keep their numbers.
+    kept = [part if index % 2 else "\n" * part.count("\n") for index, part in enumerate(parts)]
+    return "".join(kept) if len(parts) > 1 else text
+
+
+def _check_encoding(encoding: str | None) -> None:
+    """Refuse a name that Python does not know."""
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError as error:
+        raise HwrjaxError(f"the encoding {encoding!r} is unknown. {_CODE_PAGES}") from error
 
 
 def _unmarked(data: bytes) -> str:
@@ -51,23 +96,33 @@ def _unmarked(data: bytes) -> str:
     return "utf-8"
 
 
-def _windows_1252(path: Path, data: bytes, position: int) -> str:
+def _decode(path: Path, data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        number = len(data[: error.start + 1].splitlines())
+        raise HwrjaxError(f"{path}, line {number}: is not {encoding}. {_CODE_PAGES}") from error
+
+
+def _western(path: Path, data: bytes, position: int) -> str:
     number = len(data[: position + 1].splitlines())
     if not data.decode("utf-8", "ignore").isascii():
         text, usual = data.decode("utf-8", "replace"), data.decode("utf-8", "ignore")
         # Valid UTF-8 hardly arises by chance, so this is not simply another encoding.
         if sum(not char.isascii() for char in usual) >= text.count("\ufffd"):
             raise HwrjaxError(f"{path}, line {number}: mixes two encodings. Save it as UTF-8.")
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError as error:
+    text = data.decode("cp1252", "replace")
+    words = [word for word in text[:1_000_000].split() if not word.isascii()]
+    icelandic = "ð" in text and "á" in text
+    odd = [w for w in words if _NOT_WESTERN.search(w) or (not icelandic and set(w) & set("ðýþÝÞ"))]
+    if "\ufffd" in text or len(odd) > len(words) / 10:
         raise HwrjaxError(
-            f"{path}, line {number}: is neither UTF-8 nor Windows-1252. Save it as UTF-8."
-        ) from error
-    if "\0" not in text:
-        line = data.splitlines()[number - 1].decode("cp1252")[:60]
-        warn(
-            f"{path}: is not UTF-8, so it was read as Windows-1252, which makes line {number} "
-            f"{line!r}. If that is wrong, save it as UTF-8."
+            f"{path}, line {number}: is not UTF-8, and makes no sense in Windows-1252 "
+            f"({(odd or words or ['?'])[0][:30]!r}). {_CODE_PAGES}"
         )
+    line = data.splitlines()[number - 1].decode("cp1252")[:60]
+    warn(
+        f"{path}: is not UTF-8, so it was read as Windows-1252, which makes line {number} "
+        f"{line!r}. If that is wrong, name its code page with --encoding."
+    )
     return text

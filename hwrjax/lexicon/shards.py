@@ -1,5 +1,6 @@
 """A lexicon spelled for one model and split into trees."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.errors import HwrjaxError
-from hwrjax.lexicon.spelling import spell_entries
+from hwrjax.lexicon.spelling import Speller, spell_entries, speller_of
 from hwrjax.lexicon.tree import Tree, build_trees, encode
 from hwrjax.lexicon.words import Lexicon
 
@@ -48,17 +49,21 @@ class ShardedLexicon(NamedTuple):
         return self.owners[self.starts[row] : self.starts[row + 1]].tolist()
 
 
-def shard_lexicon(lexicon: Lexicon, alphabet: str, count: int = 1) -> ShardedLexicon:
+def shard_lexicon(lexicon: Lexicon, speller: str | Speller, count: int = 1) -> ShardedLexicon:
     """Spell every entry, and split the spellings into `count` trees of one shape."""
+    alphabet = speller_of(speller).alphabet
     row_of: dict[str, int] = {}
     pairs = {
         (row_of.setdefault(spelling, len(row_of)), entry): None
-        for entry, spelling in spell_entries(lexicon.entries, alphabet)
+        for entry, spelling in spell_entries(lexicon.entries, speller)
     }
     if not pairs:
+        remedy = "Check the file's encoding, or train a model on this script."
+        if re.search(r"\\[dws]|\[.+\]|\{\d", lexicon.entries[0]):
+            remedy = "It looks like a regular expression: give it with --pattern."
         raise HwrjaxError(
             f"{lexicon.name}: no entry, such as {lexicon.entries[0]!r}, can be spelled with the "
-            "model's characters. Check the file's encoding, or train a model on this script."
+            f"model's characters. {remedy}"
         )
     rows, owners = np.array(list(pairs), np.int32).T
     # Among equals, an entry that is spelled as it stands goes before one that needed a stand-in.

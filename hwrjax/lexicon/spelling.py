@@ -1,46 +1,93 @@
-"""Spell entries in a model's alphabet."""
+"""Spell entries in a model's alphabet, in the order in which its frames meet the characters."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from dataclasses import dataclass
+from functools import cached_property
 
-from hwrjax.text import base_letters, canonical, other_case
+from hwrjax.direction import has_right_to_left, visual_characters, visual_order
+from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
 _MISSING = "\0"
+_TURKISH = re.compile("[İıĞğ]")
+_SPELLINGS_IN_ALL, _FEWEST_EACH, _MOST_EACH = 400_000, 8, 256
 
 
-def spell_entries(entries: Sequence[str], alphabet: str) -> Iterator[tuple[int, str]]:
+@dataclass(frozen=True)
+class Speller:
+    """How a network writes text. A plain alphabet stands for one with the defaults.
+
+    Attributes:
+        alphabet: One symbol a class.
+        tokens: The symbols that stand for several characters, each with those.
+        opens: Whether it may write a space before the first word.
+        closes: Whether it may write one after the last.
+        visual: Whether it writes right-to-left text as it stands on paper, from the left.
+    """
+
+    alphabet: str
+    tokens: tuple[tuple[str, str], ...] = ()
+    opens: bool = False
+    closes: bool = False
+    visual: bool = True
+
+    @cached_property
+    def texts(self) -> dict[str, str]:
+        """What each symbol stands for."""
+        return {symbol: symbol for symbol in self.alphabet} | dict(self.tokens)
+
+    @cached_property
+    def letters(self) -> str:
+        """The characters that it can write."""
+        return "".join(dict.fromkeys("".join(self.texts.values())))
+
+
+def speller_of(alphabet: str | Speller) -> Speller:
+    """Either as a `Speller`."""
+    return Speller(alphabet) if isinstance(alphabet, str) else alphabet
+
+
+def spell_entries(entries: Sequence[str], alphabet: str | Speller) -> Iterator[tuple[int, str]]:
     """Each entry's index with each of its spellings. One that has none is left out."""
-    forms = [(index, entry) for index, entry in enumerate(entries)]
-    for index, entry in enumerate(entries):
-        if entry.isupper():
-            forms += [(index, form) for form in _out_of_capitals(entry, alphabet)]
-    joined = "\n".join(form for _, form in forms)
-    changes = {ord(char): stand_in(char, alphabet) for char in set(joined) - {"\n", *alphabet}}
-    spellings = (joined.translate(changes) if changes else joined).split("\n")
-    for (index, _), spelling in zip(forms, spellings, strict=True):
-        if spelling and _MISSING not in spelling:
-            yield index, spelling
+    speller = speller_of(alphabet)
+    spelled = _in_letters(entries, speller)
+    befores, afters = ["", " "][: 1 + speller.opens], ["", " "][: 1 + speller.closes]
+    if speller.opens or speller.closes:
+        spelled = ((i, a + text + b) for i, text in spelled for a in befores for b in afters)
+    return _in_tokens(spelled, speller, spelling_limit(len(entries))) if speller.tokens else spelled
+
+
+def spelling_limit(entries: int) -> int:
+    """How many ways to divide an entry into tokens are kept. Their number grows exponentially."""
+    return min(max(_SPELLINGS_IN_ALL // entries, _FEWEST_EACH), _MOST_EACH)
 
 
 def stand_in(char: str, alphabet: str) -> str:
-    """The nearest letters that the alphabet has: the other case first, then no accent."""
-    for form in (canonical(char) if char != " " else char, base_letters(char)):
+    """The nearest that the alphabet has: the other case, then accents apart, then no accent."""
+    plain = canonical(char) if char != " " else char
+    for form in (plain, *lookalikes_of(plain), *_apart(char, alphabet), base_letters(char)):
         for cased in (form, "".join(map(other_case, form))):
             if all(letter in alphabet for letter in cased):
                 return cased
-    # A model that never saw a space still reads the words around one.
-    return "" if char == " " else _MISSING
+    # A model that never saw a space, a joiner or Arabic's lengthening still reads around one.
+    return "" if char in " \u0640" or unicodedata.category(char) == "Cf" else _MISSING
 
 
-def match_characters(entry: str, spelling: str, alphabet: str) -> list[range]:
+def match_characters(entry: str, spelling: str, alphabet: str | Speller) -> list[range]:
     """For each character of an entry, the positions in one of its spellings that stand for it."""
-    written = [char if char in alphabet else stand_in(char, alphabet) for char in entry]
-    ends = accumulate(len(base_letters_of(letters)) for letters in written)
-    owners = [place for place, char in enumerate(spelling) for _ in base_letters_of(char)]
-    places, begin = [], 0
-    for end in ends:
-        own = owners[begin:end]
-        places.append(range(own[0], own[-1] + 1) if own else range(0))
+    if entry == spelling and not has_right_to_left(entry):
+        return [range(place, place + 1) for place in range(len(entry))]
+    speller = speller_of(alphabet)
+    texts = [speller.texts[symbol] if speller.tokens else symbol for symbol in spelling]
+    letters = speller.letters if speller.tokens else speller.alphabet
+    owners = [place for place, text in enumerate(texts) for _ in base_letters_of(text)]
+    places = [range(0)] * len(entry)
+    begin = int(speller.opens and texts[0].startswith(" "))
+    for index, char in visual_characters(entry) if speller.visual else enumerate(entry):
+        end = begin + len(base_letters_of(char if char in letters else stand_in(char, letters)))
+        if own := owners[begin:end]:
+            places[index] = range(own[0], own[-1] + 1)
         begin = end
     return places
 
@@ -50,10 +97,75 @@ def base_letters_of(text: str) -> str:
     return "".join(base_letters(char) or char for char in text)
 
 
-def _out_of_capitals(entry: str, alphabet: str) -> set[str]:
+def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int, str]]:
+    letters, known = speller.letters, set(speller.letters)
+    forms = _forms(entries, letters)
+    joined = "\n".join(form for _, form in forms)
+    changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
+    spellings = (joined.translate(changes) if changes else joined).split("\n")
+    if speller.visual and has_right_to_left(joined):
+        # The alphabet may lack a bracket's mirror image.
+        spellings = [text if set(text) <= known else "" for text in map(visual_order, spellings)]
+    for (index, _), spelling in zip(forms, spellings, strict=True):
+        if spelling and _MISSING not in spelling:
+            yield index, spelling
+
+
+def _forms(entries: Sequence[str], letters: str) -> list[tuple[int, str]]:
+    """Each entry as it stands, and then the other ways in which people would write it."""
+    forms = list(enumerate(entries))
+    others = {i: _out_of_capitals(entry, letters) for i, entry in forms if entry.isupper()}
+    if ("ı" in letters or "İ" in letters) and any(map(_TURKISH.search, entries)):
+        # Turkish pairs I with ı and İ with i. A list may hold foreign names too.
+        lacking = {ord(a): b for a, b in ("Iı", "iİ") if a not in letters and b in letters}
+        listed = set(entries)
+        for index, entry in enumerate(entries):
+            if not (lacking or index in others):
+                continue
+            own = entry.translate(lacking)
+            titles = _out_of_capitals(own.replace("I", "ı"), letters) if index in others else []
+            if _TURKISH.search(entry) or ("I" in entry and entry.replace("I", "İ") in listed):
+                forms[index], others[index] = (index, own), titles
+            else:
+                others[index] = [*others.get(index, []), own, *titles]
+    return forms + [(index, form) for index, own in others.items() for form in own]
+
+
+def _out_of_capitals(entry: str, alphabet: str) -> list[str]:
     """How people would write an entry that the list holds in capitals, where ß has become SS."""
-    title = entry.title()
+    title = entry.title().replace("i\u0307", "i")
     forms = {title}
     if "ß" in alphabet:
         forms |= {title.replace("ss", "ß"), "ß".join(title.rsplit("ss", 1))}
-    return forms - {entry}
+    return sorted(forms - {entry})
+
+
+def _apart(char: str, alphabet: str) -> list[str]:
+    """A letter with some or all of its accents as characters of their own."""
+    base, *marks = unicodedata.normalize("NFD", char)
+    one_joined = [
+        unicodedata.normalize("NFC", base + mark) + "".join(marks[:place] + marks[place + 1 :])
+        for place, mark in enumerate(marks)
+    ]
+    kept = [mark for mark in marks if mark in alphabet or not unicodedata.combining(mark)]
+    return [*one_joined, base + "".join(kept)] if kept else []
+
+
+def _in_tokens(
+    spelled: Iterator[tuple[int, str]], speller: Speller, limit: int
+) -> Iterator[tuple[int, str]]:
+    """For each entry, the divisions into the fewest tokens, and those into single letters."""
+    symbols = {text: symbol for symbol, text in speller.texts.items()}
+    longest = max(map(len, symbols))
+    by_entry: dict[int, list[str]] = {}
+    for index, text in spelled:
+        ways = {len(text): [""]}
+        for begin in reversed(range(len(text))):
+            ends = range(begin + 1, min(begin + longest, len(text)) + 1)
+            firsts = [(symbols.get(text[begin:end]), ways[end]) for end in ends]
+            longer = [first + rest for first, rests in firsts if first for rest in rests]
+            ways[begin] = sorted(longer, key=len)[:limit]
+        by_entry[index] = sorted(by_entry.get(index, []) + ways[0], key=len)[:limit]
+        if all(char in symbols for char in text):
+            yield index, text
+    yield from ((index, spelling) for index, own in by_entry.items() for spelling in own)

@@ -1,34 +1,99 @@
 """Write readings back into PAGE XML and ALTO, leaving the rest of the document as it was."""
 
+import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from difflib import SequenceMatcher
 from pathlib import Path
 
 from lxml import etree
 
+from hwrjax.errors import warn
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.layout import Element, Layout, reading_index, tag_of
+from hwrjax.io.layout import (
+    ALTO_IMAGE,
+    Element,
+    Layout,
+    Region,
+    hyphen_of,
+    main_text,
+    reading_index,
+    tag_of,
+)
+from hwrjax.io.page_images import find_image
 from hwrjax.results import Reading
+from hwrjax.text import xml_safe
 
-_BEFORE_TEXT = ("AlternativeImage", "Coords", "Baseline", "Word", "Glyph")
+Texts = list[tuple[str, str | None]]
+"""Readings, best first, each with its confidence if it has one."""
+
+_AFTER_TEXT = {
+    "TextRegion": ("TextStyle",),
+    **dict.fromkeys(("TextLine", "Word"), ("TextStyle", "UserDefined", "Labels")),
+}
 _FIRST_PAGE_WITH_ALTERNATIVES = "2016"
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_TAG_WITH_OFFSET = re.compile(r"\s*[\w-]+\s*\{[^}]*\boffset\s*:[^}]*\}")
+_OUR_PURPOSE = re.compile(r"(whole line, )?confidence [\d.]+")
 
 
 def write_layout(layout: Layout, readings: Sequence[Reading], path: Path) -> None:
     """Save a copy with one reading for each region. A rejected or failed one changes nothing."""
-    for region, reading in zip(layout.regions, readings, strict=True):
-        if reading.hypotheses and not reading.rejected:
-            texts = [
-                (_NOT_XML.sub("\ufffd", h.text), f"{h.confidence:.4f}") for h in reading.hypotheses
-            ]
-            (_write_alto if layout.is_alto else _write_page)(region.element, texts, region.text)
+    written: list[tuple[Region, Texts]] = [
+        (region, [(xml_safe(h.text), f"{h.confidence:.4f}") for h in one.hypotheses])
+        for region, one in zip(layout.regions, readings, strict=True)
+        if one.hypotheses and not one.rejected
+    ]
+    (_write_alto if layout.is_alto else _write_page)(written)
+    _point_at_images(layout, path)
     with atomic_write(path) as file:
         layout.root.getroottree().write(file, encoding="UTF-8", xml_declaration=True)
+    if replaced := sum(region.text not in ("", texts[0][0]) for region, texts in written):
+        warn(f"{path}: {replaced:,} transcriptions were replaced, and are kept as alternatives.")
 
 
-def _write_page(element: Element, texts: list[tuple[str, str]], earlier: str) -> None:
-    old = sorted(element.findall("{*}TextEquiv"), key=reading_index)
+def _point_at_images(layout: Layout, copy: Path) -> None:
+    """Name each image anew if the copy would not find it from where it lies."""
+    for page in layout.pages:
+        named = layout.root.find(ALTO_IMAGE)
+        old = page.element.get("imageFilename", "") if named is None else named.text or ""
+        image = os.path.realpath(page.image.file)
+        if os.path.realpath(find_image(copy, old.strip())) == image or not os.path.isfile(image):  # noqa: PTH113
+            continue
+        # Windows has no relative path from one drive to another.
+        with suppress(ValueError):
+            image = os.path.relpath(image, copy.parent.resolve())
+        if layout.is_alto:
+            _alto_image_name(layout.root).text = Path(image).as_posix()
+        else:
+            page.element.set("imageFilename", Path(image).as_posix())
+
+
+def _alto_image_name(root: Element) -> Element:
+    element = root
+    for name in ("Description", "sourceImageInformation", "fileName"):
+        child, place = element.find(f"{{*}}{name}"), len(element.findall("{*}MeasurementUnit"))
+        element = _insert(element, place, name) if child is None else child
+    return element
+
+
+def _write_page(written: list[tuple[Region, Texts]]) -> None:
+    for region, texts in written:
+        _set_readings(region.element, texts)
+    # A line's text is that of its words, and a region's that of its lines.
+    parents = [region.element for region, _ in written]
+    for level, parts, separator in (("TextLine", "Word", " "), ("TextRegion", "TextLine", "\n")):
+        parents = list({one.getparent() if tag_of(one) == parts else one: 0 for one in parents})
+        for parent in (one for one in parents if tag_of(one) == level):
+            own = filter(None, map(main_text, parent.findall(f"{{*}}{parts}")))
+            if (text := separator.join(own)) and text != main_text(parent):
+                _set_readings(parent, [(text, None)])
+
+
+def _set_readings(element: Element, texts: Texts) -> None:
+    earlier, old = main_text(element), sorted(element.findall("{*}TextEquiv"), key=reading_index)
+    if earlier != texts[0][0]:
+        _forget_characters(element)
     version = (etree.QName(element).namespace or "").rpartition("/")[2]
     indexed = not version or version >= _FIRST_PAGE_WITH_ALTERNATIVES
     if indexed:
@@ -37,41 +102,98 @@ def _write_page(element: Element, texts: list[tuple[str, str]], earlier: str) ->
     else:
         # The older schemas allow one TextEquiv, so the others go into a comment.
         notes = [f"{text} ({confidence})" for text, confidence in texts[1:]]
-        notes += [f"{earlier} (earlier)"] * bool(earlier)
-        element.set("comments", "; ".join(filter(None, [element.get("comments"), *notes])))
+        notes += [f"{earlier} (earlier)"] * (earlier not in ("", texts[0][0]))
+        if notes:
+            element.set("comments", "; ".join(filter(None, [element.get("comments"), *notes])))
         for reading in old:
             element.remove(reading)
-    place = max(
-        (i + 1 for i, child in enumerate(element) if tag_of(child) in _BEFORE_TEXT), default=0
-    )
+    later = ("TextEquiv", *_AFTER_TEXT[tag_of(element)])
+    place = next((i for i, child in enumerate(element) if tag_of(child) in later), len(element))
     for index, (text, confidence) in enumerate(texts if indexed else texts[:1]):
-        reading = _insert(element, place + index, "TextEquiv", conf=confidence)
+        reading = _insert(element, place + index, "TextEquiv")
+        if confidence:
+            reading.set("conf", confidence)
         if indexed:
             reading.set("index", str(index + 1))
         _insert(reading, 0, "Unicode").text = text
 
 
-def _write_alto(element: Element, texts: list[tuple[str, str]], earlier: str) -> None:
-    word = element if tag_of(element) == "String" else _only_string(element)
-    word.set("CONTENT", texts[0][0])
-    word.set("WC", texts[0][1])
-    # The confidences of the earlier text's characters say nothing of the new one's.
-    word.attrib.pop("CC", None)
-    others = [(text, f"confidence {confidence}") for text, confidence in texts[1:]]
-    others += [(earlier, "earlier")] * bool(earlier.strip())
-    for place, (text, purpose) in enumerate(others, len(word.findall("{*}Shape"))):
-        _insert(word, place, "ALTERNATIVE", PURPOSE=purpose).text = text
+def _forget_characters(element: Element) -> None:
+    """Drop what refers to single characters of a text that is being replaced."""
+    for reading in element.findall("{*}Glyph//{*}TextEquiv"):
+        reading.getparent().remove(reading)
+    if custom := element.get("custom"):
+        element.set("custom", _TAG_WITH_OFFSET.sub("", custom).strip())
 
 
-def _only_string(line: Element) -> Element:
-    """A line is read whole when it has one String, none, or several with no boxes."""
-    words = line.findall("{*}String")
-    if len(words) == 1:
-        return words[0]
-    for child in words + line.findall("{*}SP"):
-        line.remove(child)
+def _write_alto(written: list[tuple[Region, Texts]]) -> None:
+    for region, texts in written:
+        element = region.element
+        line = element.getparent() if tag_of(element) == "String" else element
+        strings = _strings_of(line) if element is line else [element]
+        (best, confidence), mark = texts[0], hyphen_of(line)
+        if mark and strings[-1] is line.findall("{*}String")[-1]:
+            if best.endswith((mark, "-")):
+                best = best[: -len(mark) if best.endswith(mark) else -1]
+            else:
+                line.remove(line.find("{*}HYP"))
+                _unlink_halves(strings[-1])
+        shares = _share_out(best, [string.get("CONTENT", "") for string in strings])
+        for string, text in zip(strings, shares, strict=True):
+            _set_content(string, text, confidence)
+        first = next((string for string in strings if string.get("CONTENT")), strings[0])
+        scope = "whole line, " * (len(strings) > 1)
+        for text, confidence in reversed(texts[1:]):
+            _add_alternative(first, text, f"{scope}confidence {confidence}")
+
+
+def _strings_of(line: Element) -> list[Element]:
+    """A line is read whole when it has one String, none, or several that are not all boxed."""
     box = {name: line.get(name) for name in ("HPOS", "VPOS", "WIDTH", "HEIGHT") if line.get(name)}
-    return _insert(line, len(line.findall("{*}Shape")), "String", **box)
+    place = len(line.findall("{*}Shape"))
+    return line.findall("{*}String") or [_insert(line, place, "String", **box)]
+
+
+def _share_out(text: str, earlier: list[str]) -> list[str]:
+    """A line's words for its Strings. A word that has not changed stays in its own."""
+    words, shares = text.split(), [list[str]() for _ in earlier]
+    for _, begin, end, first, last in SequenceMatcher(None, earlier, words, False).get_opcodes():
+        for offset, word in enumerate(words[first:last]):
+            shares[max(0, min(begin + offset, end - 1))].append(word)
+    return [" ".join(share) for share in shares]
+
+
+def _set_content(string: Element, text: str, confidence: str | None) -> None:
+    earlier = string.get("CONTENT", "")
+    for alternative in string.findall("{*}ALTERNATIVE"):
+        if _OUR_PURPOSE.fullmatch(alternative.get("PURPOSE", "")):
+            string.remove(alternative)
+    string.set("CONTENT", text)
+    string.set("WC", confidence)
+    if text == earlier:
+        return
+    # These describe the earlier text's characters, or say that someone checked it.
+    for owner, name in ((string, "CC"), (string, "CS"), (string.getparent(), "CS")):
+        owner.attrib.pop(name, None)
+    for glyph in string.findall("{*}Glyph"):
+        string.remove(glyph)
+    _unlink_halves(string)
+    if earlier.strip():
+        _add_alternative(string, earlier, "earlier")
+
+
+def _unlink_halves(string: Element) -> None:
+    """Both halves of a broken word spell out the whole, which no longer holds for either."""
+    axis = {"HypPart1": "following", "HypPart2": "preceding"}.get(string.get("SUBS_TYPE"))
+    neighbour = string.xpath(f"{axis}::*[local-name() = 'String'][1]") if axis else []
+    whole = string.get("SUBS_CONTENT")
+    for half in [string, *(one for one in neighbour if one.get("SUBS_CONTENT") == whole)]:
+        for name in ("SUBS_TYPE", "SUBS_CONTENT"):
+            half.attrib.pop(name, None)
+
+
+def _add_alternative(string: Element, text: str, purpose: str) -> None:
+    _insert(string, len(string.findall("{*}Shape")), "ALTERNATIVE", PURPOSE=purpose).text = text
 
 
 def _insert(parent: Element, place: int, name: str, **attributes: str) -> Element:

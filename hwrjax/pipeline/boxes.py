@@ -54,10 +54,15 @@ def union(boxes: list) -> Box | None:
     return min(lefts), min(tops), max(rights), max(bottoms)
 
 
-def gap(boxes: list, begin: int, end: int) -> Box | None:
+def _union_of_many(boxes: Boxes) -> Box | None:
+    inked = boxes[boxes[:, 0] < boxes[:, 2]]
+    return union([inked.min(0).tolist(), inked.max(0).tolist()]) if len(inked) else None
+
+
+def gap(boxes: Boxes, begin: int, end: int) -> Box | None:
     """The paper between the ink on both sides, for a character that takes room but has no ink."""
-    before, after = union(boxes[:begin]), union(boxes[end:])
+    before, after = _union_of_many(boxes[:begin]), _union_of_many(boxes[end:])
     if begin == end or not (before and after):
-        return union(boxes[begin:end])
+        return _union_of_many(boxes[begin:end])
     left = min(before[2], after[0] - 1)
     return max(left, 0), min(before[1], after[1]), max(after[0], 1), max(before[3], after[3])

@@ -1,110 +1,117 @@
-"""Exact lexicon decoding of any CTC recogniser's output."""
+"""Exact decoding of any CTC recogniser's output."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-import jax
 import numpy as np
 
 from hwrjax.buckets import bucket
-from hwrjax.errors import HwrjaxError
+from hwrjax.direction import has_right_to_left
+from hwrjax.errors import HwrjaxError, warn
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.io.conventions import (
-    Blank,
-    Matrix,
-    Values,
-    infer_blank,
-    infer_values,
-    split_alphabet,
-    to_log_probabilities,
-    to_matrices,
-)
+from hwrjax.grammar.kinds import Grammar
+from hwrjax.io.alphabets import FIRST_STAND_IN, tokens_of
+from hwrjax.io.conventions import Blank, Convention, Matrix, Order, Values, interpret
 from hwrjax.io.posteriors import Saved
+from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.limits import MAX_FRAMES
-from hwrjax.pipeline.hypotheses import Entry, best_entries, framed_characters
-from hwrjax.pipeline.preparing import check_top, sharded
+from hwrjax.pipeline.grammar_decoding import GrammarDecoder
+from hwrjax.pipeline.list_decoding import ListDecoder
+from hwrjax.pipeline.preparing import check_top
 from hwrjax.pipeline.reader import DEFAULT_TOP
+from hwrjax.rescoring.ctc_confidence import best_path, is_hopeless
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.overlap import map_ahead
-from hwrjax.runtime.programs import run_cached
-from hwrjax.search.first_pass import FirstPass, first_pass
+
+Decoder = Callable[[str, CtcTable], Reading]
+_SAMPLE = 16
+"""So many words settle a convention, and show whether the alphabet can be right."""
 
 
 def decode(
     posteriors: Any,
-    alphabet: Sequence[str],
-    lexicon: Lexicon,
+    alphabet: Sequence[str] | Mapping[str, int],
+    lexicon: Grammar = None,
     *,
     top: int = DEFAULT_TOP,
     lengths: Sequence[int] | np.ndarray | None = None,
     blank: Blank | None = None,
     axes: str | None = None,
     values: Values | None = None,
+    order: Order | None = None,
 ) -> list[Reading]:
     """Find the entries with the highest CTC likelihood, with no search error.
 
-    `blank`, `axes` and `values` are inferred where that is safe. A word whose matrix holds NaN
-    gives a reading with an `error`.
+    `blank`, `axes`, `values` and `order` are inferred where that is safe. A word whose matrix holds
+    NaN gives a reading with an `error`.
 
     Args:
         posteriors: One matrix, a batch of them, or a list of matrices of mixed lengths.
-        alphabet: The characters in class order. The blank is left out, or given as "<ctc>".
-        lexicon: From `load_lexicon`.
+        alphabet: The tokens in class order, or a mapping from tokens to classes. The blank is left
+            out, or has one of its usual names, such as "<ctc>".
+        lexicon: From `load_lexicon`, or another grammar. Without one, any string may be read.
         top: The most hypotheses to return for each word.
         lengths: The real frames of each word in a padded batch.
         blank: "first" or "last".
         axes: Their order, such as "frames,classes" or "frames,words,classes".
         values: "logits", "probabilities" or "log-probabilities".
+        order: Whether frames meet right-to-left text in "visual" or in "logical" order.
     """
-    saved = Saved(posteriors, None, list(alphabet), lengths, axes)  # type: ignore[arg-type]
-    return list(decode_saved(saved, "posteriors", lexicon, top, blank, values))
+    saved = Saved(posteriors, None, tokens_of(alphabet, "alphabet"), lengths, axes)  # type: ignore[arg-type]
+    return list(decode_saved(saved, "posteriors", lexicon, top, blank, values, order))
 
 
 def decode_saved(
     saved: Saved,
     name: str | Path,
-    lexicon: Lexicon,
+    grammar: Grammar,
     top: int,
-    blank: Blank | None,
-    values: Values | None,
+    blank: Blank | None = None,
+    values: Values | None = None,
+    order: Order | None = None,
 ) -> Iterator[Reading]:
     """`decode`, one word at a time, with errors that name the file."""
     check_top(top)
-    alphabet, named_blank = split_alphabet(saved.alphabet or ())
     try:
-        words, blank_class = _normalise(saved, len(alphabet) + 1, named_blank, blank, values)
+        words, conventions, assumed = interpret(saved, blank, values)
+        conventions = _with_orders(conventions, grammar, order)
     except HwrjaxError as error:
         raise HwrjaxError(f"{name}: {error}") from error
-    spelled = sharded(lexicon, alphabet, 1)
-    count = top * int(spelled.most_spellings)
+    if assumed:
+        warn(f"{name}: has more classes than its alphabet. It was assumed that {assumed}.")
+    usable = [word for word in words if isinstance(word, np.ndarray)]
+    if isinstance(grammar, Lexicon):
+        blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
+        decoder: Decoder = ListDecoder(grammar, speller, top)
+    else:
+        blank_class, speller = conventions[0]
+        decoder = _grammar_decoder(grammar, conventions, top, name)
 
-    def search(word: Matrix | HwrjaxError) -> FirstPass | HwrjaxError:
+    def read(item: tuple[str, Matrix | HwrjaxError]) -> Reading:
+        label, word = item
         if isinstance(word, HwrjaxError):
-            return word
-        table = ctc_table(word, blank_class)
-        return jax.device_get(run_cached(first_pass, table, spelled.shards[0].tree, count=count))
+            return Reading(input=label, error=f"{label}: {word}")
+        return decoder(label, ctc_table(word, blank_class))
 
     numbered = [f"{name}#{n + 1}" if len(words) > 1 else str(name) for n in range(len(words))]
-    for label, best in zip(saved.names or numbered, map_ahead(search, words), strict=True):
-        if isinstance(best, HwrjaxError):
-            yield Reading(input=label, error=f"{label}: {best}")
-        else:
-            entries = best_entries(best.rows, best.scores, lexicon, spelled, top)
-            hypotheses = tuple(_hypothesis(entry, best, alphabet) for entry in entries)
-            yield Reading(input=label, hypotheses=hypotheses, rejected=not hypotheses)
-
-
-def _hypothesis(entry: Entry, best: FirstPass, alphabet: str) -> Hypothesis:
-    score, prior = float(best.scores[entry.place]), float(best.priors[entry.place])
-    return Hypothesis(
-        text=entry.text,
-        score=score + entry.bonus,
-        first_pass_score=score + entry.bonus,
-        confidence=float(np.exp(min(0.0, score - prior))),
-        characters=tuple(framed_characters(entry, best.candidates, alphabet)),
-    )
+    readings = map_ahead(read, zip(saved.names or numbered, words, strict=True))
+    hopeless: list[bool] = []
+    for word, reading in zip(words, readings, strict=True):
+        if (
+            isinstance(word, np.ndarray)
+            and isinstance(grammar, Lexicon)
+            and len(hopeless) < _SAMPLE
+        ):
+            score = reading.hypotheses[0].score if reading.hypotheses else -np.inf
+            hopeless.append(is_hopeless(score, best_path(ctc_table(word, blank_class))))
+            if len(hopeless) == min(_SAMPLE, len(usable)) and 2 * sum(hopeless) > len(hopeless):
+                warn(
+                    f"{name}: the best entries fit far worse than the network's own reading. The "
+                    "alphabet or the blank may be wrong, or the list may lack these words."
+                )
+        yield reading
 
 
 def ctc_table(matrix: Matrix, blank: int) -> CtcTable:
@@ -114,29 +121,80 @@ def ctc_table(matrix: Matrix, blank: int) -> CtcTable:
     return CtcTable(np.delete(padded, blank, 1), padded[:, blank], np.int32(len(matrix)))
 
 
-def _normalise(
-    saved: Saved, classes: int, named_blank: int | None, blank: Blank | None, values: Values | None
-) -> tuple[list[Matrix | HwrjaxError], int]:
-    if blank not in (None, "first", "last") or values not in (None, *Values.__args__):  # type: ignore[attr-defined]
-        raise HwrjaxError(f"blank is {blank!r} and values is {values!r}. See help(hwrjax.decode).")
-    if classes < 2:
-        raise HwrjaxError("comes with no alphabet. Give one with --alphabet.")
-    matrices = [
-        m.reshape(-1, classes)
-        for m in to_matrices(saved.values, classes, saved.axes, saved.lengths)
+def _with_orders(
+    conventions: list[Convention], grammar: Grammar, order: Order | None
+) -> list[Convention]:
+    """Networks for right-to-left scripts emit in either order."""
+    if order not in (None, *get_args(Order)):
+        raise HwrjaxError(f"order is {order!r}. Give 'visual' or 'logical'.")
+    if not has_right_to_left(conventions[0].speller.letters):
+        return conventions
+    either = order is None and isinstance(grammar, Lexicon)
+    either = either and any(map(has_right_to_left, grammar.entries))  # type: ignore[union-attr]
+    return [
+        Convention(blank, replace(speller, visual=visual))
+        for blank, speller in conventions
+        for visual in ((True, False) if either else (order != "logical",))
     ]
-    values = values or (infer_values(matrices) if matrices else "logits")
-    words: list[Matrix | HwrjaxError] = []
-    for matrix in matrices:
-        try:
-            if len(matrix) > MAX_FRAMES:
-                raise HwrjaxError(
-                    f"has more than the limit of {MAX_FRAMES} frames. Give one word or line."
-                )
-            words.append(to_log_probabilities(matrix, values))
-        except HwrjaxError as error:
-            words.append(error)
-    if blank is None and named_blank is not None:
-        return words, named_blank
-    blank = blank or infer_blank([word for word in words if isinstance(word, np.ndarray)])
-    return words, 0 if blank == "first" else classes - 1
+
+
+def _best_fitting(
+    conventions: list[Convention], lexicon: Lexicon, sample: list[Matrix], name: str | Path
+) -> Convention:
+    """The convention under which the list explains some words best."""
+    if len(conventions) == 1:
+        return conventions[0]
+
+    def fit(convention: Convention) -> tuple[int, float]:
+        decoder = ListDecoder(lexicon, convention.speller, 1)
+        readings = [decoder("", ctc_table(word, convention.blank)) for word in sample]
+        scores = [best.score for reading in readings for best in reading.hypotheses]
+        return len(scores), sum(scores)
+
+    best = max(conventions, key=fit)
+    if best.blank != conventions[0].blank:
+        side = "last" if best.blank else "first"
+        warn(f"{name}: took the {side} class for the blank, as the list fits so. Set --blank.")
+    if len({convention.speller.visual for convention in conventions}) > 1:
+        order = "visual" if best.speller.visual else "logical"
+        warn(f"{name}: took its frames to be in {order} order, as the list fits so. Set --order.")
+    return best
+
+
+def _grammar_decoder(
+    grammar: Any, conventions: list[Convention], top: int, name: str | Path
+) -> Decoder:
+    speller = conventions[0].speller
+    if len(conventions) > 1:
+        raise HwrjaxError(
+            f"{name}: its likeliest class may be the blank or the space. Set --blank."
+        )
+    if speller.tokens and grammar is not None:
+        raise HwrjaxError(
+            f"{name}: has tokens of several characters, such as {speller.tokens[0][1]!r}, with "
+            "which patterns and running text do not work. Give a plain --lexicon, or none."
+        )
+    if not speller.visual:
+        raise HwrjaxError(f"{name}: logical order works only with a plain --lexicon. Give one.")
+    decoder = GrammarDecoder(grammar, speller.alphabet, top)
+
+    def decode_one(label: str, table: CtcTable) -> Reading:
+        reading = decoder(label, table)
+        hypotheses = (_spelled_out(one, speller) for one in reading.hypotheses)
+        return replace(reading, hypotheses=tuple(hypotheses))
+
+    return decode_one
+
+
+def _spelled_out(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:
+    """With each token's characters in place of its symbol, and a mark for a special one."""
+    if max(hypothesis.text, default="") < chr(FIRST_STAND_IN):
+        return hypothesis
+    characters = [
+        replace(one, char=char if ord(char) < FIRST_STAND_IN else "\ufffd")
+        for one in hypothesis.characters
+        for char in speller.texts.get(one.char, one.char)
+    ]
+    characters = characters[characters[0].char == " " :]
+    text = "".join(one.char for one in characters)
+    return replace(hypothesis, text=text, characters=tuple(characters))

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.lexicon.shards import ShardedLexicon
-from hwrjax.lexicon.spelling import match_characters
+from hwrjax.lexicon.spelling import Speller, match_characters, speller_of
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.pipeline.boxes import Spans, gap, share_columns, union
 from hwrjax.recipes.recogniser import Observation
@@ -57,10 +57,12 @@ def spans_of(candidates: Candidates, place: int) -> Spans:
     ]
 
 
-def framed_characters(entry: Entry, candidates: Candidates, alphabet: str) -> Iterator[Character]:
+def framed_characters(
+    entry: Entry, candidates: Candidates, alphabet: str | Speller
+) -> Iterator[Character]:
     """An entry's characters with their frames."""
     spans = spans_of(candidates, entry.place)
-    spelling = spelling_of(candidates, entry.place, alphabet)
+    spelling = spelling_of(candidates, entry.place, speller_of(alphabet).alphabet)
     for char, own in zip(entry.text, match_characters(entry.text, spelling, alphabet), strict=True):
         yield Character(char=char, frames=(spans[own[0]][0], spans[own[-1]][1]) if own else None)
 
@@ -82,7 +84,7 @@ def boxed_characters(
         begin, end = (spans[own[0]][0], spans[own[-1]][1]) if own else (0, 0)
         box = None if char == " " else union(rows[begin:end])
         states = None if paths is None else tuple(state for at in own for state in paths[at])
-        yield Character(char=char, box=box or gap(rows, begin, end), states=states)
+        yield Character(char=char, box=box or gap(observation.boxes, begin, end), states=states)
 
 
 def _score(entry: Entry, scores: Float[AnyArray, " count"]) -> float:

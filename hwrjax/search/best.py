@@ -22,8 +22,8 @@ def no_best(count: int) -> Best:
     return Best(jnp.full(count, -jnp.inf, float), jnp.full(count, ROOT, jnp.int32))
 
 
-def merge(best: Best, new: Best, tree: Tree, floor: Array | float = -jnp.inf) -> Best:
-    """Let in what beats the last place and reaches `floor`. Ties go to the earlier row."""
+def merge(best: Best, new: Best, tree: Tree) -> Best:
+    """Let in what beats the last place. Ties go to the earlier row."""
 
     def insert() -> Best:
         scores, nodes = (jnp.concatenate(pair) for pair in zip(best, new, strict=True))
@@ -31,7 +31,7 @@ def merge(best: Best, new: Best, tree: Tree, floor: Array | float = -jnp.inf) ->
         return Best(-costs[: len(best.nodes)], nodes[: len(best.nodes)].astype(jnp.int32))
 
     highest = new.scores.max()
-    matters = (highest >= jnp.maximum(best.scores[-1], floor)) & (highest > -jnp.inf)
+    matters = (highest >= best.scores[-1]) & (highest > -jnp.inf)
     return lax.cond(matters, insert, lambda: best)
 
 

@@ -37,22 +37,39 @@ class _Waiting(NamedTuple):
     symbol: Int[Array, " prefixes"]
 
 
-def certified_search(step: BoundedStep, tree: Tree, count: int) -> Proof:
-    """The `count` best spellings. The proof fails if the last is below `step.floor`."""
+class _Task(NamedTuple):
+    """What to search, and how many of the best to prove."""
+
+    step: BoundedStep
+    tree: Tree
+    count: int
+
+    def to_beat(self, best: Best) -> Float[Array, ""]:
+        """A little less than the last score, so that neither rounding nor a tie prunes an entry."""
+        score = best.scores[self.count - 1]
+        return score - 1e-3 - 1e-5 * jnp.abs(score)
+
+
+def certified_search(step: BoundedStep, tree: Tree, count: int, rivals: int = 0) -> Proof:
+    """The `count` best spellings. The proof fails if the last is below `step.floor`.
+
+    After them come `rivals` more: the best of the others that were met on the way, with no proof.
+    """
     floor = jnp.asarray(-jnp.inf if step.floor is None else step.floor)
-    proof = _beam(_BEAM_FOR_ONE if count == 1 else _BEAM_FOR_MORE, step, tree, count, floor)
-    bar = jnp.maximum(_below(proof.best.scores[-1]), floor)
-    proof = lax.cond(proof.proved, lambda: proof, lambda: _walk(_WALK, step, tree, proof, bar))
-    return proof._replace(proved=proof.proved & (proof.best.scores[-1] >= floor))
+    task, lanes = _Task(step, tree, count), _BEAM_FOR_ONE if count == 1 else _BEAM_FOR_MORE
+    proof = _beam(lanes, task, no_best(count + rivals), floor)
+    bar = jnp.maximum(task.to_beat(proof.best), floor)
+    proof = lax.cond(proof.proved, lambda: proof, lambda: _walk(_WALK, task, proof, bar))
+    return proof._replace(proved=proof.proved & (proof.best.scores[count - 1] >= floor))
 
 
-def _beam(lanes: int, step: BoundedStep, tree: Tree, count: int, bar: Array) -> Proof:
+def _beam(lanes: int, task: _Task, empty: Best, bar: Array) -> Proof:
     """Go level by level, and give the lanes to the children of the best prefixes."""
-    kept = lanes * 3 // 4
+    (step, tree, _), kept = task, lanes * 3 // 4
 
     def advance(carry: tuple) -> tuple:
         waiting, store, best, dropped, visited = carry
-        nodes, prefixes, bounds, best = _expand(lanes, step, tree, waiting, store, best, bar)
+        nodes, prefixes, bounds, best = _expand(lanes, task, waiting, store, best, bar)
         bounds, slots = top_k(bounds, kept)
         waiting = _waiting(tree, take(nodes, slots), slots, bounds > -jnp.inf)
         missed = jnp.where(jnp.cumsum(waiting.children) > lanes, bounds, bounds[-1]).max()
@@ -61,22 +78,22 @@ def _beam(lanes: int, step: BoundedStep, tree: Tree, count: int, bar: Array) -> 
 
     root = _root(tree, kept)
     dropped = jnp.where(root.children[0] > lanes, jnp.inf, -jnp.inf)
-    start = (root, new_store(step, lanes), no_best(count), dropped, jnp.array(0))
+    start = (root, new_store(step, lanes), empty, dropped, jnp.array(0))
     _, _, best, dropped, visited = lax.while_loop(lambda c: c[0].children[0] > 0, advance, start)
-    return Proof(best, dropped <= _below(best.scores[-1]), visited)
+    return Proof(best, dropped <= task.to_beat(best), visited)
 
 
-def _walk(lanes: int, step: BoundedStep, tree: Tree, before: Proof, bar: Array) -> Proof:
+def _walk(lanes: int, task: _Task, before: Proof, bar: Array) -> Proof:
     """Go depth first, a block of nodes at a time, over a stack whose top is at the lowest index.
 
     The store is a stack of blocks too. If it fills up, the walk gives up its proof.
     """
-    lane = jnp.arange(lanes)
+    (step, tree, _), lane = task, jnp.arange(lanes)
     bottom = (_BLOCKS + 1) * lanes
 
     def advance(carry: tuple) -> tuple:
         stack, top, waiting, store, _, best, visited = carry
-        nodes, prefixes, bounds, best = _expand(lanes, step, tree, waiting, store, best, bar)
+        nodes, prefixes, bounds, best = _expand(lanes, task, waiting, store, best, bar)
 
         # Pop what was served in full. The first prefix that remains may have been served in part.
         ends = jnp.cumsum(waiting.children)
@@ -111,22 +128,22 @@ def _walk(lanes: int, step: BoundedStep, tree: Tree, before: Proof, bar: Array) 
 
     root, top = _root(tree, lanes), jnp.array(bottom - 1)
     stack = jnp.pad(jnp.stack(root, axis=1), ((bottom - 1, 1), (0, 0)))
-    store, best = new_store(step, _BLOCKS * lanes), no_best(len(before.best.nodes))
-    start = (stack, top, root, store, jnp.array(0), best, before.visited)
+    store = new_store(step, _BLOCKS * lanes)
+    start = (stack, top, root, store, jnp.array(0), before.best, before.visited)
     *_, block, best, visited = lax.while_loop(unfinished, advance, start)
     return Proof(best, block < _BLOCKS, visited)
 
 
 def _expand(
     lanes: int,
-    step: BoundedStep,
-    tree: Tree,
+    task: _Task,
     waiting: _Waiting,
     store: Store,
     best: Best,
     bar: Array,
 ) -> tuple[Int[Array, " lanes"], Prefixes, Float[Array, " lanes"], Best]:
     """Score as many waiting children as there are lanes. A pruned node's bound is `-inf`."""
+    step, tree, _ = task
     lane, ends = jnp.arange(lanes), jnp.cumsum(waiting.children)
     owners = jnp.cumsum(jnp.zeros_like(lane).at[ends[:-1]].add(1, mode="drop"))
     used = lane < ends[-1]
@@ -136,9 +153,12 @@ def _expand(
     doubled = apart(symbols == take(waiting.symbol, owners))
     prefixes = step.extend(store, take(waiting.slot, owners), jnp.maximum(symbols, 0), doubled)
 
-    best = merge(best, Best(step.finish(prefixes) + take(tree.priors, nodes), nodes), tree, bar)
+    # The walk meets the beam's entries again.
+    known = (best.nodes[:, None] == nodes).any(0)
+    scores = jnp.where(known, -jnp.inf, step.finish(prefixes) + take(tree.priors, nodes))
+    best = merge(best, Best(scores, nodes), tree)
     bounds = step.bound(prefixes, take(tree.remaining, nodes)) + take(tree.best_priors, nodes)
-    alive = used & (bounds > jnp.maximum(bar, _below(best.scores[-1])))
+    alive = used & (bounds > jnp.maximum(bar, task.to_beat(best)))
     return nodes, prefixes, jnp.where(alive, bounds, -jnp.inf), best
 
 
@@ -151,8 +171,3 @@ def _waiting(tree: Tree, nodes: Array, slots: Array, alive: Array) -> _Waiting:
 def _root(tree: Tree, size: int) -> _Waiting:
     zeros = jnp.zeros(size, jnp.int32)
     return _waiting(tree, zeros + ROOT, zeros, jnp.arange(size) == 0)
-
-
-def _below(score: Array) -> Array:
-    """A little less, so that neither rounding in a bound nor a tie can prune an entry."""
-    return score - 1e-3 - 1e-5 * jnp.abs(score)

@@ -30,5 +30,7 @@ def score_all(step: Step, tree: Tree) -> Float[Array, " spellings"]:
 
 def exhaustive_search(step: Step, tree: Tree, count: int) -> Best:
     """The `count` best spellings. Ties go to the earlier row."""
-    scores, places = lax.top_k(score_all(step, tree).astype(float), count)
-    return Best(scores, tree.schedule.ending_nodes[places])
+    scores = score_all(step, tree).astype(float)
+    spare = (0, max(0, count - len(scores)))
+    scores, places = lax.top_k(jnp.pad(scores, spare, constant_values=-jnp.inf), count)
+    return Best(scores, jnp.pad(tree.schedule.ending_nodes, spare)[places])

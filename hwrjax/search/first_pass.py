@@ -32,12 +32,17 @@ class FirstPass(NamedTuple):
     candidates: Candidates
 
 
-@partial(jax.jit, static_argnames=("count", "method"))
-def first_pass(table: Table, tree: Tree, *, count: int, method: Method = "auto") -> FirstPass:
-    """Search the tree, then backtrack the `count` best alone. Scores include the priors."""
+@partial(jax.jit, static_argnames=("count", "method", "rivals"))
+def first_pass(
+    table: Table, tree: Tree, *, count: int, method: Method = "auto", rivals: int = 0
+) -> FirstPass:
+    """Search the tree, then backtrack the `count` best alone. Scores include the priors.
+
+    `rivals` more follow them, for a confidence. They have no proof and no candidates.
+    """
     # Under vmap each word gets its own loop, so that none waits for the hardest.
-    best = sequential_vmap(partial(search, count=count, method=method))(table, tree)
-    symbols, lengths = jax.vmap(spell, (None, 0))(tree, best.nodes)
+    best = sequential_vmap(partial(search, count=count, method=method, rivals=rivals))(table, tree)
+    symbols, lengths = jax.vmap(spell, (None, 0))(tree, best.nodes[:count])
     found = best.scores > -jnp.inf
     return FirstPass(
         jnp.where(found, tree.rows[best.nodes], NO_ROW),
@@ -47,21 +52,23 @@ def first_pass(table: Table, tree: Tree, *, count: int, method: Method = "auto")
     )
 
 
-def search(table: Table, tree: Tree, *, count: int, method: Method = "auto") -> Best:
+def search(
+    table: Table, tree: Tree, *, count: int, method: Method = "auto", rivals: int = 0
+) -> Best:
     """The `count` best nodes. Every method gives the same; "auto" picks the faster."""
     step = bounded_step(table, tree.depth, tree.backward)
     if method == "exhaustive" or (method == "auto" and len(tree.rows) < _FEWEST_NODES_TO_PRUNE):
-        best = exhaustive_search(step, tree, count)
+        best = exhaustive_search(step, tree, count + rivals)
         if step.floor is None:
             return best
-        proved = best.scores[-1] >= step.floor
+        proved = best.scores[count - 1] >= step.floor
     else:
-        best, proved, _ = certified_search(step, tree, count)
-    return lax.cond(
-        proved,
-        lambda: best,
-        lambda: exhaustive_search(exact_step(table, tree.depth, tree.backward), tree, count),
-    )
+        best, proved, _ = certified_search(step, tree, count, rivals)
+
+    def in_logs() -> Best:
+        return exhaustive_search(exact_step(table, tree.depth, tree.backward), tree, count + rivals)
+
+    return lax.cond(proved, lambda: best, in_logs)
 
 
 def backtrack(

@@ -1,0 +1,93 @@
+"""Tell from a list's lines what their numbers, commas and marks mean."""
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from hwrjax.errors import HwrjaxError, warn
+
+_SAMPLE = 200
+_AMOUNT = re.compile(
+    r"""[-+]?[€$£]?\ ?(
+          (0|[1-9]\d{0,2}([.'\s]\d{3})*),(\d\d?|-+) | [1-9]\d*,\d\d    # 1.250,50
+        | [1-9]\d{0,2}(,\d{3})+(\.\d+)? | \d+(\.\d+)*                  # 1,250.50
+    )(\ ?([€$£%]|[A-Za-z]{1,3}))?""",
+    re.VERBOSE,
+)
+_TAKES_A_NUMBER = re.compile(
+    r"(stra(ß|ss)e|str\.|weg|platz|gasse|allee|damm|straat|laan|gatan|vägen|gade|vej|veien|katu)\b"
+    r"|\b(street|road|avenue|lane|rue|via|piazza|calle|rua|ulica|ul|route|room|box|no|nr)\b",
+    re.IGNORECASE,
+)
+_NUMBER_LAST = re.compile(r"(.*[^\s,;])[,;]?\s+(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
+_BULLET = re.compile(r"[-*•]\s+")
+
+
+def are_amounts(lines: list[str]) -> bool:
+    """Numbers such as 12,50 and 1,200.00, perhaps below a heading."""
+    sample = lines[:_SAMPLE]
+    sample = sample[1:] if sample and not re.search(r"[\d,;\t]", sample[0]) else sample
+    return any("," in line for line in sample) and all(map(_AMOUNT.fullmatch, sample))
+
+
+def are_codes(numbers: list[str]) -> bool:
+    """Postcodes or years: counts have no leading zero, and vary in length."""
+    widths = {len(number) for number in numbers}
+    even = len(numbers) > 2 and len(widths) == 1 and min(widths) > 3
+    whole = all(number.isdecimal() for number in numbers)
+    return any(re.match(r"0\d", number) for number in numbers) or (even and whole)
+
+
+def are_addresses(lines: list[str]) -> bool:
+    """Names that need the number after their space, such as "Via Roma, 12" and "Room 4"."""
+    names = [found[1] for line in lines[:_SAMPLE] if (found := _NUMBER_LAST.fullmatch(line))]
+    needing = sum(" " in name or bool(_TAKES_A_NUMBER.search(name)) for name in names)
+    numeric = sum(not re.search(r"[^\W\d]", name) for name in names)
+    return len(set(names)) < 0.9 * len(names) or 2 * max(needing, numeric) > len(names)
+
+
+def split_off_numbers(lines: list[str]) -> list[tuple[str, str]] | None:
+    """Each line's text and number, if there are several and all end in a space and a number."""
+    pairs = []
+    for line in lines:
+        if not (found := _NUMBER_LAST.fullmatch(line)):
+            return None
+        pairs.append((found[1], found[2]))
+    return pairs if len(pairs) > 1 else None
+
+
+def spelled_out_words(lines: list[str], path: Path) -> list[str] | None:
+    """The words of a lexicon for torchaudio or flashlight, in which their tokens follow them."""
+    rows = [line.split() for line in lines[:_SAMPLE]]
+    if not all(len(row) > 1 for row in rows) or not any(len(row) > 2 for row in rows):
+        return None
+    agree = sum(re.sub("[|▁_]", "", "".join(own)).lower() == word.lower() for word, *own in rows)
+    if 2 * agree > len(rows):
+        return [line.split()[0] for line in lines]
+    if all(row[-1] == "|" and not row[0].startswith("|") for row in rows):
+        raise HwrjaxError(
+            f"{path}: spells its words in other tokens than their letters ({lines[0][:40]!r}). "
+            "Give one entry a line, written in the network's symbols."
+        )
+    return None
+
+
+def json_strings(lines: list[str]) -> list[str] | None:
+    """The entries of a JSON array."""
+    if lines and lines[0].startswith("[") and lines[-1].endswith("]"):
+        with suppress(ValueError):
+            found = json.loads("\n".join(lines), parse_int=str, parse_float=str)
+            return found if all(isinstance(entry, str) for entry in found) else None
+    return None
+
+
+def without_bullets(lines: list[str], path: Path) -> list[str]:
+    """A list from a document, in which every line has a bullet or its running number."""
+    if len(lines) < 2:
+        return lines
+    numbered = all(line.startswith((f"{n}. ", f"{n}) ")) for n, line in enumerate(lines, 1))
+    if not (numbered or all(map(_BULLET.match, lines))):
+        return lines
+    warn(f"{path}: took {lines[0].split()[0]!r} for a list's mark. To keep it, give --column 1.")
+    return [line.split(maxsplit=1)[1] for line in lines]
