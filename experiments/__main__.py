@@ -12,7 +12,17 @@ from experiments.harness.corpus import Corpus
 from experiments.harness.study import Study
 from hwrjax import HwrjaxError
 
-STUDIES = ("decoders", "rescoring", "classifiers", "topology", "rejection", "robustness", "speed")
+STUDIES = (
+    "decoders",
+    "rescoring",
+    "classifiers",
+    "topology",
+    "rejection",
+    "robustness",
+    "speed",
+    "grammars",
+    "text_peers",
+)
 
 
 def main() -> None:

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from hwrjax.buckets import bucket
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.io.cache import cache_path, load_cached, prune_cached, store_cached
 from hwrjax.io.sources import Picture, Source
 from hwrjax.model import Model
+from hwrjax.pipeline.grammar_decoding import coarsely_padded
 from hwrjax.pipeline.preparing import prepare
 from hwrjax.recognize import written_frames
 from hwrjax.runtime.overlap import map_ahead
@@ -35,10 +35,11 @@ class Frames(NamedTuple):
     error: str | None = None
 
     def table(self) -> CtcTable:
-        """Padded to a size bucket."""
-        spare = bucket(len(self.log_probs), smallest=128) - len(self.log_probs)
-        padded = np.pad(self.log_probs.astype(np.float32), ((0, spare), (0, 0)))
-        return CtcTable(padded[:, 1:], padded[:, 0], np.int32(len(self.log_probs)))
+        """The same for a search."""
+        log_probs = self.log_probs.astype(np.float32)
+        return coarsely_padded(
+            CtcTable(log_probs[:, 1:], log_probs[:, 0], np.int32(len(log_probs)))
+        )
 
 
 def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Frames]:

@@ -20,7 +20,7 @@ class GrammarDecoder:
 
     def __call__(self, name: str, table: CtcTable) -> Reading:
         spelled = self._spelled
-        found = run_cached(search_grammar, table, spelled.graph, count=self._top)
+        found = run_cached(search_grammar, coarsely_padded(table), spelled.graph, count=self._top)
         (rows, scores, priors, candidates), trace = jax.device_get(found)
         entries = spelled.entries(rows, candidates, trace)
         plain = (
@@ -36,3 +36,13 @@ class GrammarDecoder:
         hypotheses = spelled.completed(plain, entries, trace)
         proved = is_proved(scores, trace, self._top)
         return Reading(input=name, hypotheses=hypotheses, rejected=not hypotheses, proved=proved)
+
+
+def coarsely_padded(table: CtcTable) -> CtcTable:
+    """Pad to 64, 256, 1,024, ... frames. These searches are slow to compile, and skip padding."""
+    size = 64
+    while size < table.length:
+        size *= 4
+    spare = (0, size - int(table.length))
+    scores, blank = table.scores[: table.length], table.blank[: table.length]
+    return CtcTable(np.pad(scores, (spare, (0, 0))), np.pad(blank, spare), table.length)

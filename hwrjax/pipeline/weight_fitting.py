@@ -26,7 +26,7 @@ from hwrjax.search.grammars import Graph, search_grammar
 from hwrjax.text import canonical
 
 _MOST_LINES = 300
-_STEPS = Weights(language=0.1, word=0.5, unknown=1.0, share=0.14)
+STEPS = Weights(language=0.1, word=0.5, unknown=1.0, share=0.14)
 _ROUNDS = 3
 
 
@@ -67,7 +67,7 @@ def fit_to_samples(samples: Sequence[Sample], model: Model, text: RunningText) -
         texts = best_texts([table for table, _ in lines], graph, model.alphabet)
         return mixed_errors(texts, [truth for _, truth in lines])
 
-    steps = _STEPS if text.lexicon and text.language_model else _STEPS._replace(share=0)
+    steps = STEPS if text.lexicon and text.language_model else STEPS._replace(share=0)
     weights = descend(errors, text.weights, steps)
     return RunningText(text.lexicon, text.language_model, weights=weights)
 

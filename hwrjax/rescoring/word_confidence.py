@@ -6,7 +6,7 @@ from jaxtyping import Float
 from hwrjax.rescoring.confidence import sigmoid
 
 COEFFICIENTS = np.array([0.0, 0.5, -0.5, 0.0, -1.0, 0.0, 0.0])
-"""Fitted by `python -m experiments running_text`, on validation lines."""
+"""Fitted by `python -m experiments grammars`, on validation lines."""
 
 
 def word_features(

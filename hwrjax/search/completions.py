@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
+from hwrjax.search.loops import scan_frames
 from hwrjax.semiring import LOG
 
 Targets = Int[Array, "ways states symbols"]
@@ -20,7 +21,6 @@ def ctc_completions(
     `gains` is added to each symbol's log score once for each time that it is written.
     """
     symbols = jnp.arange(table.scores.shape[1])
-    frames = jnp.arange(len(table.blank))
 
     def back(after: tuple, frame: tuple) -> tuple[tuple, tuple]:
         in_symbol, in_blank, starting, favourite, runner_up = after
@@ -30,24 +30,18 @@ def ctc_completions(
         in_symbol = emitted + LOG.sum([in_symbol, in_blank[:, None], other])
         in_blank = blank + LOG.plus(in_blank, starting)
         arcs = _along(targets, in_symbol) + gains
-        starting, favourite = arcs.max(1), arcs.argmax(1).astype(jnp.int32)
+        starting, favourite = arcs.max(1), arcs.argmax(1)
         runner_up = jnp.where(symbols == favourite[:, None], -jnp.inf, arcs).max(1)
         onward = LOG.sum([in_symbol.max(1), in_blank, starting])
         return (in_symbol, in_blank, starting, favourite, runner_up), (starting, onward)
 
-    real = frames < table.length
-    scores, blank = (
-        jnp.where(real[:, None], table.scores, -jnp.inf),
-        jnp.where(real, table.blank, 0),
-    )
-    dtype = jnp.result_type(scores, blank, gains)
-    done, never = (
-        jnp.where(finals, 0, -jnp.inf).astype(dtype),
-        jnp.full(len(finals), -jnp.inf, dtype),
-    )
-    nothing = jnp.full(targets.shape[1:], -jnp.inf, dtype)
+    never = jnp.full(len(finals), -jnp.inf, table.scores.dtype)
+    done, nothing = jnp.where(finals, 0, never), jnp.full(targets.shape[1:], -jnp.inf, never.dtype)
     end = (nothing, done, never, jnp.zeros(len(finals), jnp.int32), never)
-    starting, onward = lax.scan(back, end, (scores, blank), reverse=True)[1]
+    frames = (table.scores, table.blank)
+    _, (starting, onward) = scan_frames(
+        back, end, frames, (never, done), table.length, reverse=True
+    )
     return jnp.vstack([starting, never]), jnp.vstack([onward, done])
 
 

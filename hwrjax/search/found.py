@@ -1,6 +1,6 @@
 """What a search over a grammar returns."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,6 @@ from jaxtyping import Array, Float, Int
 from hwrjax.lexicon.tree import NO_ROW
 from hwrjax.search.alignment import Candidates
 from hwrjax.search.first_pass import FirstPass
-
-Carry = TypeVar("Carry")
 
 
 class Trace(NamedTuple):
@@ -51,8 +49,3 @@ def in_order(
     real = scores > -jnp.inf
     places = jnp.where(real, jnp.arange(len(scores)), NO_ROW)
     return Found(FirstPass(places, scores, jnp.where(real, priors, 0), candidates), trace)
-
-
-def typed_as(new: Carry, old: Carry) -> Carry:
-    """A loop's next carry in the types of its first, whether or not JAX's default is 64 bits."""
-    return jax.tree.map(lambda one, other: jnp.asarray(one, other.dtype), new, old)

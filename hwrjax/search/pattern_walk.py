@@ -19,7 +19,8 @@ from hwrjax.grammar.regex import DEAD
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.search.completions import ctc_completions, span_completions
 from hwrjax.search.first_pass import backtrack, exact_step
-from hwrjax.search.found import Found, Trace, in_order, typed_as
+from hwrjax.search.found import Found, Trace, in_order
+from hwrjax.search.loops import typed_as
 from hwrjax.search.step import top_k
 
 _LANES, _STORE = 72, 1 << 23

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -18,7 +17,8 @@ from hwrjax.grammar.hashing import mix
 from hwrjax.search.alignment import Candidates
 from hwrjax.search.completions import ctc_completions
 from hwrjax.search.ctc_band import score_and_align
-from hwrjax.search.found import Found, Trace, in_order, typed_as
+from hwrjax.search.found import Found, Trace, in_order
+from hwrjax.search.loops import pack, scan_frames, unpack
 from hwrjax.search.step import top_k
 from hwrjax.semiring import LOG
 
@@ -43,14 +43,13 @@ class _Lanes(NamedTuple):
     state: State
 
 
-class _History(NamedTuple):
-    """For each frame, where each lane came from, what it added, and how it stood."""
+class _Note(NamedTuple):
+    """Where a lane came from at one frame, what it added, and how it stood."""
 
-    parents: Int[Array, "frames lanes"]
-    symbols: Int[Array, "frames lanes"]
-    words: UInt32[Array, "frames lanes"]
-    scores: Float[Array, "frames lanes"]
-    dropped: Float[Array, " frames"]
+    parent: Int[Array, "*lanes"]
+    added: Int[Array, "*lanes"]
+    word: UInt32[Array, "*lanes"]
+    score: Float[Array, "*lanes"]
 
 
 def prefix_beam(
@@ -61,13 +60,14 @@ def prefix_beam(
     Given the symbol of the `space`, the trace tells how far the beam agreed on each word.
     """
     table = jax.tree.map(jnp.asarray, table)
-    lanes, history = _search(table, grammar, max(beam, 2 * count), count, space)
+    table = table.replace(scores=jnp.float32(table.scores), blank=jnp.float32(table.blank))
+    lanes, history, dropped = _search(table, grammar, max(beam, 2 * count), count, space)
     priors = jnp.where(lanes.length > 0, grammar.finish(lanes.state), -jnp.inf)
     totals = LOG.plus(lanes.in_blank, lanes.in_symbol) + priors
     kept, chosen = top_k(totals, count + 1)
     anything = jnp.zeros((1, 1, table.scores.shape[1]), jnp.int32)
     _, onward = ctc_completions(table, anything, jnp.ones(1, bool), grammar.gains())
-    ceiling = LOG.plus(kept[-1], logsumexp(history.dropped + onward[1:, 0]))
+    ceiling = LOG.plus(kept[-1], logsumexp(dropped + onward[1:, 0]))
 
     def follow(lane: Array) -> tuple:
         path, added = _backtrack(history, lane, table.length)
@@ -77,7 +77,7 @@ def prefix_beam(
         score, alignment, fit = score_and_align(table, symbols, progress[-1], progress)
         trace = Trace(ceiling)
         if space is not None:
-            shares = _agreement(history.words, history.scores, path)
+            shares = _agreement(history.word, history.score, path)
             ending = _agreement(_last_word(lanes)[None], totals[None], lane[None])[0]
             agreement = jnp.append(shares[jnp.maximum(alignment.ends - 1, 0)], 0)
             trace = Trace(ceiling, agreement.at[progress[-1]].set(ending), fit)
@@ -90,48 +90,45 @@ def prefix_beam(
 
 def _search(
     table: CtcTable, grammar: Acceptor, beam: int, count: int, space: Array | None
-) -> tuple[_Lanes, _History]:
-    frames, symbols = table.scores.shape
-    choices = min(max(CHOICES, count + 1), symbols)
-    likeliest, tried = top_k(table.scores, choices)
-    gains = grammar.gains()
-    untried = jnp.where((tried[..., None] == jnp.arange(symbols)).any(1), -jnp.inf, table.scores)
-    untried = (untried + gains).max(1)
+) -> tuple[_Lanes, _Note, Float[Array, " frames"]]:
+    """The last lanes, each frame's notes, and the most that any one string lost at each frame."""
+    choices = min(max(CHOICES, count + 1), table.scores.shape[1])
+    never, zero, hashed = jnp.float32(-jnp.inf), jnp.int32(0), jnp.uint32(0)
+    dead = _Lanes(never, never, zero + _NO_SYMBOL, zero, hashed + 1, *[hashed] * 3, grammar.start())
+    idle, gain = _Note(zero, zero + _NO_SYMBOL, hashed, never), grammar.gains().max()
 
-    def advance(frame: Array, carry: tuple[_Lanes, _History]) -> tuple[_Lanes, _History]:
-        lanes, history = carry
+    def advance(packed: Array, frame: tuple) -> tuple[Array, tuple]:
+        lanes, (emitted, blank) = unpack(packed, dead), frame
+        likeliest, tried = top_k(jnp.append(emitted, never), choices + 1)
         total = LOG.plus(lanes.in_blank, lanes.in_symbol)
-        stayed = _stay(lanes, total, table.scores[frame], table.blank[frame])
-        grown = _grow(lanes, total, grammar, tried[frame], likeliest[frame], space)
-        both = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], 1), stayed, grown)
-        mass = jnp.column_stack([LOG.plus(stayed.in_blank, stayed.in_symbol), grown.in_symbol])
+        stayed = _stay(lanes, total, emitted, blank)
+        grown = _grow(lanes, total, grammar, tried[:-1, None], likeliest[:-1, None], space)
+        packed = jnp.concatenate([pack(stayed, dead)[:, None], pack(grown, dead)], axis=1)
+        both = unpack(packed, dead)
+        mass = LOG.plus(both.in_blank, both.in_symbol)
         scores = mass + grammar.estimate(both.state)
-        ranks = scores - _HANDICAP * _outdone(lanes, scores[:, 0], grammar, count)[:, None]
-        lowest, places = top_k(ranks.ravel(), beam)
+        ranks = scores - _HANDICAP * _outdone(lanes, scores[0], grammar, count)
+        lowest, places = top_k(ranks.ravel(), beam + 1)
 
         # A string has one prefix of each length, and that prefix one next symbol.
-        lost = jnp.where(ranks <= lowest[-1], mass + grammar.ceiling(both.state), -jnp.inf)
-        lost = lost.ravel().at[places[-1]].set(-jnp.inf).reshape(lost.shape)
-        unseen = total + grammar.ceiling(lanes.state) + untried[frame]
-        lost = LOG.plus(lost[:, 0], jnp.maximum(lost[:, 1:].max(1), unseen))
-        dropped = logsumexp(lost, where=_beaten_by(lanes.length, lost) == 0)
+        ceilings = grammar.ceiling(both.state)
+        lost = jnp.where(ranks <= lowest[-1], mass + ceilings, -jnp.inf)
+        unseen = total + ceilings[0] + likeliest[-1] + gain
+        lost = LOG.plus(lost[0], jnp.maximum(lost[1:].max(0), unseen))
+        lost = jnp.where(_beaten_by(lanes.length, lost) == 0, lost, -jnp.inf)
 
-        new = jax.tree.map(lambda array: array.ravel()[places], both)
-        parents, column = jnp.divmod(places, choices + 1)
-        added = jnp.where(column > 0, new.last, _NO_SYMBOL)
-        row = _History(parents, added, new.word_before, scores.ravel()[places], dropped)
-        history = jax.tree.map(lambda a, x: a.at[frame].set(x.astype(a.dtype)), history, row)
-        return typed_as(new, lanes), history
+        packed = packed.reshape(len(packed), -1)[:, places[:-1]]
+        new, (row, parents) = unpack(packed, dead), jnp.divmod(places[:-1], beam)
+        added = jnp.where(row > 0, new.last, _NO_SYMBOL)
+        note = _Note(parents, added, new.word_before, scores.ravel()[places[:-1]])
+        return packed, (pack(note, idle), lost)
 
-    never = jnp.full(beam, -jnp.inf, table.scores.dtype)
-    zeros, hashes = jnp.zeros(beam, jnp.int32), jnp.zeros(beam, jnp.uint32)
-    state = jax.tree.map(lambda one: jnp.broadcast_to(one, beam), grammar.start())
-    lanes = _Lanes(
-        never.at[0].set(0), never, zeros + _NO_SYMBOL, zeros, hashes + 1, *[hashes] * 3, state
-    )
-    idle = (zeros, zeros, hashes, never, never[0])
-    history = _History(*(jnp.broadcast_to(one, (frames, *one.shape)) for one in idle))
-    return lax.fori_loop(0, table.length, advance, (lanes, history))
+    start = pack(dead._replace(in_blank=jnp.where(jnp.arange(beam) == 0, 0, never)), dead)
+    nothing = jnp.full(beam, never)
+    outputs = (pack(idle._replace(score=nothing), idle), nothing)
+    frames = (table.scores, table.blank)
+    packed, (notes, lost) = scan_frames(advance, start, frames, outputs, table.length)
+    return unpack(packed, dead), unpack(notes.swapaxes(0, 1), idle), logsumexp(lost, axis=1)
 
 
 def _stay(lanes: _Lanes, total: Array, emitted: Float[Array, " symbols"], blank: Array) -> _Lanes:
@@ -148,32 +145,29 @@ def _grow(
     lanes: _Lanes,
     total: Float[Array, " lanes"],
     grammar: Acceptor,
-    symbols: Int[Array, " choices"],
-    emitted: Float[Array, " choices"],
+    symbols: Int[Array, "choices 1"],
+    emitted: Float[Array, "choices 1"],
     space: Array | None,
 ) -> _Lanes:
     """Each prefix with each symbol appended, unless the beam has that prefix already."""
-    old = jax.tree.map(lambda array: array[:, None], lanes)
-    text = mix(old.text, symbols)
+    text = mix(lanes.text, symbols)
     known = ((text[..., None] == lanes.text) & (total > -jnp.inf)).any(-1)
-    entering = jnp.where(symbols == old.last, old.in_blank, total[:, None])
-    words = old.word, old.word_before
-    if space is not None:
-        words = (
-            jnp.where(symbols == space, 0, mix(old.word, symbols)),
-            jnp.where(symbols == space, _last_word(old), old.word_before),
-        )
-    grown = _Lanes(
-        jnp.full_like(entering, -jnp.inf),
-        jnp.where(known, -jnp.inf, entering + emitted),
-        symbols,
-        old.length + 1,
-        text,
-        old.text,
-        *words,
-        grammar.advance(old.state, symbols),
+    entering = jnp.where(symbols == lanes.last, lanes.in_blank, total)
+    grown = lanes._replace(
+        in_blank=jnp.full_like(total, -jnp.inf),
+        in_symbol=jnp.where(known, -jnp.inf, entering + emitted),
+        last=symbols,
+        length=lanes.length + 1,
+        text=text,
+        text_before=lanes.text,
+        state=grammar.advance(lanes.state, symbols),
     )
-    return jax.tree.map(lambda array: jnp.broadcast_to(array, text.shape), grown)
+    if space is None:
+        return grown
+    return grown._replace(
+        word=jnp.where(symbols == space, 0, mix(lanes.word, symbols)),
+        word_before=jnp.where(symbols == space, _last_word(lanes), lanes.word_before),
+    )
 
 
 def _last_word(lanes: _Lanes) -> UInt32[Array, " *lanes"]:
@@ -190,15 +184,17 @@ def _beaten_by(groups: Array, scores: Float[Array, " lanes"]) -> Int[Array, " la
     return ((groups[:, None] == groups) & (scores[:, None] < scores)).sum(1)
 
 
-def _backtrack(history: _History, lane: Array, length: Array) -> tuple[Array, Array]:
+def _backtrack(history: _Note, lane: Array, length: Array) -> tuple[Array, Array]:
     """At each frame, the lane of a prefix's ancestor and the symbol that it added."""
-
-    def back(lane: Array, frame: Array) -> tuple[Array, Array]:
-        return jnp.where(frame < length, history.parents[frame, lane], lane), lane
-
-    frames = jnp.arange(len(history.parents))
-    path = lax.scan(back, lane, frames, reverse=True)[1]
-    return path, jnp.where(frames < length, history.symbols[frames, path], _NO_SYMBOL)
+    _, path = scan_frames(
+        lambda lane, parents: (parents[lane], lane),
+        lane,
+        history.parent,
+        lane,
+        length,
+        reverse=True,
+    )
+    return path, history.added[jnp.arange(len(path)), path]
 
 
 def _agreement(

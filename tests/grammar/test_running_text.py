@@ -67,7 +67,9 @@ def prior(text):
 def test_the_text_is_the_best_of_all_strings_under_vmap():
     cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=2) for seed in range(6)]
     tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))
-    batch = jax.jit(jax.vmap(functools.partial(prefix_beam, count=3), (0, None)))(tables, grammar())
+    batch = jax.jit(jax.vmap(functools.partial(prefix_beam, count=3, beam=96), (0, None)))(
+        tables, grammar()
+    )
     proved = 0
     for place, (_, scores) in enumerate(cases):
         found = jax.tree.map(lambda array, at=place: array[at], jax.device_get(batch))

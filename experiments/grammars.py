@@ -1,0 +1,179 @@
+"""What running text, patterns and `find` gain over free reading, on lines of real handwriting."""
+
+import re
+from collections.abc import Iterable
+from functools import cache
+
+import jax
+import numpy as np
+from scipy.optimize import minimize
+
+from experiments.harness.corpus import Corpus
+from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
+from experiments.harness.study import Row, Study
+from hwrjax.grammar.kinds import Pattern, RunningText
+from hwrjax.grammar.kneser_ney import tokens
+from hwrjax.io.language_models import load_language_model
+from hwrjax.metrics import calibration_error, right_words
+from hwrjax.pipeline.finding import Finder
+from hwrjax.pipeline.grammars import SpelledText, is_proved, spell_grammar
+from hwrjax.pipeline.hypotheses import spelling_of
+from hwrjax.rescoring.word_confidence import word_confidences
+from hwrjax.runtime.programs import run_cached
+from hwrjax.search.found import Found
+from hwrjax.search.free import free_pass
+from hwrjax.search.grammars import search_grammar
+from hwrjax.text import canonical
+
+TESTS = (
+    ("gnhk_lines", "en", False),
+    ("copiste", "fr", False),
+    ("poilus", "fr", False),
+    ("poilus", "fr", True),
+)
+VALID = (
+    ("gnhk_lines", "en", False),
+    ("stanford", "en", False),
+    ("cremma19", "fr", False),
+    ("poilus", "fr", True),
+)
+"""A set, its language, and whether its train texts give a language model."""
+NUMBER = r"\d+([.,]\d+)?"
+_TOP = 3
+
+
+def run(study: Study) -> None:
+    """Measure on the test splits. Only the word confidence is fitted, on validation lines."""
+    corpus, rows = study.corpus, []
+    split = cache(lambda name: lines_of(samples_of(corpus, name, "test")))
+    free = cache(lambda name: read_freely(split(name)))
+    for name, language, modelled in study.scale(TESTS, TESTS[2:3]):
+        lines, text = split(name), running_text(corpus, name, language, modelled)
+        if not modelled:
+            rows.append({"set": name, "grammar": "none"} | _summary(lines, free(name)))
+        found = search(lines, text)
+        features, right = rated_words(lines, text, found)
+        rows.append(
+            {"set": name, "grammar": "list and trigram" if modelled else "list"}
+            | _summary(lines, found)
+            | {
+                "word calibration error %": 100
+                * calibration_error(word_confidences(features), right)
+            }
+        )
+    study.table("Running text", rows)
+    study.plot(("Running text", rows, "set", "word errors %", "grammar"))
+    study.table(
+        "Finding words of five letters or more", [finding(split("copiste"), best(free("copiste")))]
+    )
+    if not study.quick:
+        study.table(f"Cells that are numbers, under {NUMBER}", numbers(corpus, "test"))
+        study.note(f"Word confidence, fitted on validation lines: {fit_confidence(corpus)}")
+
+
+@cache
+def running_text(corpus: Corpus, name: str, language: str, modelled: bool) -> RunningText:
+    """With the default weights."""
+    texts = (sample.text for sample in samples_of(corpus, name, "train")) if modelled else None
+    return RunningText(general_list(corpus, language), texts and load_language_model(texts))
+
+
+def read_freely(lines: Lines) -> list[Found]:
+    """As `recognize` does with no grammar."""
+    bigram = jax.device_put(default_model().bigram)
+    return [
+        jax.device_get(run_cached(free_pass, one.table(), bigram, count=_TOP))
+        for one in lines.frames
+    ]
+
+
+def search(lines: Lines, grammar: Pattern | RunningText) -> list[Found]:
+    """As `recognize` does with one."""
+    graph = spell_grammar(grammar, default_model().alphabet).graph
+    return [
+        jax.device_get(run_cached(search_grammar, one.table(), graph, count=_TOP))
+        for one in lines.frames
+    ]
+
+
+def best(results: Iterable[Found]) -> list[str]:
+    """The best text of each."""
+    return [spelling_of(one.best.candidates, 0, default_model().alphabet) for one in results]
+
+
+def _summary(lines: Lines, results: list[Found]) -> Row:
+    return lines.errors(best(results)) | {
+        f"best {top} proved %": 100 * np.mean([is_proved(b.scores, t, top) for b, t in results])
+        for top in (1, _TOP)
+    }
+
+
+def rated_words(
+    lines: Lines, text: RunningText, results: list[Found]
+) -> tuple[list[list[float]], np.ndarray]:
+    """The features of each word that was read, and whether it is right."""
+    spelled, features, right = spell_grammar(text, default_model().alphabet), [], []
+    assert isinstance(spelled, SpelledText)
+    for read, found, truth in zip(best(results), results, lines.truths, strict=True):
+        features += spelled.features(read, found.trace, 0)
+        right += right_words(read, truth)
+    return features, np.array(right)
+
+
+def fit_confidence(corpus: Corpus) -> list[float]:
+    """The coefficients of `hwrjax.rescoring.word_confidence`."""
+    rated = []
+    for name, language, modelled in VALID:
+        lines = lines_of(samples_of(corpus, name, "valid"), 100)
+        text = running_text(corpus, name, language, modelled)
+        rated.append(rated_words(lines, text, search(lines, text)))
+    features, right = (np.concatenate(column) for column in zip(*rated, strict=True))
+
+    def loss(coefficients: np.ndarray) -> float:
+        odds = np.where(right, 1, -1) * (features @ coefficients)
+        return np.logaddexp(0, -odds).sum() + coefficients @ coefficients / 2
+
+    return minimize(loss, np.zeros(features.shape[1])).x.round(2).tolist()
+
+
+def numbers(corpus: Corpus, split: str) -> list[Row]:
+    """Free reading and a pattern, on the cells of a register whose text is a number."""
+    samples = samples_of(corpus, "lectaurep", split)
+    lines = lines_of([sample for sample in samples if re.fullmatch(NUMBER, sample.text)])
+    return [
+        {"grammar": name, "cells": len(found)}
+        | {"wrong": sum(canonical(a) != b for a, b in zip(best(found), lines.truths, strict=True))}
+        | _summary(lines, found)
+        for name, found in (
+            ("none", read_freely(lines)),
+            ("pattern", search(lines, Pattern(NUMBER))),
+        )
+    ]
+
+
+def finding(lines: Lines, transcriptions: list[str]) -> Row:
+    """Mean average precision. A line is relevant if its text holds the word, in any letter case."""
+    held, read = ([set(tokens(text)) for text in texts] for texts in (lines.truths, transcriptions))
+    queries = sorted({word for own in held for word in own if len(word) >= 5 and word.isalpha()})
+    finder = Finder(queries, default_model(), top=100)
+    for number, frames in enumerate(lines.frames):
+        finder.add(frames._replace(name=str(number)))
+    ranked: dict[str, list[int]] = {query: [] for query in queries}
+    for hit in finder.hits():
+        ranked[hit.query].append(int(hit.input))
+    searched = {query: [n for n, own in enumerate(read) if query in own] for query in queries}
+
+    def precision(rankings: dict[str, list[int]]) -> float:
+        averages = []
+        for query, order in rankings.items():
+            places = np.flatnonzero([query in held[line] for line in order]) + 1
+            total = (np.arange(1, len(places) + 1) / places).sum()
+            averages.append(total / sum(query in own for own in held))
+        return 100 * float(np.mean(averages))
+
+    return {
+        "queries": len(queries),
+        "lines": len(held),
+        "find %": precision(ranked),
+        "text search %": precision(searched),
+    }
