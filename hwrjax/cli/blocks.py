@@ -55,12 +55,13 @@ def records(
             help="Each field's column in turn, such as postcode+town; by default all.",
         ),
     ] = None,
+    encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
     top: options.Top = DEFAULT_TOP,
     style: options.SummaryStyle = options.Summary.TEXT,
 ) -> None:
     """Read several fields at once as the best records of a table."""
-    valid, sources = load_records(table, field or []), list(sources_of(images))
+    valid, sources = load_records(table, field or [], encoding), list(sources_of(images))
     if len(sources) == 1 and len(valid.fields) > 1:
         sources = line_sources(sources[0])
     matches = RecordReader(load_model(model), valid)(sources, top)

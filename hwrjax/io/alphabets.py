@@ -163,7 +163,9 @@ def _from_json(found: Any, path: Path | str) -> list[str]:
         found = inner[0]
     if isinstance(found, list | tuple) and all(isinstance(token, str) for token in found):
         return list(found)
-    pairs = list(found.items()) if isinstance(found, dict) else [(None, None)]
+    pairs: list[tuple[Any, Any]] = (
+        list(found.items()) if isinstance(found, dict) else [(None, None)]
+    )
     if all(isinstance(number, Integral) for _, number in pairs):
         return _in_order(pairs, path)
     if all(isinstance(token, str) and str(number).isdecimal() for number, token in pairs):

@@ -83,9 +83,7 @@ def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries
     if column is None and rows and all(len(row.cells) == 1 for row in rows):
         return _from_lines([row.cells[0] for row in rows], path)
     if column in _FIRST and lines and all(", " in line and '"' not in line for line in lines):
-        warn(
-            f"{path}: was split at its commas. If they are part of the entries, put those in quotes."
-        )
+        warn(f"{path}: was split at its commas. To keep them in the entries, put those in quotes.")
     return _from_rows(rows, path, column)
 
 

@@ -65,7 +65,7 @@ def find_image(document: Path, named: str) -> Path:
     """Where the document says, or else in the folders near it that exports use."""
     relative = Path(unquote(named.removeprefix("file://")).replace("\\", "/"))
     suffixes = (*SUFFIXES, *map(str.upper, SUFFIXES))
-    names = [relative, relative.name, named, *(document.stem + suffix for suffix in suffixes)]
+    names = [str(relative), relative.name, named, *(document.stem + suffix for suffix in suffixes)]
     places = (document.parent / folder / name for name in names for folder in _FOLDERS)
     # Path.is_file raises on a folder that may not be entered.
     return next(filter(os.path.isfile, places), document.parent / (named or document.stem))
@@ -81,7 +81,7 @@ def _fit(page: PageImage) -> tuple[Pixels, Scale]:
     ways = [(view, scale) for view in views for scale in _scales(page, view, resolution)]
     ways = [way for way in ways if _is_even(way[1])] or ways
     if len(ways) > 1:
-        ways.sort(key=lambda way: -_ink_agreement(*way, page.outlines))
+        ways.sort(key=lambda way: -_ink_agreement(way[0], way[1], page.outlines))
     pixels, scale = ways[0]
     if pixels is not shown:
         warn(f"{page.document}: fits {page.file.name} as stored, so its EXIF rotation is ignored.")
@@ -125,7 +125,7 @@ def _scales(page: PageImage, pixels: Pixels, resolution: tuple[float, float] | N
 
 
 def _is_even(scale: Scale) -> bool:
-    return bool(np.isclose(*scale, rtol=0.05))
+    return bool(np.isclose(scale[0], scale[1], rtol=0.05))
 
 
 def _ink_agreement(pixels: Pixels, scale: Scale, outlines: list[Points]) -> float:

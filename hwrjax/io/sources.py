@@ -18,6 +18,7 @@ from hwrjax.io.images import (
     Pixels,
     count_pages,
     from_array,
+    from_bytes,
     from_data_url,
     from_pillow,
     read_image,

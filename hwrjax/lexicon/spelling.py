@@ -11,6 +11,7 @@ from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
 _MISSING = "\0"
 _TURKISH = re.compile("[İıĞğ]")
+_TURKISH_I = {"I": "ı", "i": "İ"}
 _SPELLINGS_IN_ALL, _FEWEST_EACH, _MOST_EACH = 400_000, 8, 256
 
 
@@ -102,7 +103,7 @@ def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int,
     forms = _forms(entries, letters)
     joined = "\n".join(form for _, form in forms)
     changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
-    spellings = (joined.translate(changes) if changes else joined).split("\n")
+    spellings = (joined.translate(changes) if changes else joined).split("\n")[: len(forms)]
     if speller.visual and has_right_to_left(joined):
         # The alphabet may lack a bracket's mirror image.
         spellings = [text if set(text) <= known else "" for text in map(visual_order, spellings)]
@@ -117,7 +118,7 @@ def _forms(entries: Sequence[str], letters: str) -> list[tuple[int, str]]:
     others = {i: _out_of_capitals(entry, letters) for i, entry in forms if entry.isupper()}
     if ("ı" in letters or "İ" in letters) and any(map(_TURKISH.search, entries)):
         # Turkish pairs I with ı and İ with i. A list may hold foreign names too.
-        lacking = {ord(a): b for a, b in ("Iı", "iİ") if a not in letters and b in letters}
+        lacking = {ord(a): b for a, b in _TURKISH_I.items() if a not in letters and b in letters}
         listed = set(entries)
         for index, entry in enumerate(entries):
             if not (lacking or index in others):
@@ -146,6 +147,7 @@ def _apart(char: str, alphabet: str) -> list[str]:
     one_joined = [
         unicodedata.normalize("NFC", base + mark) + "".join(marks[:place] + marks[place + 1 :])
         for place, mark in enumerate(marks)
+        if unicodedata.combining(mark)
     ]
     kept = [mark for mark in marks if mark in alphabet or not unicodedata.combining(mark)]
     return [*one_joined, base + "".join(kept)] if kept else []

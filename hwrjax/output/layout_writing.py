@@ -170,6 +170,8 @@ def _set_content(string: Element, text: str, confidence: str | None) -> None:
             string.remove(alternative)
     string.set("CONTENT", text)
     string.set("WC", confidence)
+    if not text:
+        del string.attrib["WC"]
     if text == earlier:
         return
     # These describe the earlier text's characters, or say that someone checked it.

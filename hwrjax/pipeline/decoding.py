@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 from typing import Any, get_args
 
@@ -18,16 +19,15 @@ from hwrjax.io.posteriors import Saved
 from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.pipeline.grammar_decoding import GrammarDecoder
-from hwrjax.pipeline.list_decoding import ListDecoder
+from hwrjax.pipeline.list_decoding import BATCH, ListDecoder
 from hwrjax.pipeline.preparing import check_top
 from hwrjax.pipeline.reader import DEFAULT_TOP
-from hwrjax.rescoring.ctc_confidence import best_path, is_hopeless
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.overlap import map_ahead
 
-Decoder = Callable[[str, CtcTable], Reading]
+Decoder = Callable[[list[tuple[str, CtcTable]]], list[Reading]]
 _SAMPLE = 16
-"""So many words settle a convention, and show whether the alphabet can be right."""
+"""So many words settle a convention."""
 
 
 def decode(
@@ -82,6 +82,7 @@ def decode_saved(
     if assumed:
         warn(f"{name}: has more classes than its alphabet. It was assumed that {assumed}.")
     usable = [word for word in words if isinstance(word, np.ndarray)]
+    size = BATCH if isinstance(grammar, Lexicon) else 1
     if isinstance(grammar, Lexicon):
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
         decoder: Decoder = ListDecoder(grammar, speller, top)
@@ -89,29 +90,25 @@ def decode_saved(
         blank_class, speller = conventions[0]
         decoder = _grammar_decoder(grammar, conventions, top, name)
 
-    def read(item: tuple[str, Matrix | HwrjaxError]) -> Reading:
-        label, word = item
-        if isinstance(word, HwrjaxError):
-            return Reading(input=label, error=f"{label}: {word}")
-        return decoder(label, ctc_table(word, blank_class))
-
     numbered = [f"{name}#{n + 1}" if len(words) > 1 else str(name) for n in range(len(words))]
-    readings = map_ahead(read, zip(saved.names or numbered, words, strict=True))
-    hopeless: list[bool] = []
-    for word, reading in zip(words, readings, strict=True):
-        if (
-            isinstance(word, np.ndarray)
-            and isinstance(grammar, Lexicon)
-            and len(hopeless) < _SAMPLE
-        ):
-            score = reading.hypotheses[0].score if reading.hypotheses else -np.inf
-            hopeless.append(is_hopeless(score, best_path(ctc_table(word, blank_class))))
-            if len(hopeless) == min(_SAMPLE, len(usable)) and 2 * sum(hopeless) > len(hopeless):
-                warn(
-                    f"{name}: the best entries fit far worse than the network's own reading. The "
-                    "alphabet or the blank may be wrong, or the list may lack these words."
-                )
-        yield reading
+    named = list(zip(saved.names or numbered, words, strict=True))
+
+    def read(start: int) -> list[Reading]:
+        batch = named[start : start + size]
+        good = [(label, word) for label, word in batch if isinstance(word, np.ndarray)]
+        tables = [(label, ctc_table(word, blank_class)) for label, word in good]
+        readings = decoder(tables)
+        if start == 0 and isinstance(decoder, ListDecoder):
+            decoder.check_fit([table for _, table in tables], readings, str(name))
+        return [
+            readings.pop(0)
+            if isinstance(word, np.ndarray)
+            else Reading(input=label, error=f"{label}: {word}")
+            for label, word in batch
+        ]
+
+    for readings in map_ahead(read, range(0, len(named), size)):
+        yield from readings
 
 
 def ctc_table(matrix: Matrix, blank: int) -> CtcTable:
@@ -129,8 +126,8 @@ def _with_orders(
         raise HwrjaxError(f"order is {order!r}. Give 'visual' or 'logical'.")
     if not has_right_to_left(conventions[0].speller.letters):
         return conventions
-    either = order is None and isinstance(grammar, Lexicon)
-    either = either and any(map(has_right_to_left, grammar.entries))  # type: ignore[union-attr]
+    entries = grammar.entries if isinstance(grammar, Lexicon) else ()
+    either = order is None and any(map(has_right_to_left, entries))
     return [
         Convention(blank, replace(speller, visual=visual))
         for blank, speller in conventions
@@ -147,7 +144,7 @@ def _best_fitting(
 
     def fit(convention: Convention) -> tuple[int, float]:
         decoder = ListDecoder(lexicon, convention.speller, 1)
-        readings = [decoder("", ctc_table(word, convention.blank)) for word in sample]
+        readings = decoder([("", ctc_table(word, convention.blank)) for word in sample])
         scores = [best.score for reading in readings for best in reading.hypotheses]
         return len(scores), sum(scores)
 
@@ -183,7 +180,7 @@ def _grammar_decoder(
         hypotheses = (_spelled_out(one, speller) for one in reading.hypotheses)
         return replace(reading, hypotheses=tuple(hypotheses))
 
-    return decode_one
+    return lambda tables: list(starmap(decode_one, tables))
 
 
 def _spelled_out(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:

@@ -1,5 +1,8 @@
 """Decode CTC output against a word list."""
 
+import math
+from collections.abc import Iterator, Sequence
+
 import jax
 import numpy as np
 
@@ -7,20 +10,21 @@ from hwrjax.errors import warn
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.lexicon.spelling import Speller, spelling_limit
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.pipeline.hypotheses import Entry, best_entries, framed_characters
+from hwrjax.pipeline.hypotheses import best_entries, framed_characters
 from hwrjax.pipeline.preparing import sharded
-from hwrjax.rescoring.ctc_confidence import best_path, shares
+from hwrjax.rescoring.ctc_confidence import best_path, is_hopeless, shares
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.programs import run_cached
-from hwrjax.search.first_pass import FirstPass, first_pass
+from hwrjax.search.first_pass import FirstPass, first_passes
 
+BATCH, _SCORES_A_CALL = 32, 2**19
 _COMPARED = 3
 """The confidence compares at least so many entries."""
 _WIDENING = 8
 
 
 class ListDecoder:
-    """Gives the reading of one table at a time, on any thread."""
+    """Gives the best entries for tables, on any thread."""
 
     def __init__(self, lexicon: Lexicon, speller: Speller, top: int) -> None:
         self._lexicon, self._speller, self._top = lexicon, speller, top
@@ -35,8 +39,48 @@ class ListDecoder:
                 f"the {limit} with the fewest tokens are searched, and that into single letters."
             )
 
-    def __call__(self, name: str, table: CtcTable) -> Reading:
-        found, entries, scores = self._search(table)
+    def __call__(self, tables: Sequence[tuple[str, CtcTable]]) -> list[Reading]:
+        """The readings of some named tables."""
+        readings: dict[int, Reading] = {}
+        count = self._top
+        # More spellings are asked for only where several of the best belong to one entry.
+        while waiting := [index for index in range(len(tables)) if index not in readings]:
+            for index, found in self._search({at: tables[at][1] for at in waiting}, count):
+                if reading := self._reading(*tables[index], found, count):
+                    readings[index] = reading
+            count *= _WIDENING
+        return [readings[index] for index in range(len(tables))]
+
+    def check_fit(self, tables: list[CtcTable], readings: list[Reading], name: str) -> None:
+        """Warn if most of these readings are hopeless."""
+        best = [one.hypotheses[0].score if one.hypotheses else -np.inf for one in readings]
+        hopeless = map(is_hopeless, np.subtract(best, self._usual_prior), map(best_path, tables))
+        if 2 * sum(hopeless) > len(tables):
+            warn(
+                f"{name}: the best entries fit far worse than the network's own reading. The "
+                "alphabet or the blank may be wrong, or the list may lack these words."
+            )
+
+    def _search(self, tables: dict[int, CtcTable], count: int) -> Iterator[tuple[int, FirstPass]]:
+        """Tables of one shape go together, since a call costs as much as an easy search."""
+        tree, rivals = self._spelled.shards[0].tree, max(0, _COMPARED - count)
+        for shape in {table.scores.shape for table in tables.values()}:
+            alike = [index for index, table in tables.items() if table.scores.shape == shape]
+            size = min(max(_SCORES_A_CALL // math.prod(shape), 1), BATCH)
+            for batch in (alike[start : start + size] for start in range(0, len(alike), size)):
+                filled = [tables[index] for index in batch + batch[:1] * (size - len(batch))]
+                stacked = jax.tree.map(lambda *arrays: np.array(arrays), *filled)
+                used = np.int32(len(batch))
+                found = run_cached(first_passes, stacked, used, tree, count=count, rivals=rivals)
+                leaves, structure = jax.tree.flatten(jax.device_get(found))
+                for place, index in enumerate(batch):
+                    yield index, jax.tree.unflatten(structure, [leaf[place] for leaf in leaves])
+
+    def _reading(self, name: str, table: CtcTable, found: FirstPass, count: int) -> Reading | None:
+        """None if the `count` proved spellings do not settle the best entries."""
+        most, last = len(found.rows), found.scores[count - 1]
+        entries = best_entries(found.rows, found.scores, self._lexicon, self._spelled, most)
+        scores = [float(found.scores[entry.place]) + entry.bonus for entry in entries]
         confidences = shares(np.array(scores) - self._usual_prior, best_path(table)).tolist()
         hypotheses = tuple(
             Hypothesis(
@@ -49,24 +93,10 @@ class ListDecoder:
             for entry, score, confidence in zip(
                 entries[: self._top], scores, confidences, strict=False
             )
+            if entry.place < count and score >= last
         )
+        if len(hypotheses) < self._top and last > -np.inf:
+            return None
         return Reading(
             input=name, hypotheses=hypotheses, rejected=not hypotheses, proved=self._proved
         )
-
-    def _search(self, table: CtcTable) -> tuple[FirstPass, list[Entry], list[float]]:
-        """Ask for more spellings only if several of the best belong to one entry."""
-        count, spelled = self._top, self._spelled
-        while True:
-            rivals = max(0, _COMPARED - count)
-            found = jax.device_get(
-                run_cached(first_pass, table, spelled.shards[0].tree, count=count, rivals=rivals)
-            )
-            entries = best_entries(found.rows, found.scores, self._lexicon, spelled, count + rivals)
-            scores = [float(found.scores[entry.place]) + entry.bonus for entry in entries]
-            last = found.scores[count - 1]
-            pairs = zip(entries[: self._top], scores, strict=False)
-            settled = sum(entry.place < count and score >= last for entry, score in pairs)
-            if settled == self._top or last == -np.inf:
-                return found, entries, scores
-            count *= _WIDENING

@@ -39,9 +39,9 @@ class Match(NamedTuple):
     share: float
 
 
-def load_records(path: Path, fields: Sequence[str]) -> Records:
+def load_records(path: Path, fields: Sequence[str], encoding: str | None = None) -> Records:
     """A CSV or xlsx table with a header. A field is a heading, or several joined by +."""
-    rows = read_table(path)
+    rows = read_table(path, encoding)
     wanted = [field.split("+") for field in fields]
     found = find_header(rows, *([name] for names in wanted for name in names))
     header = found[0] if found and wanted else first_full_row(rows)

@@ -42,11 +42,11 @@ class _Task(NamedTuple):
 
     step: BoundedStep
     tree: Tree
-    count: int
+    wanted: int
 
     def to_beat(self, best: Best) -> Float[Array, ""]:
         """A little less than the last score, so that neither rounding nor a tie prunes an entry."""
-        score = best.scores[self.count - 1]
+        score = best.scores[self.wanted - 1]
         return score - 1e-3 - 1e-5 * jnp.abs(score)
 
 

@@ -52,6 +52,23 @@ def first_pass(
     )
 
 
+def first_passes(
+    tables: Table, used: Int[Array, ""], tree: Tree, *, count: int, rivals: int = 0
+) -> FirstPass:
+    """`first_pass` for the first `used` of some stacked tables. The others cost nothing."""
+
+    def one(index: Array) -> FirstPass:
+        table = jax.tree.map(lambda array: array[index], tables)
+        return first_pass(table, tree, count=count, rivals=rivals)
+
+    def fill(index: Array, found: FirstPass) -> FirstPass:
+        return jax.tree.map(lambda every, own: every.at[index].set(own), found, one(index))
+
+    shapes, size = jax.eval_shape(one, used), len(tables.length)  # type: ignore[arg-type]
+    empty = jax.tree.map(lambda own: jnp.zeros((size, *own.shape), own.dtype), shapes)
+    return lax.fori_loop(0, used, fill, empty)
+
+
 def search(
     table: Table, tree: Tree, *, count: int, method: Method = "auto", rivals: int = 0
 ) -> Best:

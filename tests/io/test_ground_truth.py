@@ -1,10 +1,13 @@
 import csv
 import json
+import sys
 
+import pyarrow
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from pyarrow import parquet
 
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.ground_truth import read_ground_truth
@@ -100,3 +103,80 @@ def test_any_texts_come_back_from_every_layout(tmp_path_factory, texts):
     (folder / "t.txt").write_text("".join(f"{n} {t}\n" for n, t in enumerate(tokens)), "utf-8")
     for name in ("csv", "json", "t.txt"):
         assert [sample.text for sample in read_ground_truth(folder / name)] == texts
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["image,label\na.png,Bad Ems\n", "a.png;Bad Ems\n", "a.png\tBad Ems\n", "# ours\na Bad Ems\n",
+     "```csv\nfile_name,text\na.png,Bad Ems\n```\n", "a B a d {space} E m s\n"],
+)  # fmt: skip
+def test_tables_of_any_kind_may_be_named_txt(tmp_path, content):
+    image(tmp_path / "a.png")
+    (tmp_path / "truth.txt").write_text(content)
+    assert found(tmp_path / "truth.txt") == [("Bad Ems", 7)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "row"),
+    [("lines", "a01-000-00", "err"), ("sentences", "a01-000-s00-00", "0 ok")],
+)
+def test_iam_as_it_is_shipped(tmp_path, kind, name, row):
+    image(tmp_path / kind / "a01/a01-000" / f"{name}.png")
+    for folder in ("ascii", "xml"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "xml/a01-000.xml").write_text("<form/>")
+    (tmp_path / "ascii/words.txt").write_text("a01-000-00-00 ok 154 408 768 27 51 AT The\n")
+    (tmp_path / f"ascii/{kind}.txt").write_text(f"#--#\n{name} {row} 154 19 1 1 9 9 Bad|Ems\n")
+    with pytest.warns(HwrjaxWarning, match=r"passed over.*words\.txt.*a01-000\.xml"):
+        assert found(tmp_path) == [("Bad Ems", 7)]
+
+
+def write_parquet(path, rows):
+    path.parent.mkdir(exist_ok=True)
+    parquet.write_table(pyarrow.Table.from_pylist(rows), path)
+
+
+@pytest.mark.parametrize("layout", ["folders", "one table", "column", "parquet", "pylaia"])
+def test_splits_are_kept_apart(tmp_path, layout):
+    splits = ("train", "test")
+    for split in splits:
+        file = tmp_path / ("" if layout == "column" else split) / f"{len(split)}.png"
+        image(file, len(split))
+        if layout == "folders":
+            row = {"image_file_name": file.name, "text": split}
+            (file.parent / "metadata.jsonl").write_text(json.dumps(row))
+        elif layout == "parquet":
+            row = {"image": {"bytes": file.read_bytes(), "path": None}, "text": split}
+            write_parquet(tmp_path / f"data/{split}-00000-of-00001.parquet", [row])
+        elif layout == "pylaia":
+            (tmp_path / f"{split}.txt").write_text(f"{file.stem} {split}")
+    if layout == "one table":
+        rows = [{"file_name": f"{split}/{len(split)}.png", "text": split} for split in splits]
+        write_parquet(tmp_path / "metadata.parquet", rows)
+    elif layout == "column":
+        rows = "file_name,text,split\n5.png,train,train\n4.png,test,test"
+        (tmp_path / "metadata.csv").write_text(rows)
+
+    for wanted, taken in (("train", "train"), ("test", "test"), ("valid", "test")):
+        with pytest.warns(HwrjaxWarning) as caught:
+            (sample,) = read_ground_truth(tmp_path, split=wanted)
+        assert f"only {taken}" in str(caught[-1].message)
+        assert (sample.text, sample.source.load().pixels.shape[1]) == (taken, len(taken))
+    with pytest.warns(HwrjaxWarning) as caught:
+        assert len(read_ground_truth(tmp_path)) == 2
+    assert "merged" in str(caught[-1].message)
+
+
+def test_parquet_without_its_extra_names_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(HwrjaxError, match=r"hwrjax\[parquet\]"):
+        read_ground_truth(tmp_path / "test.parquet")
+
+
+def test_other_metadata_and_untranscribed_images_are_named(tmp_path):
+    for name in "ab":
+        image(tmp_path / f"{name}.png")
+    (tmp_path / "a.gt.txt").write_bytes("Омск".encode("cp1251"))
+    (tmp_path / "scan_metadata.csv").write_text("shelfmark,year\n")
+    with pytest.warns(HwrjaxWarning, match=r"b\.png, scan_metadata\.csv"):
+        assert [one.text for one in read_ground_truth(tmp_path, encoding="cp1251")] == ["Омск"]

@@ -79,6 +79,7 @@ def test_a_comma_in_a_plain_list_is_part_of_the_entry(tmp_path):
     "content",
     ["a\t3\nb\t1\n", "a,3\nb,1\n", "town;count\na;2\nb;1\na;1\n", "word\tcount\na\t3\nb\t1"],
 )
+@pytest.mark.filterwarnings("ignore:.*took column 2")
 def test_counts_become_priors(tmp_path, content):
     lexicon = load(tmp_path, content)
     assert lexicon.entries == ("a", "b")
@@ -100,6 +101,7 @@ def test_counts_become_priors(tmp_path, content):
     ],
     ids=range(9),
 )
+@pytest.mark.filterwarnings("ignore:.*took column 2")
 def test_an_error_names_the_file_and_the_cause(tmp_path, content, name, cause):
     with pytest.raises(HwrjaxError, match=f"{name}.*{cause}"):
         load(tmp_path, content, name)
@@ -139,7 +141,128 @@ def test_a_count_that_may_hold_a_thousands_point_is_an_error(tmp_path):
     assert priors[0] > priors[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*took column 2")
 def test_a_total_under_the_counts_is_no_entry(tmp_path):
     with pytest.warns(HwrjaxWarning, match="sum"):
         assert load(tmp_path, "Ulm,3\nKöln,4\nTotal,7\n", "words.csv").entries == ("Ulm", "Köln")
     assert "total" in load(tmp_path, "Ulm,3\nKöln,4\ntotal,9\n", "words.csv").entries
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1251", "Москва Омск"),
+        ("koi8-r", "Москва Омск"),
+        ("cp1250", "Łódź Kraków Gdańsk"),
+        ("cp1250", "Plzeň Přerov Děčín"),
+        ("cp1250", "Győr Pécs Gödöllő"),
+        ("cp1253", "Αθήνα Πάτρα"),
+        ("cp1254", "İzmir Muğla Aydın"),
+        ("cp1256", "مدرسة كتاب"),
+        ("gbk", "北京 上海"),
+        ("shift_jis", "東京 大阪"),
+        ("cp850", "Köln München"),
+        ("mac_roman", "Köln München"),
+    ],
+)
+def test_another_code_page_is_refused_until_it_is_named(tmp_path, encoding, text):
+    content = text.replace(" ", "\n").encode(encoding)
+    with pytest.raises(HwrjaxError, match="--encoding"):
+        load(tmp_path, content)
+    assert load(tmp_path, content, encoding=encoding).entries == tuple(text.split())
+    assert load(tmp_path, text, encoding=encoding).entries == (text,)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Größe Süß",
+        "Sainte-Mère-Église cœur l’été",
+        "São Camões ações",
+        "Tromsø Århus",
+        "Þórsá Borðeyri",
+    ],
+)
+def test_western_text_is_still_read(tmp_path, text):
+    with pytest.warns(HwrjaxWarning, match="Windows-1252"):
+        assert load(tmp_path, text.encode("cp1252")).entries == (text,)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["12,50", "7,99", "1.100,00", "5"],
+        ["1,200.00", "13,500", "8.50"],
+        ["Via Roma, 12", "Via Roma, 14", "Corso Italia, 3"],
+        ["Hauptstraße 12", "Lindenweg 7", "Markt 130"],
+        ["Halle 06108", "Jena 07743", "Ulm 89073"],
+        ["1/2", "3/4", "5/8"],
+    ],
+)
+def test_numbers_that_belong_to_the_entries_stay(tmp_path, lines):
+    lexicon = load(tmp_path, "\n".join(lines))
+    assert lexicon.entries == tuple(lines) and not lexicon.log_priors.any()
+
+
+@pytest.mark.parametrize(
+    ("content", "warning", "counted"),
+    [
+        ("Ulm,89073\nJena,07743\n", "left out column 2", False),
+        ("Ulm\t12\nJena\t3\n", "took column 2", True),
+        ("Ulm 12\nJena 3\n", "for counts", True),
+        ("2\nUlm/S\nJena\n", "Hunspell", False),
+        ("- Ulm\n- Jena\n", "mark", False),
+        ("1. Ulm\n2. Jena\n", "mark", False),
+        ("Here it is:\n```text\nUlm\nJena\n```\nEnjoy!", "code fence", False),
+    ],
+)
+def test_a_guess_is_never_silent(tmp_path, content, warning, counted):
+    with pytest.warns(HwrjaxWarning, match=warning):
+        lexicon = load(tmp_path, content)
+    assert (lexicon.entries, lexicon.log_priors.any()) == (("Ulm", "Jena"), counted)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "```\nUlm\nJena\n```\n",
+        "word count\nUlm 12\nJena 3\n",
+        "Ulm U l m |\nJena J e n a |\n",
+        "Ulm\t▁Ul m\nJena\t▁Je n a\n",
+        '["Ulm",\n "Jena"]',
+        "\u200fUlm\u200e\n\u2067Jena\u2069\nUlm\n",
+    ],
+)
+def test_lists_that_leave_no_doubt(tmp_path, content):
+    assert load(tmp_path, content).entries == ("Ulm", "Jena")
+
+
+def test_column_1_keeps_the_number_after_a_space(tmp_path):
+    assert load(tmp_path, "Apollo 11\nGemini 4\n", column=1).entries == ("Apollo 11", "Gemini 4")
+
+
+def test_a_hunspell_dictionary_gives_its_forms(tmp_path):
+    rules = (
+        "SET ISO8859-2\nNEEDAFFIX X\nPFX U Y 1\nPFX U 0 un .\n"
+        "SFX D Y 2\nSFX D y ied [^aeiou]y\nSFX D 0 ed [^y]\nSFX S N 1\nSFX S 0 s .\n"
+    )
+    (tmp_path / "en.aff").write_text(rules)
+    content = "4\ntry/DU\nlock/SU\tpo:verb\nkemp/XD\nŁódź\n".encode("iso8859-2")
+    forms = {"try", "tried", "untry", "untried", "lock", "locks", "unlock", "kemped", "Łódź"}
+    assert set(load(tmp_path, content, "en.dic").entries) == forms
+
+
+def test_a_workbook_gives_its_list_and_names_its_other_sheets(tmp_path):
+    book = openpyxl.Workbook()
+    sheets = {"old": "abcdef", "about": "x", "towns": ["Ulm", "Jena", "Hof"], "rivers": "yz"}
+    for name, cells in sheets.items():
+        sheet = book.create_sheet(name)
+        for cell in cells:
+            sheet.append([cell])
+    book["old"].sheet_state = "hidden"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.warns(HwrjaxWarning, match="'towns', not 'old', 'about', 'rivers'"):
+        assert load_lexicon(tmp_path / "t.xlsx").entries == ("Ulm", "Jena", "Hof")
+    assert load_lexicon(tmp_path / "t.xlsx", column="rivers!1").entries == ("y", "z")

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import HwrjaxError
-from hwrjax.io.posteriors import read_alphabet, read_posteriors
+from hwrjax.io.posteriors import read_posteriors
 
 
 def kaldi_binary(name, matrix):
@@ -24,7 +24,9 @@ def kaldi_text(name, matrix):
 )
 def test_kaldi_archives_come_back(tmp_path_factory, lengths, write):
     random, path = np.random.default_rng(lengths), tmp_path_factory.mktemp("ark") / "a.ark"
-    matrices = {f"wört/{n}": np.float32(random.normal(size=(k, 3))) for n, k in enumerate(lengths)}
+    matrices = {
+        f"PK wört/{n} [a]": np.float32(random.normal(size=(k, 3))) for n, k in enumerate(lengths)
+    }
     path.write_bytes(b"".join(write(*item) for item in matrices.items()))
     saved = read_posteriors(path)
     assert saved.names == list(matrices)
@@ -66,16 +68,3 @@ def test_pickled_arrays_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(HwrjaxError, match="Python objects"):
         read_posteriors(tmp_path / "a.npy")
-
-
-@pytest.mark.parametrize(
-    ("content", "tokens"),
-    [
-        ("a 1\n<ctc> 0\n<space> 2\n", ["<ctc>", "a", "<space>"]),
-        ("a\r\n \r\nb\r\n", ["a", " ", "b"]),
-        (" ab\n", [" ", "a", "b"]),
-    ],
-)
-def test_alphabets(tmp_path, content, tokens):
-    (tmp_path / "syms.txt").write_bytes(content.encode())
-    assert read_alphabet(tmp_path / "syms.txt") == tokens

@@ -31,10 +31,12 @@ def table_of(kind, seed):
 def test_it_finds_what_the_exhaustive_scan_finds(kind, count, backward):
     for seed in range(30):
         table = table_of(kind, seed)
-        ours = first_pass(table, BACKWARD if backward else TREE, count=count, method="certified")
+        tree, rivals = BACKWARD if backward else TREE, 2 * (count == 1)
+        ours = first_pass(table, tree, count=count, method="certified", rivals=rivals)
         full = first_pass(table, TREE, count=10, method="exhaustive")
-        np.testing.assert_array_equal(ours.rows, full.rows[:count])
-        np.testing.assert_allclose(ours.scores, full.scores[:count], atol=1e-4)
+        np.testing.assert_array_equal(ours.rows[:count], full.rows[:count])
+        np.testing.assert_allclose(ours.scores[:count], full.scores[:count], atol=1e-4)
+        assert (ours.scores <= full.scores[: count + rivals] + 1e-4).all()
 
 
 def test_the_exhaustive_scan_matches_a_plain_recurrence_with_priors():
