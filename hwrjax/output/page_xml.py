@@ -1,6 +1,5 @@
 """New PAGE XML and ALTO documents, for pages whose lines hwrjax has found."""
 
-import re
 from datetime import UTC, datetime
 
 import cv2
@@ -13,6 +12,7 @@ from hwrjax.io.page_images import Points
 from hwrjax.page.sources import line_id
 from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.results import Polygon
+from hwrjax.text import xml_safe
 
 # Transkribus works in the schema of 2013, and eScriptorium takes that too.
 _PAGE = "http://schema.primaresearch.org/PAGE/gts/pagecontent/2013-07-15"
@@ -22,7 +22,6 @@ _SCHEMAS = {
     _ALTO: "http://www.loc.gov/standards/alto/v4/alto-4-2.xsd",
 }
 _XSI = "http://www.w3.org/2001/XMLSchema-instance"
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def as_page_xml(page: Transcript, image_name: str) -> bytes:
@@ -34,7 +33,7 @@ def as_page_xml(page: Transcript, image_name: str) -> bytes:
 
     def text(content: str, confidence: float | None = None) -> Element:
         stated = {} if confidence is None else {"conf": f"{confidence:.4f}"}
-        return make.TextEquiv(make.Unicode(_clean(content)), stated)
+        return make.TextEquiv(make.Unicode(xml_safe(content)), stated)
 
     def line(one: ReadLine, place: int) -> Element:
         name = line_id(next(numbers))
@@ -72,7 +71,7 @@ def as_page_xml(page: Transcript, image_name: str) -> bytes:
             make.Page(
                 *[make.ReadingOrder(make.OrderedGroup(*listed, id="order"))] * bool(listed),
                 *regions,
-                imageFilename=_clean(image_name),
+                imageFilename=xml_safe(image_name),
                 imageWidth=str(page.size[0]),
                 imageHeight=str(page.size[1]),
             ),
@@ -92,7 +91,7 @@ def as_alto(page: Transcript, image_name: str) -> bytes:
     def line(one: ReadLine) -> Element:
         name, parts = line_id(next(numbers)), []
         for n, (word, corners) in enumerate(one.words(), 1):
-            stated = {"CONTENT": _clean(word.text), "WC": f"{word.confidence:.4f}"}
+            stated = {"CONTENT": xml_safe(word.text), "WC": f"{word.confidence:.4f}"}
             parts += [make.SP(), placed("String", corners, ID=f"{name}w{n}", **stated)]
         # The schema allows no line without a String.
         strings = parts[1:] or [placed("String", one.line.outline, CONTENT="")]
@@ -103,7 +102,7 @@ def as_alto(page: Transcript, image_name: str) -> bytes:
         placed("TextBlock", _hull(lines), *map(line, lines), ID=f"r{n}")
         for n, lines in enumerate(page.regions, 1)
     ]
-    source = make.sourceImageInformation(make.fileName(_clean(image_name)))
+    source = make.sourceImageInformation(make.fileName(xml_safe(image_name)))
     size = {"WIDTH": str(page.size[0]), "HEIGHT": str(page.size[1])}
     space = make.PrintSpace(*blocks, size, HPOS="0", VPOS="0")
     return _serialised(
@@ -122,10 +121,6 @@ def _serialised(root: Element) -> bytes:
     namespace = root.nsmap[None]
     root.set(f"{{{_XSI}}}schemaLocation", f"{namespace} {_SCHEMAS[namespace]}")
     return etree.tostring(root, encoding="UTF-8", xml_declaration=True, pretty_print=True)
-
-
-def _clean(text: str) -> str:
-    return _NOT_XML.sub("\ufffd", text)
 
 
 def _hull(lines: list[ReadLine]) -> Points:

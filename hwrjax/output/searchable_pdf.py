@@ -63,8 +63,8 @@ class SearchablePdf:
         count, start = len(self._offsets) + 1, self._file.tell()
         rows = "".join(f"{offset:010} 00000 n \n" for offset in self._offsets.values())
         self._file.write(
-            f"xref\n0 {count}\n0000000000 65535 f \n{rows}"
-            f"trailer\n<</Size {count}/Root {_CATALOGUE} 0 R>>\nstartxref\n{start}\n%%EOF\n".encode()
+            f"xref\n0 {count}\n0000000000 65535 f \n{rows}trailer\n"
+            f"<</Size {count}/Root {_CATALOGUE} 0 R>>\nstartxref\n{start}\n%%EOF\n".encode()
         )
 
     def _text(self, line: ReadLine, scale: Points, shift: Points) -> list[str]:

@@ -11,12 +11,12 @@ from hwrjax.page.head import STRIDE
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE, Maps, page_maps, tiles_across
 from hwrjax.page.order import in_reading_order
-from hwrjax.page.tracing import trace_lines
+from hwrjax.page.tracing import directions, trace_lines
 
 _FIRST_SIDE, _LONGEST_SIDE, _MOST_LOOKS = 960, 2752, 4
-_MOST_TILT = 6
+_MOST_TILT = 8
 """Degrees. The head copes with so much."""
-_GOOD_SIZES = (0.7, 1.25)
+_GOOD_SIZES = (0.82, 1.35)
 """No second look is taken if it would change the scale by a factor in this range."""
 _SURELY_UPSIDE_DOWN = 0.5
 
@@ -33,7 +33,9 @@ def find_lines(pixels: Pixels, name: str = "page") -> list[Line]:
         elif not flipped and _is_upside_down(maps):
             angle, flipped = angle + 180, True
         else:
-            growth = min(LINE_HEIGHT / _line_height(maps), _LONGEST_SIDE / max(view.shape))
+            growth = LINE_HEIGHT / _line_height(maps)
+            # The head takes very large writing for smaller than it is.
+            growth = min(growth, growth**1.5, _LONGEST_SIDE / max(view.shape))
             if _GOOD_SIZES[0] < growth < _GOOD_SIZES[1]:
                 break
             scale *= _filling_tiles(growth, view.shape[:2])
@@ -63,11 +65,10 @@ def _view(pixels: Pixels, scale: float, angle: float) -> tuple[Pixels, Float[np.
 
 
 def _tilt(maps: Maps) -> float:
-    """The lines' direction in degrees, from the structure tensor of the text map."""
-    smooth = cv2.GaussianBlur(maps.text, (0, 0), 1)
-    gradient = cv2.Scharr(smooth, -1, 0, 1) - 1j * cv2.Scharr(smooth, -1, 1, 0)
-    doubled = (gradient**2).sum()
-    if abs(doubled) <= 0.3 * (abs(gradient) ** 2).sum():
+    """The lines' direction in degrees, or 0 if they have none in common."""
+    tensor = directions(maps)
+    doubled = tensor.sum()
+    if abs(doubled) <= 0.3 * abs(tensor).sum():
         return 0.0
     tilt = float(np.angle(doubled, deg=True)) / 2
     return 90.0 if abs(tilt) > 90 - _MOST_TILT / 2 else tilt

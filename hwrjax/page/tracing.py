@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Complex, Int
 
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import Maps
 
-_RIDGE, _SURE_RIDGE, _END, _TEXT = 0.22, 0.4, 0.22, 0.5
+_RIDGE, _SURE_RIDGE, _END, _TEXT = 0.22, 0.4, 0.1, 0.5
 """Thresholds on the maps."""
-_NEAR, _FAR, _OFF_LINE = 1.5, 4.0, 0.3
+_SHORT = 0.15
+"""What a short ridge must have on top. Holes, blots and stamps give short ones."""
+_NEAR, _FAR, _OFF_LINE = 2.0, 4.0, 0.3
 """In line heights: gaps that may be bridged, and the step up or down across one."""
 _KNOT_SPACING, _SMOOTHING, _OVERHANG = 1.5, 1.5, 0.15
 """In line heights too."""
@@ -26,9 +28,29 @@ class _Ridge(NamedTuple):
 
 def trace_lines(maps: Maps) -> list[Line]:
     """The lines of an upright page in no order, measured in cells."""
-    ridges = [ridge for ridge in _joined(_ridges(maps), maps) if _is_writing(ridge, maps)]
-    lines = [_line_along(ridge, maps) for ridge in ridges]
+    steep = _steep(maps)
+    ridges = [ridge for ridge in _ridges(maps) if steep[ridge].mean() < 0.5]
+    # Scraps that happen to line up would pass for a column's edge, so the sure joins come first.
+    ridges = _joined(_joined(ridges, maps, only_sure=True), maps, only_sure=False)
+    lines = [_line_along(ridge, maps) for ridge in ridges if _is_writing(ridge, maps)]
     return lines + _unclaimed(maps, lines)
+
+
+def directions(maps: Maps) -> Complex[np.ndarray, "rows columns"]:
+    """The text map's structure tensor. Its angle is twice that of the lines."""
+    smooth = cv2.GaussianBlur(maps.text, (0, 0), 1)
+    return (cv2.Scharr(smooth, -1, 0, 1) - 1j * cv2.Scharr(smooth, -1, 1, 0)) ** 2
+
+
+def _steep(maps: Maps) -> Bool[np.ndarray, "rows columns"]:
+    """Where writing runs across the page, on which the head marks only scraps."""
+    tensor = directions(maps)
+    level, slanted, strength = (
+        cv2.GaussianBlur(part.astype("f"), (0, 0), 8)
+        for part in (tensor.real, tensor.imag, abs(tensor))
+    )
+    coherent = np.hypot(level, slanted)
+    return (coherent > 0.3 * strength) & (level < 0.4 * coherent)
 
 
 def _ridges(maps: Maps) -> list[_Ridge]:
@@ -45,7 +67,7 @@ def _ridges(maps: Maps) -> list[_Ridge]:
     return [_Ridge(rows[group], columns[group]) for group in groups if len(group) > 1]
 
 
-def _joined(ridges: list[_Ridge], maps: Maps) -> list[_Ridge]:
+def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge]:
     """Chain each fragment to the nearest that carries it on."""
     if not ridges:
         return []
@@ -54,8 +76,15 @@ def _joined(ridges: list[_Ridge], maps: Maps) -> list[_Ridge]:
     stops = np.array([ridge.rows[-6:].mean() for ridge in ridges])
     heights = np.array([np.median(maps.ascent[ridge] + maps.descent[ridge]) for ridge in ridges])
 
+    def is_gutter(a: int, b: int) -> bool:
+        """Whether other lines nearby start where `b` does, or stop where `a` does."""
+        near = abs(starts - starts[b]) / heights[b]
+        near = (near > 0.5) & (near < 8) & (rights - lefts > 0.5 * heights)
+        edges = (abs(lefts - lefts[b]), abs(rights - rights[a]))
+        return max((near & (edge < 0.4 * heights[b])).sum() for edge in edges) > 1
+
     def is_spanned(a: int, b: int) -> bool:
-        """Whether the lines on both sides run across this gap, so that it is no gutter."""
+        """Whether the lines on both sides run across this gap, as within a paragraph."""
         across = (lefts < rights[a] - heights[a]) & (rights > lefts[b] + heights[a])
         levels = [np.interp(rights[a], *ridges[n][::-1]) for n in np.flatnonzero(across)]
         offsets = (np.array(levels) - stops[a]) / heights[a]
@@ -70,7 +99,13 @@ def _joined(ridges: list[_Ridge], maps: Maps) -> list[_Ridge]:
             low, high = sorted((round(stops[a]), round(starts[b])))
             left, right = sorted((rights[a], lefts[b]))
             end = maps.end[max(low - 1, 0) : high + 2, max(left - 1, 0) : right + 2].max()
-            if (gaps[b] < _NEAR and end < _END) or is_spanned(a, b):
+            if only_sure:
+                linked = gaps[b] < _NEAR and end < _END
+            elif is_gutter(a, b):
+                linked = end < _RIDGE and is_spanned(a, b)
+            else:
+                linked = gaps[b] < _NEAR or is_spanned(a, b)
+            if linked:
                 links.append((abs(gaps[b]) + 3 * steps[b], a, b))
     following: dict[int, int] = {}
     followers = set()
@@ -91,7 +126,7 @@ def _is_writing(ridge: _Ridge, maps: Maps) -> bool:
     body = np.maximum(rows - np.rint(0.3 * maps.ascent[ridge]).astype(int), 0)
     strength, text = maps.baseline[ridge].mean(), maps.text[body, columns].mean()
     width = np.ptp(columns) / np.median(maps.ascent[ridge] + maps.descent[ridge])
-    return width > 0.25 and strength + 0.3 * (text - 0.5) > _SURE_RIDGE
+    return width > 0.25 and strength + 0.3 * (text - 0.5) > _SURE_RIDGE + _SHORT / max(width, 1)
 
 
 def _line_along(ridge: _Ridge, maps: Maps) -> Line:

@@ -1,0 +1,109 @@
+"""Whole pages beside their published lines and RapidOCR: python -m experiments.pages PAGES
+
+PAGES is a folder of images with PAGE XML or ALTO. A word is right if the page's truth holds it,
+and counts as often as it does, so no reader is judged by its order or its outlines. `--memory`
+measures PDFs of 10 and 100 copies of the page with the fewest lines instead.
+"""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from experiments.harness.timing import in_own_process, peak_gigabytes
+from hwrjax import load_model
+from hwrjax.io.layout import Page
+from hwrjax.io.page_truth import read_true_pages
+from hwrjax.pipeline.pages import read_pages, transcribe
+from hwrjax.pipeline.reader import Reader
+from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.runtime.overlap import usable_cores
+from hwrjax.text import canonical
+
+PageReader = Callable[[Page], list[str]]
+
+
+def main() -> None:
+    """Print a table."""
+    parser = argparse.ArgumentParser(prog="python -m experiments.pages", description=__doc__)
+    parser.add_argument("pages", type=Path)
+    parser.add_argument("--memory", action="store_true")
+    arguments = parser.parse_args()
+    use_compilation_cache()
+    (memory if arguments.memory else compare)(read_true_pages(arguments.pages))
+
+
+def compare(pages: list[Page]) -> None:
+    """Each reader takes each page in turn. Loading and compiling happen in untimed passes."""
+    readers = _readers()
+    readers["RapidOCR"](pages[0])
+    totals = {name: np.zeros(3) for name in readers}
+    for page in pages:
+        truth = _words([line.whole.text for line in page.lines])
+        readers["hwrjax, found lines"](page)
+        row = []
+        for name, read in readers.items():
+            start = time.process_time()
+            lines = read(page)
+            seconds, right = time.process_time() - start, (_words(lines) & truth).total()
+            totals[name] += len(lines), right, seconds
+            row.append(f"{right} from {len(lines)} lines in {seconds:.1f} s")
+        print(f"{page.image.file.name}, {truth.total()} words:", "; ".join(row), flush=True)
+    print("\n| Reader | Lines | Right words | Seconds a page |\n|---|---|---|---|")
+    for name, (count, right, seconds) in totals.items():
+        print(f"| {name} | {count:,.0f} | {right:,.0f} | {seconds / len(pages):.1f} |")
+
+
+def memory(pages: list[Page]) -> None:
+    """Each PDF is read in a fresh process, with every kind of output."""
+    image = Image.fromarray(min(pages, key=lambda page: len(page.lines)).image.load()[0])
+    with tempfile.TemporaryDirectory() as folder:
+        # The single page fills the cache, since compiling has a peak of its own.
+        for count in (1, 10, 100):
+            path = Path(folder, f"{count}.pdf")
+            image.save(path, save_all=True, append_images=[image] * (count - 1), resolution=200)
+            print(f"{count} pages: {in_own_process(_peak, path):.3f} GB", flush=True)
+
+
+def _peak(pdf: Path) -> float:
+    use_compilation_cache()
+    transcribe(pdf, out=pdf.with_suffix(""), report=pdf.with_suffix(".html"))
+    return peak_gigabytes()
+
+
+def _readers() -> dict[str, PageReader]:
+    from rapidocr import RapidOCR
+
+    model = load_model()
+    reader = Reader(model, None)
+    # By default RapidOCR drops the lines that it doubts, which would cost it right words.
+    settings = {"Global.text_score": 0, "Global.log_level": "error"}
+    peer = RapidOCR(
+        params=settings | {"EngineConfig.onnxruntime.intra_op_num_threads": usable_cores()}
+    )
+
+    def published(page: Page) -> list[str]:
+        lines = reader.stream(line.whole.source for line in page.lines)
+        return [reading.text or "" for reading, _ in lines]
+
+    def found(page: Page) -> list[str]:
+        return [line.text or "" for line in next(read_pages(page.image.file, model)).lines]
+
+    return {
+        "hwrjax, published lines": published,
+        "hwrjax, found lines": found,
+        "RapidOCR": lambda page: list(peer(page.image.file).txts or ()),
+    }
+
+
+def _words(lines: list[str]) -> Counter[str]:
+    return Counter(canonical(" ".join(lines)).split())
+
+
+if __name__ == "__main__":
+    main()

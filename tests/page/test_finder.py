@@ -1,0 +1,94 @@
+"""The networks and the line finder. They share one tile's shape."""
+
+from importlib.resources import files
+
+import cv2
+import jax
+import numpy as np
+import pytest
+
+from hwrjax import HwrjaxError, HwrjaxWarning
+from hwrjax.io.page_truth import read_true_pages, true_lines
+from hwrjax.io.sources import Picture, sources_of
+from hwrjax.page import finder, sources
+from hwrjax.page.detector import WEIGHTS_FILE, detect
+from hwrjax.page.finder import find_lines
+from hwrjax.page.hint import refuse_page
+from hwrjax.page.maps import detector_weights
+from hwrjax.page.scoring import score_page
+from hwrjax.page.transcript import ReadLine
+from hwrjax.results import Reading
+from tests.page.drawn import written
+
+PAGE, CENTRES = written([(n + 1, 40, 30 + 40 * n) for n in range(6)], (320, 320))
+
+
+def assert_one_line_each(lines, centres):
+    holding = [
+        [cv2.pointPolygonTest(line.outline.astype("f"), tuple(at), False) > 0 for at in centres]
+        for line in lines
+    ]
+    assert np.array_equal(holding, np.eye(len(centres)))
+
+
+def test_the_detector_agrees_with_onnxruntime():
+    runtime = pytest.importorskip("onnxruntime")
+    session = runtime.InferenceSession(str(files("rapidocr") / "models" / WEIGHTS_FILE))
+    image = PAGE[:96, :160]
+    bgr = image[None, ..., ::-1].transpose(0, 3, 1, 2) / np.float32(127.5) - 1
+    expected = session.run(None, {"x": bgr})[0][0, 0]
+    assert expected.max() > 0.9
+    np.testing.assert_allclose(jax.jit(detect)(detector_weights(), image).text, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("degrees", [0, 4, -20, 90, 180, 270])
+def test_lines_come_in_order_however_the_page_is_turned(degrees):
+    turn = cv2.getRotationMatrix2D((160, 160), degrees, 1)
+    lines = find_lines(cv2.warpAffine(PAGE, turn, (320, 320), borderValue=(255, 255, 255)))
+    assert_one_line_each(lines, CENTRES @ turn[:, :2].T + turn[:, 2])
+    assert min(line.direction @ turn[:, 0] for line in lines) > 0.98
+
+
+def test_a_bent_page_in_shadow():
+    rows, columns = np.mgrid[:320, :320].astype("f")
+    bent = cv2.remap(PAGE, columns, rows - 12 * np.sin(columns / 70), 1, borderValue=(255,) * 3)
+    shaded = (bent * np.where(rows + columns > 280, 0.45, 0.9)[..., None]).astype(np.uint8)
+    assert_one_line_each(
+        find_lines(shaded), CENTRES + np.outer(np.sin(CENTRES[:, 0] / 70), (0, 12))
+    )
+
+
+@pytest.mark.parametrize("shape", [(300, 300), (1, 1), (2, 330)])
+def test_a_blank_page_has_no_lines(shape):
+    assert find_lines(np.random.default_rng(0).normal(225, 4, shape).astype(np.uint8)) == []
+
+
+def test_a_page_gets_a_hint_and_a_word_with_margins_does_not():
+    with pytest.raises(HwrjaxError, match="Add --page"):
+        refuse_page(Picture(PAGE))
+    refuse_page(Picture(written([(1, 40, 100)], (320, 320))[0]))
+
+
+def test_a_page_is_searched_for_lines_once_and_a_bad_one_keeps_its_place(monkeypatch, tmp_path):
+    first = [one.load() for one in sources.line_sources(sources_of(PAGE))]
+    monkeypatch.setattr(sources, "find_lines", None)
+    bad, *again = sources.line_sources(sources_of([tmp_path / "gone.png", PAGE]))
+    assert [one.name for one in again] == [f"image 1#l{n}" for n in range(1, 7)]
+    assert all(np.array_equal(a.pixels, b.load().pixels) for a, b in zip(first, again, strict=True))
+    with pytest.raises(HwrjaxError, match=r"gone\.png"):
+        bad.load()
+    with pytest.warns(HwrjaxWarning, match="no writing"):
+        assert sources.sources_along("blank.png", PAGE, []) == []
+
+
+def test_too_many_lines_are_refused(monkeypatch):
+    monkeypatch.setattr(finder, "MAX_LINES", 5)
+    with pytest.raises(HwrjaxError, match="scan: has more than the limit of 5 lines"):
+        find_lines(PAGE, "scan")
+
+
+def test_a_real_page_whose_lines_touch(shared_data):
+    (page,) = read_true_pages(shared_data / "pages/valid/cremma19-03.xml")
+    found = [ReadLine(line, None, Reading(input="")) for line in find_lines(page.image.load()[0])]
+    counts = score_page(found, true_lines(page))
+    assert counts["lines_missed"] <= 1 and len(found) <= counts["lines"] + 2
