@@ -47,7 +47,7 @@ def run(study: Study) -> None:
     corpus, rows = study.corpus, []
     split = cache(lambda name: lines_of(samples_of(corpus, name, "test")))
     free = cache(lambda name: read_freely(split(name)))
-    for name, language, modelled in study.scale(TESTS, TESTS[2:3]):
+    for name, language, modelled in study.scale(TESTS, TESTS[3:]):
         lines, text = split(name), running_text(corpus, name, language, modelled)
         if not modelled:
             rows.append({"set": name, "grammar": "none"} | _summary(lines, free(name)))

@@ -32,7 +32,7 @@ _PEERS_BEAM, _WIDER = 100, 5
 
 
 class Ours:
-    """The public call, which also aligns characters and rates words."""
+    """The public call, which gives three readings, each with its characters and rated words."""
 
     start, steps = Weights(), STEPS._replace(share=0)
 
@@ -43,10 +43,10 @@ class Ours:
     def __call__(self, lines: list[np.ndarray], weights: Sequence[float], beam: int) -> list[str]:
         text = self._text(tuple(weights))
         if beam == BEAM:
-            readings = hwrjax.decode(lines, self._alphabet, text, top=1, blank="first")
+            readings = hwrjax.decode(lines, self._alphabet, text, blank="first")
             return [reading.text or "" for reading in readings]
         graph = spell_grammar(text, self._alphabet).graph
-        search = jax.jit(partial(prefix_beam, count=1, beam=beam))
+        search = jax.jit(partial(prefix_beam, count=3, beam=beam))
         found = (search(Frames("", log_probs=line).table(), graph) for line in lines)
         return [spelling_of(jax.device_get(f.best.candidates), 0, self._alphabet) for f in found]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from hwrjax import Hypothesis, Reading
-from hwrjax.metrics import summarise
+from hwrjax.metrics import right_words, summarise, word_error_rate
 
 
 def reading(confidence, *texts, rejected=False):
@@ -32,8 +32,14 @@ def test_a_summary_worked_out_by_hand():
             "top10": 0.75,
             "top1_first_pass": 0.5,
             "character_error_rate": 3 / 8,
+            "word_error_rate": 2 / 4,
             "accepted": 0.5,
             "accepted_error": 0,
             "calibration_error": (0.1 + 0.25) / 4,
         }
     )
+
+
+def test_words_are_split_at_spaces_and_keep_their_case_and_punctuation():
+    assert word_error_rate(["a b c", "Yes."], ["a c", "yes. No"]) == 3 / 4
+    assert right_words("x a b z", "a b c") == [False, True, True, False]

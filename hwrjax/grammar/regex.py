@@ -19,7 +19,7 @@ from hwrjax.errors import HwrjaxError, warn
 PLACEHOLDER = "{lexicon}"
 MAX_STATES = 1024
 DEAD = -1
-_MOST_PLACES = 2 * MAX_STATES
+_MOST_PLACES, _MOST_WORK = 2 * MAX_STATES, 2_000_000
 _ENTRY = "\U0010fffd"
 """A private character, which stands for the placeholder while Python parses the expression."""
 _FIRST_LETTER = 0xF0000
@@ -177,7 +177,7 @@ class Expression:
             return frozenset(states)
 
         subsets = [closure({nfa.initial_state})]
-        numbers, moves = {subsets[0]: 0}, {}
+        numbers, moves, work = {subsets[0]: 0}, {}, 0
         for number, subset in enumerate(subsets):
             reached: dict[str, set[int]] = {}
             for state in subset:
@@ -189,13 +189,14 @@ class Expression:
                 if numbers.setdefault(target, len(subsets)) == len(subsets):
                     subsets.append(target)
             moves[number] = {letter: numbers[target] for letter, target in closed.items()}
-            if len(subsets) > MAX_STATES:
+            work += sum(map(len, closed.values()))
+            if len(subsets) > MAX_STATES or work > _MOST_WORK:
                 raise self._too_large()
         return moves, {numbers[subset] for subset in subsets if subset & nfa.final_states}
 
     def _too_large(self) -> HwrjaxError:
         return HwrjaxError(
-            f"{self.name}: needs an automaton beyond the limit of {MAX_STATES:,} states. Use "
+            f"{self.name}: is too intricate for the limit of {MAX_STATES:,} states. Use "
             f"smaller repeats, or move its words into a list and write {PLACEHOLDER}."
         )
 

@@ -1,26 +1,32 @@
 """Score every string of a tiny table, to hold a search against."""
 
+import functools
 import itertools
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
 from hwrjax.pipeline.hypotheses import spelling_of
+from hwrjax.runtime.programs import run_cached
+from hwrjax.search.grammars import search_grammar
 from tests import oracles
 from tests.factories import random_log_probs
 
 
+@functools.cache
 def ctc_case(seed, alphabet, frames=5, sharpness=3):
     """A table padded with noise, and the log likelihood of each string that it can hold."""
-    log_probs = random_log_probs(np.random.default_rng(seed), 8, len(alphabet) + 1, sharpness)
+    log_probs = random_log_probs(np.random.default_rng(seed), 64, len(alphabet) + 1, sharpness)
     paths = oracles.ctc_paths(log_probs[:frames])
-    scores = {"".join(alphabet[s] for s in key): logsumexp(own) for key, own in paths.items()}
+    scores = {
+        "".join(alphabet[s] for s in key): np.logaddexp.reduce(own) for key, own in paths.items()
+    }
     padded = log_probs.astype(np.float32)
     return CtcTable(padded[:, 1:], padded[:, 0], np.int32(frames)), scores
 
 
+@functools.cache
 def span_case(seed, alphabet, segments=4):
     """The same for a span table in which no character may be omitted."""
     scores = np.random.default_rng(seed).normal(-2, 2, (len(alphabet), 1, 4, 8)).astype(np.float32)
@@ -31,6 +37,11 @@ def span_case(seed, alphabet, segments=4):
         for size in range(1, segments + 1)
         for string in itertools.product(range(len(alphabet)), repeat=size)
     }
+
+
+def search(table, graph, count=3):
+    """Through the programs that `decode` runs, so that its tests compile nothing more."""
+    return jax.device_get(run_cached(search_grammar, table, graph, count=count))
 
 
 def ranked(scores, prior):

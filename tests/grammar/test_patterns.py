@@ -13,6 +13,7 @@ from hwrjax.grammar.regex import DEAD
 from hwrjax.pipeline.grammars import spell_grammar
 from hwrjax.search import pattern_walk
 from hwrjax.search.grammars import search_grammar
+from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
 
 ALPHABET = "ab 12"
@@ -77,15 +78,36 @@ def test_the_matches_are_the_best_of_all_matches_and_proved(case, regex):
     graph = spell_grammar(Pattern(regex, lexicon), ALPHABET).graph
     for seed in range(3):
         table, scores = case(seed, ALPHABET)
-        found = search_grammar(table, graph, count=4)
+        found = enumeration.search(table, graph)
         expected = enumeration.ranked(scores, prior_under(regex))
-        enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:4])
+        enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
         assert found.best.scores[-1] >= found.trace.ceiling[0]
+
+
+def test_a_finite_pattern_gives_what_the_list_of_its_matches_gives():
+    regex, random = r"[ab]{1,2} ?\d", np.random.default_rng(0)
+    strings = ("".join(s) for n in (2, 3, 4) for s in itertools.product(ALPHABET, repeat=n))
+    lexicon = hwrjax.load_lexicon([text for text in strings if re.fullmatch(regex, text)])
+    words = [random_log_probs(random, frames, 6) for frames in (1, 4, 9, 30)]
+    ours, lists = (
+        hwrjax.decode(words, ALPHABET, one, blank="first") for one in (Pattern(regex), lexicon)
+    )
+    for one, other in zip(ours, lists, strict=True):
+        assert one.proved and other.proved
+        assert [h.characters for h in one.hypotheses] == [h.characters for h in other.hypotheses]
+        scores = ([h.score for h in reading.hypotheses] for reading in (one, other))
+        np.testing.assert_allclose(*scores, atol=1e-3)
+
+
+def test_an_entry_comes_back_as_the_list_has_it():
+    pattern = Pattern(r"{lexicon} \d+", hwrjax.load_lexicon(["Bäb", "b a", "bb"]))
+    (reading,) = hwrjax.decode(spoken("bab 12", ALPHABET), ALPHABET, pattern, blank="first")
+    assert reading.text == "Bäb 12" and reading.hypotheses[0].characters[4].frames == (12, 13)
 
 
 def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
     monkeypatch.setattr(pattern_walk, "_LANES", 4)
-    monkeypatch.setattr(pattern_walk, "_WORK", 4 * 9 * 8)
+    monkeypatch.setattr(pattern_walk, "_WORK", 4 * 65 * 8)
     graph = spell_grammar(Pattern(".{1,6}"), ALPHABET).graph
     cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=0.5) for seed in range(3)]
     tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))

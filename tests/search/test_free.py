@@ -14,7 +14,8 @@ from tests.grammar import enumeration
 
 ALPHABET = "abcd"
 BIGRAM = count_bigram(["ab", "abb", "b", "aab", "cd"], ALPHABET)
-read_freely = jax.jit(free_pass, static_argnames=("count", "by_levels"))
+read_all = jax.jit(jax.vmap(lambda table: free_pass(table, BIGRAM, count=3)))
+by_levels = jax.jit(lambda table: free_pass(table, BIGRAM, count=3, by_levels=True))
 
 
 def prior(text):
@@ -22,27 +23,40 @@ def prior(text):
     return sum(BIGRAM[pair] for pair in itertools.pairwise(symbols))
 
 
-@pytest.mark.parametrize(
-    ("case", "by_levels"),
-    [(enumeration.ctc_case, False), (enumeration.ctc_case, True), (enumeration.span_case, True)],
-)
-def test_the_strings_are_the_best_of_all_strings(case, by_levels):
+def read_batch(cases):
+    """Under vmap. Every batch here has eight tables, so there is one program."""
+    tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))
+    batch = jax.device_get(read_all(tables))
+    return [jax.tree.map(lambda array, at=at: array[at], batch) for at in range(len(cases))]
+
+
+def check(found, scores):
+    expected = enumeration.ranked(scores, prior)
+    enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
+    enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+
+
+def test_ctc_strings_are_the_best_of_all_strings():
+    cases = [enumeration.ctc_case(seed, ALPHABET) for seed in range(8)]
+    for found, (_, scores) in zip(read_batch(cases), cases, strict=True):
+        check(found, scores)
+
+
+@pytest.mark.parametrize("case", [enumeration.ctc_case, enumeration.span_case])
+def test_strings_built_by_levels_are_the_best_of_all_strings(case):
     for seed in range(8):
         table, scores = case(seed, ALPHABET)
-        found = read_freely(table, BIGRAM, count=3, by_levels=by_levels)
-        expected = enumeration.ranked(scores, prior)
-        enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
-        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+        check(by_levels(table), scores)
 
 
 def test_sharp_frames_are_proved_and_flat_ones_are_not():
-    proved = {}
-    for sharpness, seed in itertools.product((0.3, 5), range(4)):
-        table, scores = enumeration.ctc_case(seed, ALPHABET, 6, sharpness)
-        found = read_freely(table, BIGRAM, count=3, by_levels=False)
+    settings = itertools.product((0.3, 5), range(4))
+    cases = [enumeration.ctc_case(seed, ALPHABET, 6, sharpness) for sharpness, seed in settings]
+    proved = []
+    for found, (_, scores) in zip(read_batch(cases), cases, strict=True):
         enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, prior))
-        proved.setdefault(sharpness, []).append(found.best.scores[-1] >= found.trace.ceiling[0])
-    assert sum(proved[5]) >= 3 and sum(proved[0.3]) <= 1
+        proved.append(found.best.scores[-1] >= found.trace.ceiling[0])
+    assert sum(proved[:4]) <= 1 and sum(proved[4:]) >= 3
 
 
 def test_the_band_scores_and_aligns_a_long_string_as_the_whole_trellis_does():
