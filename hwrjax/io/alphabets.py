@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,7 +56,10 @@ def read_alphabet(path: Path, encoding: str | None = None) -> list[str]:
         # A character that comes again and again separates the others.
         separator = next((char for char in "\t,; " if lines[0].count(char) > 2), None)
         return [_token(cell) for cell in lines[0].split(separator)] if separator else list(lines[0])
-    return _from_table([line for line in lines if line.strip()], path) or list(map(_token, lines))
+    filled = [line for line in lines if line.strip(" \t")]
+    # Where the space has a name, a line of spaces is only a stray one.
+    named = any(_token(line).lower() in SPACE_TOKENS for line in filled)
+    return _from_table(filled, path) or list(map(_token, filled if named else lines))
 
 
 def tokens_of(alphabet: Sequence[str] | Mapping[str, int], name: str) -> list[str]:
@@ -166,11 +168,11 @@ def _from_json(found: Any, path: Path | str) -> list[str]:
     pairs: list[tuple[Any, Any]] = (
         list(found.items()) if isinstance(found, dict) else [(None, None)]
     )
-    if all(isinstance(number, Integral) for _, number in pairs):
-        return _in_order(pairs, path)
     if all(isinstance(token, str) and str(number).isdecimal() for number, token in pairs):
-        return _in_order([(token, int(number)) for number, token in pairs], path)
-    raise HwrjaxError(f"{path}: holds no single vocabulary. Give one that maps tokens to numbers.")
+        pairs = [(token, number) for number, token in pairs]
+    if all(re.fullmatch(r"\d+(\.0)?", str(number)) for _, number in pairs):
+        return _in_order([(token, int(float(number))) for token, number in pairs], path)
+    raise HwrjaxError(f"{path}: holds no single vocabulary. Map each token to a whole number.")
 
 
 def _from_table(lines: list[str], path: Path) -> list[str] | None:

@@ -172,9 +172,8 @@ def _sides_of_blank(matrices: list[Matrix], alphabet: str) -> list[Blank]:
         raise HwrjaxError("neither its first nor its last class is clearly the blank. Set --blank.")
     # A text seldom starts or ends with a space, and a matrix mostly does with a blank.
     edges = _masses([matrix[[0, -1]] for matrix in matrices])
-    rare_at_edges = edges[own] < max(edges[other], len(matrices) / 2)
-    doubtful = alphabet[own] == " " and (rare_at_edges or mass[own] < 10 * mass[other])
-    return sides if doubtful else sides[:1]
+    rivalled = mass[own] < 20 * mass[other] or edges[own] < edges[other]
+    return sides if alphabet[own] == " " and mass[other] > 0.5 and rivalled else sides[:1]
 
 
 def _masses(matrices: Sequence[Matrix]) -> Float[np.ndarray, " classes"]:

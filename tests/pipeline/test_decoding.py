@@ -6,6 +6,8 @@ import optax
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, decode, load_lexicon
+from hwrjax.io.conventions import interpret
+from hwrjax.io.posteriors import Saved
 from hwrjax.lexicon.tree import encode, encode_all
 from tests import oracles
 from tests.factories import random_log_probs, random_words, spoken
@@ -106,6 +108,11 @@ def test_a_space_that_outdoes_the_blank_is_not_taken_for_it():
     matrix = np.log(0.01 + 0.95 * np.eye(5)[[1, 0, 0, 0, 0, 2, 4]])
     with pytest.warns(HwrjaxWarning, match="last class for the blank"):
         assert decode(matrix, " abl", load_lexicon(["a b", "ab"]))[0].text == "a b"
+
+
+def test_characters_in_the_first_and_last_frames_leave_the_blank_in_no_doubt():
+    tight = spoken("aba", " abl")[:-2]
+    assert len(interpret(Saved([tight] * 3, alphabet=list(" abl")), None, None).conventions) == 1
 
 
 def test_a_wrong_alphabet_is_suspected():
