@@ -14,11 +14,11 @@ from hwrjax.io.text_files import read_pasted
 from hwrjax.lexicon.spelling import Speller
 from hwrjax.text import SPACE_TOKENS, canonical
 
-_BLANK = re.compile(r"|∅|[<\[](ctc|blk|(ctc[_ -]?)?blank)[>\]]", re.IGNORECASE)
+_BLANK = re.compile(r"|[<\[](ctc|blk|(ctc[_ -]?)?blank)[>\]]", re.IGNORECASE)
 _EPSILON = re.compile(r"<eps(ilon)?>", re.IGNORECASE)
 _PADDING = re.compile(r"[<\[]pad[>\]]", re.IGNORECASE)
 _SPECIAL = re.compile(r"<\S+>|\[\S{2,}\]|#\d+")
-_BLANKS_AT_AN_END = ("<s>", "<b>", "blank", "-", "_", "*", "ε", "ϵ", "^")
+_BLANKS_AT_AN_END = ("<s>", "<b>", "blank", "-", "_", "*", "∅", "ε", "ϵ", "^")
 _FAIRSEQ_FIRST = ["<s>", "<pad>", "</s>", "<unk>"]
 FIRST_STAND_IN = 0xF0000
 """Where the private-use characters start that stand for tokens of other lengths than one."""
@@ -95,7 +95,9 @@ def make_speller(tokens: Sequence[str]) -> Speller:
         raise HwrjaxError(f"has {len(tokens):,} symbols, beyond the limit of 131,072.")
     texts = ["" if _is_special(token) else token for token in tokens]
     texts = [" " if text.lower() in SPACE_TOKENS else text for text in texts]
-    marker = next((m for m in "▁Ġ" if any(t[:1] == m and (t != "Ġ") for t in texts)), None)
+    # Ġ alone is a Maltese letter, and ▁ beside a real space is a sign like any other.
+    starts = {text[:1] for text in texts if text != "Ġ"}
+    marker = next((mark for mark in "▁Ġ" if mark in starts and " " not in starts), None)
     continues = sum(len(text) > 2 and text.startswith("##") for text in texts) > 1
     # Among all of ASCII, a bar is only a bar.
     bar = "|" in texts and not marker and not set(texts) & set(" \\{}")
@@ -104,8 +106,9 @@ def make_speller(tokens: Sequence[str]) -> Speller:
     elif continues:
         texts = [text[2:] if text.startswith("##") else text and f" {text}" for text in texts]
 
-    symbols, longer, seen = [], [], {""}
-    for index, text in enumerate(map(_composed, texts)):
+    symbols, longer, seen, given = [], [], {""}, set(texts)
+    for index, written in enumerate(texts):
+        text = written if _composed(written) in given else _composed(written)
         symbols.append(text if len(text) == 1 and text not in seen else chr(FIRST_STAND_IN + index))
         if len(text) > 1 and text not in seen:
             longer.append((symbols[-1], text))

@@ -13,6 +13,7 @@ from hwrjax.io.list_kinds import (
     are_amounts,
     are_codes,
     json_strings,
+    look_like_counts,
     spelled_out_words,
     split_off_numbers,
     without_bullets,
@@ -77,12 +78,10 @@ def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries
         # In a plain list a comma is part of an entry, unless a number follows it line after line.
         sample = lines[:200]
         counted = sum(bool(re.search(r"[;,] ?[\d.]+$", line)) for line in sample)
-        if counted < max(2, len(sample) - 2) or are_addresses(sample):
+        if counted < max(2, len(sample) - 2) or are_addresses(sample) or split_off_numbers(sample):
             return _from_lines(lines, path)
     rows = parse_table(text, str(path))
-    if column is None and rows and all(len(row.cells) == 1 for row in rows):
-        return _from_lines([row.cells[0] for row in rows], path)
-    if column in _FIRST and lines and all(", " in line and '"' not in line for line in lines):
+    if column in (1, "1") and lines and all(", " in line and '"' not in line for line in lines):
         warn(f"{path}: was split at its commas. To keep them in the entries, put those in quotes.")
     return _from_rows(rows, path, column)
 
@@ -112,18 +111,20 @@ def _from_workbook(path: Path, column: str | int | None) -> Entries:
 
 def _from_lines(lines: list[str], path: Path) -> Entries:
     """One entry a line, but for a bullet before it or a count after it."""
-    lines = without_bullets(lines, path)
-    first = lines[0].split() if lines else []
+    if all(len(line) > 2 and line[0] == line[-1] == '"' for line in lines):
+        return _below_heading([line[1:-1].replace('""', '"') for line in lines], path)
+    lines = without_bullets([text for text, _ in _below_heading(lines, path)], path)
+    whole, first = ((line, None) for line in lines), lines[0].split()
     headed = len(first) == 2 and heading(first[1]) in _COUNT_NAMES
-    if (pairs := split_off_numbers(lines[headed:])) is None:
-        return _below_heading(lines, path)
-    if not headed and (are_addresses(lines) or are_codes([number for _, number in pairs])):
-        return _below_heading(lines, path)
+    pairs = split_off_numbers(lines[headed:])
+    if pairs is None or (not headed and are_addresses(lines)):
+        return whole
     if not headed:
-        warn(
-            f"{path}: took the number in {lines[0]!r}, and those below, for counts. If they are "
-            "part of the entries, give --column 1."
-        )
+        numbers = f"{path}: took the number in {lines[0]!r}, and those below,"
+        if not look_like_counts(pairs):
+            warn(f"{numbers} for part of the entries. If they count, add the header 'text count'.")
+            return whole
+        warn(f"{numbers} for counts. If they are part of the entries, put each line in quotes.")
     return ((text, float(number)) for text, number in pairs)
 
 

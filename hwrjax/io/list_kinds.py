@@ -42,9 +42,18 @@ def are_codes(numbers: list[str]) -> bool:
 def are_addresses(lines: list[str]) -> bool:
     """Names that need the number after their space, such as "Via Roma, 12" and "Room 4"."""
     names = [found[1] for line in lines[:_SAMPLE] if (found := _NUMBER_LAST.fullmatch(line))]
-    needing = sum(" " in name or bool(_TAKES_A_NUMBER.search(name)) for name in names)
+    needing = sum(bool(_TAKES_A_NUMBER.search(name)) for name in names)
     numeric = sum(not re.search(r"[^\W\d]", name) for name in names)
     return len(set(names)) < 0.9 * len(names) or 2 * max(needing, numeric) > len(names)
+
+
+def look_like_counts(pairs: list[tuple[str, str]]) -> bool:
+    """Numbers that fall from line to line do, and so do any but codes after single words."""
+    texts, numbers = zip(*pairs[:_SAMPLE], strict=True)
+    values = list(map(float, numbers))
+    if len(values) > 4 and values == sorted(values, reverse=True):
+        return True
+    return not are_codes(list(numbers)) and 2 * sum(" " in text for text in texts) <= len(texts)
 
 
 def split_off_numbers(lines: list[str]) -> list[tuple[str, str]] | None:

@@ -58,6 +58,7 @@ def test_a_bad_vocabulary_names_the_cause(tmp_path, content, cause):
         ("<eps> <blk> a b", "?_ab"),
         ("<eps> <ctc> a b #0 #1", "_ab"),
         ("a b c", "_abc "),
+        ("a ▁ ∅", "_a?? "),
         ("| { } a", "_|{}a"),
     ],
 )

@@ -196,7 +196,6 @@ def test_western_text_is_still_read(tmp_path, text):
         ["1,200.00", "13,500", "8.50"],
         ["Via Roma, 12", "Via Roma, 14", "Corso Italia, 3"],
         ["Hauptstraße 12", "Lindenweg 7", "Markt 130"],
-        ["Halle 06108", "Jena 07743", "Ulm 89073"],
         ["1/2", "3/4", "5/8"],
     ],
 )
@@ -211,6 +210,7 @@ def test_numbers_that_belong_to_the_entries_stay(tmp_path, lines):
         ("Ulm,89073\nJena,07743\n", "left out column 2", False),
         ("Ulm\t12\nJena\t3\n", "took column 2", True),
         ("Ulm 12\nJena 3\n", "for counts", True),
+        ("Ulm, 12\nJena, 3\n", "for counts", True),
         ("2\nUlm/S\nJena\n", "Hunspell", False),
         ("- Ulm\n- Jena\n", "mark", False),
         ("1. Ulm\n2. Jena\n", "mark", False),
@@ -228,6 +228,8 @@ def test_a_guess_is_never_silent(tmp_path, content, warning, counted):
     "content",
     [
         "```\nUlm\nJena\n```\n",
+        "text, count\nUlm, 12\nJena, 3\n",
+        '"Ulm"\n"Jena"\n',
         "word count\nUlm 12\nJena 3\n",
         "Ulm U l m |\nJena J e n a |\n",
         "Ulm\t▁Ul m\nJena\t▁Je n a\n",
@@ -237,6 +239,12 @@ def test_a_guess_is_never_silent(tmp_path, content, warning, counted):
 )
 def test_lists_that_leave_no_doubt(tmp_path, content):
     assert load(tmp_path, content).entries == ("Ulm", "Jena")
+
+
+@pytest.mark.parametrize("lines", [["Halle 06108", "Ulm 89073"], ["Am Markt, 3", "Im Tal, 12"]])
+def test_a_doubtful_number_stays_with_a_warning(tmp_path, lines):
+    with pytest.warns(HwrjaxWarning, match="part of the entries"):
+        assert load(tmp_path, "\n".join(lines)).entries == tuple(lines)
 
 
 def test_column_1_keeps_the_number_after_a_space(tmp_path):
