@@ -21,7 +21,7 @@ from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate, tokens
 from hwrjax.grammar.word_loop import Weights
 from hwrjax.io.language_models import load_language_model
-from hwrjax.pipeline.frames import Frames
+from hwrjax.pipeline.frames import Line
 from hwrjax.pipeline.grammars import spell_grammar
 from hwrjax.pipeline.hypotheses import spelling_of
 from hwrjax.pipeline.weight_fitting import STEPS, descend, mixed_errors
@@ -47,7 +47,7 @@ class Ours:
             return [reading.text or "" for reading in readings]
         graph = spell_grammar(text, self._alphabet).graph
         search = jax.jit(partial(prefix_beam, count=3, beam=beam))
-        found = (search(Frames("", log_probs=line).table(), graph) for line in lines)
+        found = (search(Line("", log_probs=line).table(), graph) for line in lines)
         return [spelling_of(jax.device_get(f.best.candidates), 0, self._alphabet) for f in found]
 
 

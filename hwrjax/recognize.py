@@ -12,6 +12,7 @@ from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.shards import Shard
 from hwrjax.model import Model
+from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import Neural
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.combine import weighted_sum
@@ -50,7 +51,7 @@ def recognize_freely(model: Model, inputs: PyTree[Array], *, top: int = 10) -> R
     # Stored models of words had their confidence fitted to that search, and keep its results.
     by_levels = type(model.recogniser) is Neural
     found = free_pass(table, model.bigram, count=top, by_levels=by_levels)
-    return _rescore_strings(model, inputs, table, found)
+    return _rescore_strings(model, inputs, table, found, transcribing=True)
 
 
 @partial(jax.jit, static_argnames="top")
@@ -58,11 +59,11 @@ def recognize_grammar(
     model: Model, graph: PatternGraph | WordLoop, inputs: PyTree[Array], *, top: int = 10
 ) -> Ranking:
     """The same for a pattern, whose letters are forgiven as a list's are, or for running text."""
-    recogniser = model.recogniser
+    recogniser, transcribing = model.recogniser, isinstance(graph, WordLoop)
     inputs = recogniser.encode(inputs)
-    fill = recogniser.first_level if isinstance(graph, PatternGraph) else recogniser.as_written
-    table = fill(inputs)
-    return _rescore_strings(model, inputs, table, search_grammar(table, graph, count=top))
+    table = recogniser.as_written(inputs) if transcribing else recogniser.first_level(inputs)
+    found = search_grammar(table, graph, count=top)
+    return _rescore_strings(model, inputs, table, found, transcribing)
 
 
 def written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array, Array]:
@@ -73,10 +74,14 @@ def written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array
     return jnp.column_stack([table.blank, table.scores]), jnp.asarray(table.length)
 
 
-def _rescore_strings(model: Model, inputs: PyTree[Array], table: Table, found: Found) -> Ranking:
+def _rescore_strings(
+    model: Model, inputs: PyTree[Array], table: Table, found: Found, transcribing: bool
+) -> Ranking:
+    """The line model's second opinion forgives letter case, so it does not judge transcriptions."""
     # The grammar already holds the characters' priors, so the second opinion gets even ones.
     even = jnp.full(len(model.alphabet), -jnp.log(len(model.alphabet)))
-    return _rescore(model, inputs, table, found.best, even, found.best.rows, found.trace)
+    priors = None if transcribing and isinstance(model.recogniser, Lines) else even
+    return _rescore(model, inputs, table, found.best, priors, found.best.rows, found.trace)
 
 
 def _rescore(
@@ -84,11 +89,13 @@ def _rescore(
     inputs: PyTree[Array],
     table: Table,
     best: FirstPass,
-    log_priors: Float[Array, " symbols"],
+    log_priors: Float[Array, " symbols"] | None,
     entries: Int[Array, " count"],
     trace: Trace | None = None,
 ) -> Ranking:
-    second = model.recogniser.rescore(inputs, best.candidates, log_priors)
+    second = jnp.full_like(best.scores, -jnp.inf)
+    if log_priors is not None:
+        second = model.recogniser.rescore(inputs, best.candidates, log_priors)
     scores = weighted_sum(best.scores - best.priors, second, model.weight) + best.priors
     evidence = jax.vmap(weigh, (None, 0, 0, 0))(table, *best.candidates)
     entries = jnp.where(best.rows >= 0, entries, -1)

@@ -10,7 +10,7 @@ from experiments.harness.corpus import Corpus, subset, typeset
 from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.language_models import common_words
 from hwrjax.metrics import character_error_rate, word_error_rate
-from hwrjax.pipeline.frames import Frames, frames_of
+from hwrjax.pipeline.frames import Line, frames_of
 from hwrjax.text import canonical
 
 _SYNTHETIC = ("Dear Marie, come home", "the letter came", "1914", "Marie wrote the letter", "3.75")
@@ -20,7 +20,7 @@ default_model = cache(hwrjax.load_model)
 class Lines(NamedTuple):
     """Each line's frames and its text."""
 
-    frames: list[Frames]
+    frames: list[Line]
     truths: list[str]
 
     @property

@@ -74,7 +74,7 @@ def evaluate(
     samples = read_ground_truth(manifest, split=split, encoding=encoding)
     truths = [sample.text for sample in samples]
     if isinstance(grammar, Lexicon):
-        _warn_of_absent(grammar, truths)
+        truths = _as_listed(truths, grammar)
     if fit_weights and isinstance(grammar, RunningText):
         grammar = fit_to_samples(samples, loaded, grammar)
         fitted = {"weights": list(grammar.weights)}
@@ -96,18 +96,39 @@ def evaluate(
 
     summary = summarise(readings, truths) | fitted
     emit(json_line(summary) if style == options.Summary.JSON else _as_text(summary))
+    if isinstance(grammar, Lexicon | None) and _is_miscalibrated(summary, max_error):
+        say(
+            "the confidence does not suit this collection. Refit it on a few hundred of its "
+            f"words: hwrjax calibrate MANIFEST{' --lexicon WORDS' * bool(grammar)} --out FILE"
+        )
     if report:
         pictures.write(report, summary)
     raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
 
 
-def _warn_of_absent(lexicon: Lexicon, truths: list[str]) -> None:
+def _as_listed(truths: list[str], lexicon: Lexicon) -> list[str]:
+    """A capital first letter does not make another word of an entry in small letters."""
     known = set(map(canonical, lexicon.entries))
-    if absent := [text for text in truths if canonical(text) not in known]:
+    absent = [text for text in truths if canonical(text) not in known]
+    small = {text: text[:1].lower() + text[1:] for text in absent}
+    small = {text: entry for text, entry in small.items() if canonical(entry) in known}
+    if small:
+        warn(
+            f"{lexicon.name}: has some texts, such as {next(iter(small))!r}, only with a small "
+            "first letter. Those entries count as right."
+        )
+    if absent := [text for text in absent if text not in small]:
         warn(
             f"{lexicon.name}: lacks {len(absent):,} of the texts, such as {absent[0]!r}. "
             "They count as misses."
         )
+    return [small.get(text, text) for text in truths]
+
+
+def _is_miscalibrated(summary: dict[str, Any], max_error: float | None) -> bool:
+    wrong = summary["count"] * summary["accepted"] * summary["accepted_error"]
+    too_many = max_error is not None and summary["accepted_error"] > 2 * max_error and wrong > 4.5
+    return too_many or (summary["count"] >= 50 and summary["calibration_error"] > 0.08)
 
 
 def _as_text(summary: dict[str, Any]) -> str:

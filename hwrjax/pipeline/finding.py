@@ -12,7 +12,7 @@ from hwrjax.io.sources import ImageLike, sources_of
 from hwrjax.model import Model
 from hwrjax.page.sources import line_sources
 from hwrjax.page.strips import box_on_page
-from hwrjax.pipeline.frames import Frames, frames_of
+from hwrjax.pipeline.frames import Line, frames_of
 from hwrjax.pipeline.preparing import check_top
 from hwrjax.pipeline.spotters import Queries, spotter_of
 from hwrjax.results import Box, Hit
@@ -59,12 +59,13 @@ class Finder:
         self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
         self._bars, self._lines = np.zeros(len(self._kept)), 0
 
-    def add(self, frames: Frames) -> None:
+    def add(self, frames: Line) -> None:
         """Search one line."""
         self._lines += 1
         if not len(frames.log_probs) or frames.picture is None:
             return
         probabilities, texts, begins, ends = self._spotter(frames.table())
+        probabilities = probabilities * frames.legibility
         for query in np.flatnonzero(probabilities > self._bars).tolist():
             box = _box(frames.boxes[begins[query] : max(ends[query], begins[query] + 1)])
             hit = Hit(

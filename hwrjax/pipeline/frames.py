@@ -20,8 +20,8 @@ from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
 
 
-class Frames(NamedTuple):
-    """One line. A blank one has no frames, and a bad one an error.
+class Line(NamedTuple):
+    """One line's frames. A blank one has no frames, and a bad one an error.
 
     Attributes:
         log_probs: With the blank first, in half precision to save disk.
@@ -32,6 +32,7 @@ class Frames(NamedTuple):
     picture: Picture | None = None
     log_probs: Float[np.ndarray, "frames classes"] = np.zeros((0, 0))
     boxes: Int[np.ndarray, "frames columns 4"] = np.zeros((0, 0, 4), np.int32)
+    legibility: float = 1.0
     error: str | None = None
 
     def table(self) -> CtcTable:
@@ -42,7 +43,7 @@ class Frames(NamedTuple):
         )
 
 
-def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Frames]:
+def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
     """Each source's frames, in order. The cache knows a line by its pixels and the model."""
     leaves, structure = jax.tree.flatten(model.recogniser)
     digest = hashlib.sha256(repr(structure).encode(errors="surrogatepass"))
@@ -50,24 +51,28 @@ def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Frames]:
         digest.update(np.asarray(leaf).tobytes())
     on_device = jax.device_put(model.recogniser)
 
-    def run(source: Source) -> Frames:
+    def run(source: Source) -> Line:
         try:
             picture = source.load()
         except HwrjaxError as error:
-            return Frames(source.name, error=str(error))
+            return Line(source.name, error=str(error))
         pixels = picture.pixels
         place = repr((pixels.shape, pixels.dtype, picture.left, picture.top)).encode()
         path = cache_path("frames", digest.digest(), place, pixels.tobytes())
         if found := load_cached(path):
-            return Frames(source.name, picture, found[0]["log_probs"], found[0]["boxes"])
+            arrays, header = found
+            return Line(
+                source.name, picture, arrays["log_probs"], arrays["boxes"], header["legibility"]
+            )
         prepared = prepare(model.recogniser, Source(source.name, lambda: picture))
         if (seen := prepared.observation) is None:
-            return Frames(source.name, error=prepared.error)
+            return Line(source.name, error=prepared.error)
         scores, length = jax.device_get(run_cached(written_frames, on_device, seen.inputs))
         log_probs = np.maximum(scores[:length], -1e4).astype(np.float16)
         boxes = seen.boxes.reshape(length, -1, 4).astype(np.int32)
-        store_cached(path, {"log_probs": log_probs, "boxes": boxes}, {}, prune=False)
-        return Frames(source.name, picture, log_probs, boxes)
+        arrays, header = {"log_probs": log_probs, "boxes": boxes}, {"legibility": seen.legibility}
+        store_cached(path, arrays, header, prune=False)
+        return Line(source.name, picture, log_probs, boxes, seen.legibility)
 
     yield from map_ahead(run, sources)
     prune_cached("frames")

@@ -1,5 +1,7 @@
 """Decode CTC output under a pattern, as running text, or as any string."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 
@@ -7,9 +9,12 @@ from hwrjax.first_level.tables import CtcTable
 from hwrjax.grammar.kinds import Pattern, RunningText
 from hwrjax.pipeline.grammars import is_proved, spell_grammar
 from hwrjax.pipeline.hypotheses import framed_characters
+from hwrjax.recipes.lines import Frames
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.grammars import search_grammar
+
+Padded = TypeVar("Padded", CtcTable, Frames)
 
 
 class GrammarDecoder:
@@ -38,11 +43,14 @@ class GrammarDecoder:
         return Reading(input=name, hypotheses=hypotheses, rejected=not hypotheses, proved=proved)
 
 
-def coarsely_padded(table: CtcTable) -> CtcTable:
+def coarsely_padded(frames: Padded) -> Padded:
     """Pad to 64, 256, 1,024, ... frames. These searches are slow to compile, and skip padding."""
-    size = 64
-    while size < table.length:
+    length, size = int(frames.length), 64
+    while size < length:
         size *= 4
-    spare = (0, size - int(table.length))
-    scores, blank = table.scores[: table.length], table.blank[: table.length]
-    return CtcTable(np.pad(scores, (spare, (0, 0))), np.pad(blank, spare), table.length)
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        spare = [(0, size - length)] + [(0, 0)] * (np.ndim(array) - 1)
+        return np.pad(np.asarray(array)[:length], spare) if np.ndim(array) else array
+
+    return jax.tree.map(pad, frames)

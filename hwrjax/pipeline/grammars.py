@@ -1,5 +1,6 @@
 """Spell a grammar for an alphabet, and turn what its search finds back into the user's terms."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -44,7 +45,11 @@ class SpelledGrammar:
         ]
 
     def completed(
-        self, hypotheses: Iterable[Hypothesis], entries: list[Entry], trace: Trace
+        self,
+        hypotheses: Iterable[Hypothesis],
+        entries: list[Entry],
+        trace: Trace,
+        legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """The hypotheses of these entries, with what this grammar adds."""
         return tuple(hypotheses)
@@ -89,16 +94,21 @@ class SpelledText(SpelledGrammar):
         self.graph = jax.device_put(word_loop(self.vocabulary, ngrams, text.weights, alphabet))
 
     def completed(
-        self, hypotheses: Iterable[Hypothesis], entries: list[Entry], trace: Trace
+        self,
+        hypotheses: Iterable[Hypothesis],
+        entries: list[Entry],
+        trace: Trace,
+        legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """Give each its words, and the chance that all of them are right. Drop stray spaces."""
         done: dict[str, Hypothesis] = {}
-        ceiling, left = 1.0, 1.0
+        ceiling = left = legibility
         for one, entry in zip(hypotheses, entries, strict=False):
             words = self._words(one, trace, entry.place)
             text = " ".join(word.text for word in words)
             if text and text not in done:
-                ceiling = min(ceiling, left, float(np.prod([word.confidence for word in words])))
+                ceiling = min(ceiling, left, legibility * math.prod(w.confidence for w in words))
+                words = tuple(replace(w, confidence=w.confidence * legibility) for w in words)
                 left -= ceiling
                 kept = [m.start() for m in re.finditer(r"\S|(?<=\S)\s(?=\s*\S)", one.text)]
                 characters = tuple(one.characters[place] for place in kept if one.characters)

@@ -9,15 +9,17 @@ import jax
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.kinds import Grammar
+from hwrjax.grammar.kinds import Grammar, Pattern
 from hwrjax.io.models import load_model
 from hwrjax.io.sources import ImageLike, Source, sources_of
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
+from hwrjax.pipeline.grammar_decoding import coarsely_padded
 from hwrjax.pipeline.grammars import is_proved, spell_grammar
 from hwrjax.pipeline.hypotheses import Entry, best_entries, boxed_characters
 from hwrjax.pipeline.preparing import Prepared, check_top, prepare, sharded
 from hwrjax.recipes.hybrid import Hybrid
+from hwrjax.recipes.lines import Frames, Lines
 from hwrjax.recipes.recogniser import Observation
 from hwrjax.recognize import recognize, recognize_freely, recognize_grammar
 from hwrjax.rescoring.confidence import share_out
@@ -84,6 +86,8 @@ class Reader:
         self._grammar = None
         if not isinstance(lexicon, Lexicon):
             self._grammar = spell_grammar(lexicon, model.alphabet)
+            if isinstance(model.recogniser, Lines) and not isinstance(lexicon, Pattern):
+                self._count = max(top, DEFAULT_TOP)
         else:
             self._spelled = sharded(lexicon, model.alphabet, shards)
             self._count *= int(self._spelled.most_spellings)
@@ -98,6 +102,8 @@ class Reader:
     def rank(self, inputs: Any) -> Ranking:
         """Run the jitted function on one image and each shard, and merge the shards."""
         model, top = self._on_device, self._count
+        if self._grammar is not None and isinstance(inputs, Frames):
+            inputs = coarsely_padded(inputs)
         if self._lexicon is None:
             return jax.device_get(run_cached(recognize_freely, model, inputs, top=top))
         if self._grammar is not None:
@@ -140,7 +146,9 @@ class Reader:
         scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
         # Entries that share the best spelling cannot be told apart, so they share its confidence.
         twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
-        confidences = share_out(self._judge.confidence(ranking) / twins, scores)
+        confidences = share_out(
+            self._judge.confidence(ranking) * observation.legibility / twins, scores
+        )
         hypotheses = tuple(
             Hypothesis(
                 text=entry.text,
@@ -155,7 +163,7 @@ class Reader:
         )
         if self._grammar is None or ranking.trace is None:
             return hypotheses
-        return self._grammar.completed(hypotheses, entries, ranking.trace)
+        return self._grammar.completed(hypotheses, entries, ranking.trace, observation.legibility)
 
     def _entries(self, ranking: Ranking) -> list[Entry]:
         rows, scores = np.asarray(ranking.rows), np.asarray(ranking.scores)
