@@ -1,55 +1,60 @@
-"""Build the bundled neural model: python -m experiments.pretrain --fonts DIR --out FILE WORDS..."""
+"""Build the bundled neural model: python -m experiments.pretrain --fonts DIR --out FILE"""
 
 import argparse
 from pathlib import Path
 
-from experiments.harness.corpus import Corpus
-from experiments.synthetic.words import ALPHABET, Writer
+from experiments import finishing
+from experiments.curriculum import SHARES, Collection, sources_of, train_stage
+from experiments.harness import hands
+from experiments.synthetic.words import Writer
 from hwrjax.cli.console import track
+from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.models import save_model
-from hwrjax.training import neural
-from hwrjax.training.calibration import calibrate
+from hwrjax.training.lines import untrained
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.strips import fit_network
 
 CREDIT = (
-    "Trained on DHSD (Riaz, Saifullah, Agne, Dengel and Ahmed; CC BY 4.0), MNIST digits (LeCun, "
-    "Cortes and Burges) and words rendered from openly licensed handwriting fonts."
+    "Builds on PP-OCRv6 small (PaddleOCR, Apache-2.0), whose weights are not in this file. Trained "
+    "on DHSD, GNHK, CSAFE, CodeOCR, the French and English sets of HTR-United and HTRomance, "
+    "EMNIST, UJI Pen Characters, Pendigits and openly licensed fonts. docs/models.md of hwrjax "
+    "names their makers and licences."
 )
-_SYNTHETIC_STEPS, _BIGRAM_TEXTS = 3000, 20_000
 
 
 def main() -> None:
-    """Synthetic words alone, then real ones with a third of synthetic ones among them."""
+    """Also writes the first stage's model, which has seen nothing of GNHK, as FILE.stranger."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "words", type=Path, nargs="+", help="word lists to draw synthetic text from"
-    )
     parser.add_argument("--fonts", type=Path, required=True)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--share", type=Path, default=Path("/usr/share"), help="fortunes, dict")
     parser.add_argument("--out", type=Path, required=True)
     arguments = parser.parse_args()
+    data, out = arguments.data, arguments.out
 
-    corpus, writer = Corpus(arguments.data), Writer(arguments.fonts, arguments.words)
-    run = TrainingRun(
-        checkpoint=arguments.out.with_suffix(".checkpoint"), fingerprint="bundled", track=track
+    real = {name: _collection(data, name) for name in SHARES.keys() - {"synthetic", "illegible"}}
+    sources = sources_of(real, Writer(arguments.fonts, data / "glyphs"), arguments.share)
+    run = TrainingRun(checkpoint=out.with_suffix(".checkpoint"), fingerprint="bundled", track=track)
+
+    recogniser = untrained(LATIN, run.seed)
+    recogniser = recogniser.replace(params=train_stage(0, recogniser.params, sources, run))
+    stranger = finishing.with_rescorer(0, recogniser, data, run)
+    outcomes = finishing.outcomes(finishing.STRANGERS, stranger, data, run)
+    save_model(finishing.with_judges(stranger, outcomes), out.with_suffix(".stranger"), CREDIT)
+    outcomes += finishing.outcomes(finishing.GNHK, stranger, data, run)
+
+    params = train_stage(1, recogniser.params, sources, run)
+    model = finishing.with_rescorer(1, stranger.recogniser.replace(params=params), data, run)
+    outcomes += finishing.outcomes(finishing.VALID, model, data, run)
+    save_model(finishing.with_judges(model, outcomes), out, CREDIT)
+
+
+def _collection(data: Path, name: str) -> Collection:
+    examples, writers = hands.examples(data, name, "train"), hands.writers(data, name, "train")
+    rows = [row for row, text in enumerate(examples.texts) if set(text) <= set(LATIN)]
+    return Collection(
+        lambda index: ((one := examples[rows[index]]).ink.pixels, one.text),
+        [writers[row] for row in rows],
     )
-    start = neural.untrained(ALPHABET, run.seed)
-    params = fit_network(
-        start.params,
-        ALPHABET,
-        writer,
-        run,
-        name="synthetic words",
-        steps=_SYNTHETIC_STEPS,
-        rates=(4e-3, 1.5e-3),
-        longest=24,
-    )
-    train, valid = corpus.examples("train"), corpus.examples("valid")
-    fit = neural.fit(train, valid, run, start.replace(params=params), writer)
-    random = run.random("bigram")
-    texts = [one.text for one in train] + [writer.text(random) for _ in range(_BIGRAM_TEXTS)]
-    save_model(calibrate(fit.recogniser, texts, valid, corpus.entries, run), arguments.out, CREDIT)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Error against rejection for the rejection MLP and a plain margin (thesis, chapter 5)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Lexicon, Model, load_lexicon, load_model
 from hwrjax.metrics import calibration_error
+from hwrjax.pipeline.observing import observe
 from hwrjax.pipeline.reader import Reader
 from hwrjax.rescoring.confidence import THESIS_FEATURES, features, logits, sigmoid
 from hwrjax.runtime.overlap import map_ahead
@@ -21,11 +23,11 @@ _REJECTED = (0, 1, 2, 5, 10, 20, 30, 50)
 def run(study: Study) -> None:
     """The networks and thresholds come from the validation words."""
     corpus, panels, settings = study.corpus, [], []
-    valid, test = corpus.examples("valid"), corpus.examples("test")
-    lexicon, truths = load_lexicon(corpus.entries), {one.text for one in test}
+    lexicon, truths = load_lexicon(corpus.entries), {one.text for one in corpus.samples("test")}
     lacking = load_lexicon(entry for entry in corpus.entries if entry not in truths)
     for name in study.scale(("neural", "hybrid"), ("neural",)):
         model = load_model(name)
+        valid, test = (corpus.examples(split, model.recogniser) for split in ("valid", "test"))
         (seen, seen_right), (evidence, right) = (
             _read(model, lexicon, words) for words in (valid, test)
         )
@@ -40,7 +42,7 @@ def run(study: Study) -> None:
         study.table(f"{name}: calibration error {calibration_error(confidence, right):.1%}", rows)
         panels.append((name, rows, "rejected %", "error", "rule"))
 
-        noise = list(scribbles(study.scale(200, 3), np.random.default_rng(1)))
+        noise = scribbles(model.recogniser, study.scale(200, 3), np.random.default_rng(1))
         absent, scribbled = (
             sigmoid(logits(model.judge.params, _read(model, *case)[0]))
             for case in ((lacking, test), (lexicon, noise))
@@ -64,8 +66,8 @@ def run(study: Study) -> None:
 def _read(
     model: Model, lexicon: Lexicon, examples: Sequence[Example]
 ) -> tuple[np.ndarray, np.ndarray]:
-    reader, observe = Reader(model, lexicon), model.recogniser.observe
-    rankings = list(map_ahead(lambda one: reader.rank(observe(one.ink).inputs), examples))
+    reader, seen = Reader(model, lexicon), partial(observe, model.recogniser)
+    rankings = list(map_ahead(lambda one: reader.rank(seen(one.ink).inputs), examples))
     right = [
         lexicon.entries[r.entries[0]] == one.text for r, one in zip(rankings, examples, strict=True)
     ]

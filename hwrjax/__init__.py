@@ -1,34 +1,57 @@
-"""Read handwritten words against very large word lists.
+"""Read handwriting against a word list, a pattern or a language.
 
 The names in `__all__` are the public API. Every submodule is private, and may change.
 """
 
 from hwrjax.errors import HwrjaxError, HwrjaxWarning
+from hwrjax.grammar.kinds import Pattern, RunningText
+from hwrjax.grammar.ngrams import LanguageModel
+from hwrjax.io.language_models import common_words, load_language_model
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import load_model
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
+from hwrjax.page.transcript import Page
 from hwrjax.pipeline.decoding import decode
+from hwrjax.pipeline.finding import find
+from hwrjax.pipeline.pages import read_pages, transcribe
 from hwrjax.pipeline.plotting import plot_word
 from hwrjax.pipeline.preparing import prepare_images, prepare_lexicon
 from hwrjax.pipeline.reader import read
+from hwrjax.pipeline.weight_fitting import fit_weights
 from hwrjax.recognize import recognize
-from hwrjax.results import Character, Hypothesis, Reading
+from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
+from hwrjax.training.api import adapt, calibrate, train
 
 __all__ = [
     "Character",
+    "Hit",
     "HwrjaxError",
     "HwrjaxWarning",
     "Hypothesis",
+    "LanguageModel",
     "Lexicon",
     "Model",
+    "Page",
+    "Pattern",
     "Reading",
+    "RunningText",
+    "Word",
+    "adapt",
+    "calibrate",
+    "common_words",
     "decode",
+    "find",
+    "fit_weights",
+    "load_language_model",
     "load_lexicon",
     "load_model",
     "plot_word",
     "prepare_images",
     "prepare_lexicon",
     "read",
+    "read_pages",
     "recognize",
+    "train",
+    "transcribe",
 ]

@@ -13,6 +13,7 @@ from experiments.harness.timing import timed
 from hwrjax import load_model
 from hwrjax.lexicon.tree import Tree, build_trees
 from hwrjax.pipeline.decoding import ctc_table
+from hwrjax.pipeline.observing import observe
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.first_pass import Method, first_pass
 
@@ -33,10 +34,10 @@ def load_posteriors(study: Study) -> Posteriors:
         matrices, texts = list(saved["log_probs"].astype(np.float32)), saved["texts"].tolist()
         alphabet = "".join(saved["alphabet"])
     else:
-        neural: Any = load_model().recogniser
-        examples, network = study.corpus.examples("test"), jax.jit(type(neural).posteriors)
-        views = [neural.observe(one.ink).inputs[0] for one in examples]
-        matrices = [np.log(np.asarray(network(neural, v))[: v.length] + 1e-30) for v in views]
+        neural = load_model().recogniser
+        examples = study.corpus.examples("test", neural)
+        encoded = [observe(neural, one.ink).inputs for one in examples]
+        matrices = [np.log(one.posteriors[: one.length] + 1e-30) for one in encoded]
         texts, alphabet = [one.text for one in examples], neural.alphabet
     return Posteriors(matrices, texts, alphabet, study.corpus.spellable(alphabet))
 

@@ -13,8 +13,9 @@ from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.sources import Picture, Source
 from hwrjax.io.tables import body, read_table
 from hwrjax.lexicon.places import place_names
+from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.training.examples import Example
-from hwrjax.training.job import load_examples
+from hwrjax.training.loading import front_end_of, load_examples
 
 Item = TypeVar("Item")
 _HELD_OUT_WRITERS = {"valid": {9, 15, 33}, "test": {6, 13, 18, 23, 28}}
@@ -27,7 +28,7 @@ class Corpus:
 
     def __init__(self, folder: Path | None, lexicon: Path | None = None) -> None:
         self.folder, self._lexicon = folder, lexicon
-        self._examples: dict[str, list[Example]] = {}
+        self._examples: dict[tuple, list[Example]] = {}
         if folder and not any((folder / name).is_file() for name in ("data.csv", "dhsd/test.csv")):
             raise HwrjaxError(
                 f"{folder}: has no data.csv. Give --data a clone of DHSD, or use --quick."
@@ -48,11 +49,12 @@ class Corpus:
             if (writer not in held_out if split == "train" else writer in _HELD_OUT_WRITERS[split])
         ]
 
-    def examples(self, split: str) -> list[Example]:
-        """The same as ink, less any blank image."""
-        if split not in self._examples:
-            self._examples[split] = load_examples(self.samples(split))[0]
-        return self._examples[split]
+    def examples(self, split: str, recogniser: Recogniser | None = None) -> list[Example]:
+        """The same as ink, less any blank image. The default suits the papers' recipes."""
+        key = split, front_end_of(recogniser)
+        if key not in self._examples:
+            self._examples[key] = list(load_examples(self.samples(split), front_end=key[1])[0])
+        return self._examples[key]
 
     def extra(self, name: str) -> Path | None:
         """A file that only some data folders have."""

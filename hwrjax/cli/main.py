@@ -2,11 +2,11 @@
 
 import typer
 
-from hwrjax.cli import blocks, decode, demo, evaluate, recognize, train
+from hwrjax.cli import blocks, decode, demo, evaluate, find, recognize, train
 from hwrjax.cli.console import guarded
 
 app = typer.Typer(
-    help="Read handwritten words against very large word lists.",
+    help="Read handwriting against a word list, a pattern or a language.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -15,8 +15,11 @@ app = typer.Typer(
 for command in (
     demo.demo,
     recognize.recognize,
+    find.find,
     evaluate.evaluate,
     train.train,
+    train.adapt,
+    train.calibrate,
     decode.decode,
     blocks.split,
     blocks.records,

@@ -1,4 +1,4 @@
-"""`hwrjax train`."""
+"""`hwrjax train`, `hwrjax adapt` and `hwrjax calibrate`, which each write a model."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -9,10 +9,10 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.models import load_model, recipe_of, save_model
+from hwrjax.io.models import DEFAULT, load_model
+from hwrjax.training import api
+from hwrjax.training.examples import Remark
 
 
 class Recipe(StrEnum):
@@ -24,63 +24,111 @@ class Recipe(StrEnum):
     GAUSSIAN = "gaussian"
 
 
+Manifests = Annotated[
+    list[Path],
+    Argument(metavar="MANIFEST...", help="CSV files of file_name and text, or other ground truth."),
+]
+Out = Annotated[Path, Option(metavar="FILE", help="Where to write the model.")]
+Rivals = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The word list to calibrate against; by default place names."),
+]
+Seed = Annotated[int, Option(min=0, max=2**31 - 1, help="Seeds every random choice.")]
+
+
 def train(
-    manifest: Annotated[
-        Path, Argument(help="A CSV file of file_name and text, or other ground truth.")
-    ],
-    out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")],
+    manifests: Manifests,
+    out: Out,
     valid: Annotated[
-        Path | None,
+        list[Path] | None,
         Option(
             metavar="MANIFEST",
-            help="Words to calibrate on; by default a tenth of the training words.",
+            help="Words to calibrate on; by default a tenth of the training words. Repeatable.",
         ),
     ] = None,
     recipe: Annotated[Recipe, Option(help="Which recogniser to train.")] = Recipe.NEURAL,
     start: Annotated[
         str | None, Option("--from", metavar="NAME_OR_FILE", help="A neural model to fine-tune.")
     ] = None,
-    lexicon: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The word list to calibrate against; by default place names."),
-    ] = None,
+    lexicon: Rivals = None,
     column: options.Column = None,
+    encoding: options.Encoding = None,
     epochs: Annotated[
         int | None, Option(min=1, help="Passes over the data, in place of the recipe's own.")
     ] = None,
-    seed: Annotated[int, Option(min=0, max=2**31 - 1, help="Seeds every random choice.")] = 0,
+    seed: Seed = 0,
 ) -> None:
-    """Train a model on transcribed images. After a kill, the same command resumes."""
-    # optax and SciPy are slow to import, and no other command needs them.
-    from hwrjax.training.job import fingerprint, load_examples, train_model
-    from hwrjax.training.run import TrainingRun
-
-    check_writable(out, [manifest, valid, lexicon])
-    base = load_model(start) if start else None
-    if base and not recipe == recipe_of(base) == Recipe.NEURAL:
-        raise HwrjaxError(f"{start}: only the neural recipe can be fine-tuned. Leave out --from.")
-    rivals = load_lexicon(lexicon, column=column).entries if lexicon else None
-    samples, valid_samples = read_ground_truth(manifest), read_ground_truth(valid) if valid else []
-    (examples, skipped), (checks, unchecked) = (
-        load_examples(s, track) for s in (samples, valid_samples)
+    """Train a model on transcribed words and lines. After a kill, the same command resumes."""
+    check_writable(out, [*manifests, *(valid or []), lexicon])
+    _say_if_resuming(out)
+    trained = api.train(
+        manifests,
+        out,
+        valid=valid or [],
+        recipe=recipe.value,
+        start=start,
+        lexicon=load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None,
+        epochs=epochs,
+        seed=seed,
+        encoding=encoding,
+        progress=track,
     )
-    for path, usable, others in ((manifest, examples, skipped), (valid, checks, unchecked)):
-        if path and len(usable) < 2:
-            cause = f" ({others[0].name}: {others[0].reason})" if others else ""
-            raise HwrjaxError(f"{path}: has {len(usable)} usable rows{cause}. Give at least two.")
+    _finish(out, doubted=trained.doubted, skipped=trained.skipped)
 
-    checkpoint = out.with_name(f"{out.name}.checkpoint")
-    resuming = checkpoint.exists()
-    identity = fingerprint(examples, recipe.value, start, epochs, seed, bool(valid))
-    run = TrainingRun(seed, epochs, checkpoint, identity, track)
-    say(f"resuming from {checkpoint}" if resuming else f"training on {len(examples):,} words")
-    trained = train_model(recipe, examples, checks, run, start=base, rivals=rivals)
-    save_model(trained.model, out)
-    checkpoint.unlink(missing_ok=True)
 
-    unread = skipped + unchecked
-    listed = {"doubted": trained.doubted, "skipped": unread + trained.skipped}
+def adapt(
+    inputs: Annotated[
+        list[Path],
+        Argument(
+            metavar="IMAGE_OR_FOLDER...", help="Images that each show one entry.", readable=False
+        ),
+    ],
+    lexicon: options.LexiconFile,
+    out: Out,
+    column: options.Column = None,
+    encoding: options.Encoding = None,
+    model: options.ModelName = DEFAULT,
+    page: options.Page = False,
+    seed: Seed = 0,
+) -> None:
+    """Learn a collection from its unlabelled images and a word list."""
+    check_writable(out, [lexicon, Path(model), *inputs])
+    _say_if_resuming(out)
+    words = load_lexicon(lexicon, column=column, encoding=encoding)
+    adapted = api.adapt(
+        inputs, words, out, model=load_model(model), page=page, seed=seed, progress=track
+    )
+    for report in adapted.rounds:
+        say(report)
+    if not adapted.kept:
+        say("the model is as it was. Give more images, or transcribe some and use `hwrjax train`.")
+    _finish(out, kept=adapted.kept, skipped=adapted.skipped)
+
+
+def calibrate(
+    manifests: Manifests,
+    out: Out,
+    lexicon: Rivals = None,
+    column: options.Column = None,
+    encoding: options.Encoding = None,
+    model: options.ModelName = DEFAULT,
+) -> None:
+    """Refit a model's confidence to a few hundred transcribed images."""
+    check_writable(out, [*manifests, lexicon, Path(model)])
+    words = load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None
+    refitted = api.calibrate(
+        manifests, out, model=load_model(model), lexicon=words, encoding=encoding, progress=track
+    )
+    _finish(out, skipped=refitted.skipped)
+
+
+def _say_if_resuming(out: Path) -> None:
+    if (checkpoint := api.checkpoint_of(out)).exists():
+        say(f"resuming from {checkpoint}")
+
+
+def _finish(out: Path, **listed: list[Remark]) -> None:
     for kind, remarks in listed.items():
         emit("".join(f"{kind}\t{name}\t{text}\t{reason}\n" for name, text, reason, _ in remarks))
-    say(f"wrote {out}: {len(trained.doubted):,} rows doubted, {len(listed['skipped']):,} skipped")
-    raise typer.Exit(SOME_FAILED if any(remark.unreadable for remark in unread) else 0)
+    say(f"wrote {out}: " + ", ".join(f"{len(rows):,} rows {kind}" for kind, rows in listed.items()))
+    raise typer.Exit(SOME_FAILED if any(one.unreadable for one in listed["skipped"]) else 0)

@@ -4,11 +4,14 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.text import base_letters
 
 SLIPS = ("capital for small", "small for capital", "accent dropped", "accent added or changed")
+_TIE_BREAK = 0.99
+"""Just under 1, so that an entry which has the capital goes first."""
 
 
 @cache
@@ -16,10 +19,13 @@ def slips_between(
     alphabet: str,
 ) -> tuple[Bool[np.ndarray, "written spelled"], Bool[np.ndarray, "written spelled slips"]]:
     """Which characters may stand for which, and the slips that it takes."""
-    lower = np.array([char.lower() for char in alphabet])
+    lower = np.array([char.lower()[0] for char in alphabet])
     base = np.array([base_letters(char).lower() or char for char in alphabet])
     upper = np.array([char.isupper() for char in alphabet])
     accent_differs, plain = lower[:, None] != lower, (lower == base)[:, None]
+    # In Turkish, I is the capital of the dotless i.
+    chars = np.array(list(alphabet))
+    accent_differs &= ~(np.isin(chars, ["I", "ı"])[:, None] & np.isin(chars, ["I", "ı"]))
     slips = [
         upper[:, None] & ~upper,
         ~upper[:, None] & upper,
@@ -45,3 +51,21 @@ def forgive(
     block = jnp.log(0.8) + 3 * jnp.log((extra + 1e-3) / (extra + small + 0.5))
     penalties = jnp.asarray(penalties).at[0].max(block)
     return written @ jnp.where(related, jnp.exp(slips.astype(np.float32) @ penalties), 0)
+
+
+def free_initials(
+    written: Float[Array, "frames symbols"], alphabet: str
+) -> Float[Array, "frames symbols"]:
+    """Scores under which a word's first letter may be a capital where the list has a small one."""
+    begun = jnp.cumsum(jnp.maximum(jnp.diff(written, axis=0, prepend=0), 0).sum(1))
+    breaks = written @ np.array([char in " -" for char in alphabet], np.float32) > 0.5
+    initial = begun - lax.cummax(jnp.where(breaks, begun, 0)) < 1.5
+    lowered = np.eye(len(alphabet), dtype=np.float32)[small_letters(alphabet)]
+    return jnp.where(initial[:, None], _TIE_BREAK * (written @ lowered), 0)
+
+
+@cache
+def small_letters(alphabet: str) -> Int[np.ndarray, " symbols"]:
+    """Each symbol's small letter, or the symbol itself if the alphabet has none."""
+    places = {char: place for place, char in enumerate(alphabet)}
+    return np.array([places.get(char.lower()[0], places[char]) for char in alphabet], np.int32)

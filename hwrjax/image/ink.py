@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Bool, Float, UInt8
 
 from hwrjax.image.scraps import INK_THRESHOLD, remove_scraps
 
@@ -21,11 +21,13 @@ class Ink(NamedTuple):
         pixels: 0 for paper, up to 1 for ink.
         to_user: Maps (x, y, 1) here to the user's image. Pixel `i` covers `[i, i + 1)`.
         user_size: The width and height of the user's image.
+        strokes: Which pixels are the writing's own, if `pixels` still shows rules and neighbours.
     """
 
     pixels: Float[np.ndarray, "height width"]
     to_user: Float[np.ndarray, "3 3"]
     user_size: tuple[int, int]
+    strokes: Bool[np.ndarray, "height width"] | None = None
 
 
 def find_ink(image: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
@@ -91,7 +93,7 @@ def crop_to_strokes(ink: Ink) -> Ink | None:
 
 def resize(ink: Ink, scale: float, vertical_scale: float | None = None) -> Ink:
     """Shrink by averaging, or enlarge by interpolation."""
-    height, width = ink.pixels.shape
+    height, width = ink.pixels.shape[:2]
     size = max(1, round(width * scale)), max(1, round(height * (vertical_scale or scale)))
     if size == (width, height):
         return ink

@@ -6,15 +6,18 @@ from typing import Any
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.nodes import build, nest, take_apart
+from hwrjax.io.offsets import from_offsets, to_offsets
 from hwrjax.io.tensors import read_tensors, write_tensors
 from hwrjax.model import Model
 from hwrjax.recipes.chunks import Chunks
 from hwrjax.recipes.gaussian import Gaussian
 from hwrjax.recipes.hybrid import Hybrid
+from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import Neural
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 RECIPES: dict[str, Any] = {
+    "lines": Lines,
     "neural": Neural,
     "hybrid": Hybrid,
     "chunks": Chunks,
@@ -41,6 +44,8 @@ def load_model(name_or_file: str | os.PathLike[str] = DEFAULT) -> Model:
             raise HwrjaxError(
                 f"{path}: the recipe {header['recipe']!r} is unknown. Upgrade hwrjax."
             )
+        if RECIPES[header["recipe"]] is Lines:
+            arrays = from_offsets(arrays, header, path)
         return build(Model, nest(arrays, header["settings"]), recogniser=RECIPES[header["recipe"]])
     except (KeyError, TypeError) as error:
         raise HwrjaxError(
@@ -52,6 +57,8 @@ def save_model(model: Model, path: Path, credit: str = "") -> None:
     """Write atomically. Field names become tensor names, so renaming one needs a migration."""
     arrays, settings = take_apart(model)
     header = {"recipe": recipe_of(model), "settings": settings, "credit": credit}
+    if isinstance(model.recogniser, Lines):
+        arrays, header = to_offsets(arrays, header)
     write_tensors(path, "model", MODEL_VERSION, arrays, header)
 
 

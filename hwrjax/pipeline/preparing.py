@@ -5,19 +5,23 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from hwrjax.batches import stack_padded
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.image.ink import find_ink
+from hwrjax.image.ink import Ink
 from hwrjax.io.cache import cached_shards
 from hwrjax.io.sources import ImageLike, Picture, Source, sources_of
 from hwrjax.lexicon.shards import Shard, ShardedLexicon
+from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.limits import MAX_SHARDS, MAX_TOP
 from hwrjax.model import Model
+from hwrjax.page.hint import refuse_page
+from hwrjax.pipeline.observing import upright
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.runtime.overlap import map_ahead
+
+_TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
 
 
 class Prepared(NamedTuple):
@@ -27,6 +31,7 @@ class Prepared(NamedTuple):
     picture: Picture | None = None
     observation: Observation | None = None
     error: str | None = None
+    ink: Ink | None = None
 
 
 def prepare_lexicon(model: Model, lexicon: Lexicon, *, shards: int = 1) -> list[Shard]:
@@ -42,15 +47,16 @@ def prepare_images(model: Model, images: ImageLike | Iterable[ImageLike]) -> Any
     """
     inputs = []
     for one in map_ahead(partial(prepare, model.recogniser), sources_of(images)):
-        if one.observation is None:
+        if one.ink is None:
             raise HwrjaxError(one.error or f"{one.name}: is blank. Leave it out, or use `read`.")
-        inputs.append(one.observation.inputs)
+        # Not yet encoded, so that `recognize` holds the whole network.
+        inputs.append(model.recogniser.observe(one.ink).inputs)
     if not inputs:
         raise HwrjaxError("no image was given. Give at least one.")
     return stack_padded(inputs)
 
 
-def sharded(lexicon: Lexicon, alphabet: str, count: int) -> ShardedLexicon:
+def sharded(lexicon: Lexicon, alphabet: str | Speller, count: int) -> ShardedLexicon:
     """A lexicon's trees on the default device, built once. Warns of entries it cannot spell."""
     if not isinstance(lexicon, Lexicon):
         raise HwrjaxError(f"{lexicon!r:.40}: is not a Lexicon. Pass it through load_lexicon first.")
@@ -81,11 +87,13 @@ def prepare(recogniser: Recogniser, source: Source) -> Prepared:
     except HwrjaxError as error:
         return Prepared(source.name, error=str(error))
     try:
-        ink = find_ink(picture.pixels)
-        observation = recogniser.observe(ink) if ink else None
+        refuse_page(picture)
+        ink, observation = upright(recogniser, picture.pixels)
     except HwrjaxError as error:
         return Prepared(source.name, error=f"{source.name}: {error}")
-    if observation:
-        boxes = observation.boxes + np.tile([picture.left, picture.top], 2)
-        observation = observation._replace(boxes=boxes)
-    return Prepared(source.name, picture, observation)
+    if observation is None:
+        return Prepared(source.name, picture)
+    if observation.turns:
+        warn(f"{source.name}: was turned {_TURNS[observation.turns]} to read it.")
+    observation = observation._replace(boxes=picture.place(observation.boxes))
+    return Prepared(source.name, picture, observation, ink=ink)

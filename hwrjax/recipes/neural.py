@@ -1,4 +1,4 @@
-"""The neural recipe: a convolutional network's CTC frames, read twice at two widths."""
+"""The word network of format 1's neural models: CTC frames, read twice at two widths."""
 
 from typing import Any, ClassVar, NamedTuple
 

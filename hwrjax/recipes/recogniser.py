@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from hwrjax.first_level.tables import Table
-from hwrjax.image.ink import Ink
+from hwrjax.image.ink import Ink, find_ink
 from hwrjax.search.alignment import Candidates
 
 
@@ -19,11 +19,15 @@ class Observation(NamedTuple):
         inputs: Arrays padded with zeros to a size bucket, with their true length among them.
         boxes: For each real segment or column, its box in the user's pixels.
         columns_in_frame: Above 1 for CTC frames, which are too wide to cut characters apart by.
+        legibility: The probability that the image shows writing, if the model can tell.
+        turns: The quarter turns to the left that it took to bring the writing upright.
     """
 
     inputs: PyTree[np.ndarray]
     boxes: Int[np.ndarray, "segments 4"]
     columns_in_frame: int = 1
+    legibility: float = 1.0
+    turns: int = 0
 
 
 class Recogniser(struct.PyTreeNode):
@@ -41,8 +45,12 @@ class Recogniser(struct.PyTreeNode):
         def alphabet(self) -> str:
             """One character for each symbol."""
 
+    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
+        """The writing in a grey or RGB image, on the host. None if it is blank."""
+        return find_ink(pixels)
+
     def observe(self, ink: Ink) -> Observation:
-        """Run the front end, on the host. The ink is never blank."""
+        """The rest of the front end, on the host."""
         raise NotImplementedError
 
     def encode(self, inputs: PyTree[Array]) -> PyTree[Array]:

@@ -7,7 +7,6 @@ from jaxtyping import ArrayLike, Float
 from hwrjax.rescoring.ranking import Ranking
 
 THESIS_FEATURES = 9
-FEATURES = 15
 HIDDEN = 8
 _FAR = 60.0
 
@@ -36,7 +35,7 @@ class Judge(struct.PyTreeNode):
 
 
 def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
-    """The first candidate as the thesis's nine features, and then six more.
+    """The first candidate as the thesis's nine features, and then nine more.
 
     The nine compare it with its rivals. The others compare it with the image, which is what
     exposes a scribble, or a word that the lexicon lacks.
@@ -58,13 +57,17 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
         _squash(shortfall / length),
         _squash(worst),
         np.log(length),
+        _squash(first - ranking.priors[0]),
+        _log_odds(first - ranking.priors[0]),
+        _squash(ranking.scores[0] - np.logaddexp.reduce(ranking.scores[rivals], initial=-np.inf)),
     ]
     return np.array(values, np.float32)
 
 
 def logits(params: dict, features: Float[np.ndarray, "*words features"]) -> np.ndarray:
     """The network, in operators alone: JAX trains it, and NumPy runs it with no compilation."""
-    x = (features - params["mean"]) / params["scale"]
+    # New features go last, so a stored judge takes only as many as it was fitted to.
+    x = (features[..., : len(params["mean"])] - params["mean"]) / params["scale"]
     hidden = x @ params["hidden"] + params["hidden_bias"]
     return x @ params["direct"] + hidden / (1 + abs(hidden)) @ params["output"] + params["bias"]
 
@@ -81,6 +84,11 @@ def share_out(
     odds = np.exp(0.5 * (np.asarray(scores, np.float64) - scores[0]))
     rest = min(confidence, (1 - confidence) / max(odds[1:].sum(), 1e-300))
     return np.r_[confidence, rest * odds[1:]]
+
+
+def _log_odds(log_probability: float) -> float:
+    below_one = min(float(log_probability), 0) - 1e-3
+    return _squash(below_one - np.log(-np.expm1(below_one)))
 
 
 def _squash(value: ArrayLike) -> float:

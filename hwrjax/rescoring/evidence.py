@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -47,9 +48,13 @@ def weigh(
 def _frames(table: CtcTable, alignment: Alignment) -> tuple[Array, Array, Array]:
     frames = jnp.arange(len(table.blank))
     real, best = frames < table.length, table.scores.max(1)
-    covered = (alignment.begins[:, None] <= frames) & (frames < alignment.ends[:, None])
-    rivals = jnp.where(covered[..., None], table.scores, -jnp.inf).max(1)
-    deleted = (real & (best > table.blank) & ~covered.any(0)).sum()
+    count = len(alignment.ends)
+    owners = jnp.minimum(
+        jnp.searchsorted(alignment.ends, frames, "right", method="compare_all"), count - 1
+    )
+    covered = (alignment.begins[owners] <= frames) & (frames < alignment.ends[owners])
+    rivals = jax.ops.segment_max(jnp.where(covered[:, None], table.scores, -jnp.inf), owners, count)
+    deleted = (real & (best > table.blank) & ~covered).sum()
     return jnp.where(real, jnp.maximum(best, table.blank), 0).sum(), rivals, deleted
 
 

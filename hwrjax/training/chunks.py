@@ -9,8 +9,7 @@ from jaxtyping import Float, Int
 from hwrjax.image.bitmaps import LONGEST_CHUNK, chunks
 from hwrjax.recipes.chunks import Chunks, Context, chunk_inputs, with_context
 from hwrjax.training.classifier import Loss, fit_classifier
-from hwrjax.training.examples import Example, Fit
-from hwrjax.training.forced import review
+from hwrjax.training.examples import Example
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.truthing import Truthed, truth
 
@@ -26,11 +25,11 @@ class ChunkData(NamedTuple):
     omission: Float[np.ndarray, " symbols"]
 
 
-def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Fit:
+def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Chunks:
     """Align with the arc HMMs, then teach the classifier which chunks are characters."""
     _, hmms, words = truth(train, run)
     data = label_chunks(words, hmms.alphabet, "none")
-    return review(fit_chunks(data, hmms.alphabet, run), train)
+    return fit_chunks(data, hmms.alphabet, run)
 
 
 def label_chunks(words: Sequence[Truthed], alphabet: str, context: Context) -> ChunkData:

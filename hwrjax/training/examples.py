@@ -1,9 +1,9 @@
-"""What goes into a recipe's `fit`, and what comes out."""
+"""What goes into a recipe's `fit`, and what is said of it afterwards."""
 
 from typing import NamedTuple
 
 from hwrjax.image.ink import Ink
-from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.model import Model
 
 
 class Example(NamedTuple):
@@ -15,7 +15,7 @@ class Example(NamedTuple):
 
 
 class Remark(NamedTuple):
-    """Why a row was doubted or skipped."""
+    """Why a row was doubted, skipped or kept."""
 
     name: str
     text: str
@@ -23,9 +23,18 @@ class Remark(NamedTuple):
     unreadable: bool = False
 
 
-class Fit(NamedTuple):
-    """A trained recogniser, the rows whose label it doubts and the rows it could not use."""
+class Trained(NamedTuple):
+    """The model, the rows whose label it doubts and the rows it could not use."""
 
-    recogniser: Recogniser
+    model: Model
     doubted: list[Remark]
     skipped: list[Remark]
+
+
+class Adapted(NamedTuple):
+    """The model, the readings that it learned from, the images it could not use, and a report."""
+
+    model: Model
+    kept: list[Remark]
+    skipped: list[Remark]
+    rounds: list[str]

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hwrjax.direction import visual_order
 from hwrjax.lexicon.tree import encode_all
+from hwrjax.pipeline.observing import observe
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.evidence import weigh
 from hwrjax.search.alignment import Alignment
 from hwrjax.search.first_pass import align
-from hwrjax.training.examples import Example, Fit, Remark
+from hwrjax.training.examples import Example, Remark
+from hwrjax.training.run import Track, no_progress
 
 
 class Forced(NamedTuple):
@@ -44,19 +47,25 @@ def outliers(misfits: Sequence[float] | np.ndarray) -> np.ndarray:
     return ~(values <= middle + max(1.2, 3 * (high - middle)))
 
 
-def review(recogniser: Recogniser, examples: Sequence[Example]) -> Fit:
-    """List the doubted rows, worst first, and the rows whose text cannot fit their image."""
-    examples = [one for one in examples if set(one.text) <= set(recogniser.alphabet)]
-    inputs = (recogniser.observe(example.ink).inputs for example in examples)
-    misfits = [one.misfit for one in force(recogniser, inputs, [one.text for one in examples])]
+def review(
+    recogniser: Recogniser, examples: Sequence[Example], track: Track = no_progress
+) -> tuple[list[Remark], list[Remark]]:
+    """The doubted rows, worst first, and the rows whose text cannot fit their image."""
+    recogniser, known = jax.device_put(recogniser), set(recogniser.alphabet)
+    rows, misfits = [], []
+    for index in track(range(len(examples)), "checking labels"):
+        name, ink, text = examples[index]
+        if known.issuperset(shown := visual_order(text)):
+            (forced,) = force(recogniser, [observe(recogniser, ink).inputs], [shown])
+            rows.append((name, text))
+            misfits.append(forced.misfit)
     doubted, skipped = [], []
     for row in sorted(np.flatnonzero(outliers(misfits)), key=lambda row: -misfits[row]):
-        name, _, text = examples[row]
         if np.isinf(misfits[row]):
-            skipped.append(Remark(name, text, "the text is too long or too short for the image"))
+            skipped.append(Remark(*rows[row], "the text is too long or too short for the image"))
         else:
-            doubted.append(Remark(name, text, f"fits badly, by {misfits[row]:.1f} a character"))
-    return Fit(recogniser, doubted, skipped)
+            doubted.append(Remark(*rows[row], f"fits badly, by {misfits[row]:.1f} a character"))
+    return doubted, skipped
 
 
 @jax.jit

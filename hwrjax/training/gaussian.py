@@ -13,8 +13,7 @@ from hwrjax.image.window import window_features
 from hwrjax.lexicon.tree import encode
 from hwrjax.recipes.gaussian import LETTER_WIDTH, LONGEST_CHARACTER, Gaussian, columns_of
 from hwrjax.text import alphabet_of
-from hwrjax.training.examples import Example, Fit
-from hwrjax.training.forced import review
+from hwrjax.training.examples import Example
 from hwrjax.training.gaussian_em import (
     Frames,
     baum_welch,
@@ -30,13 +29,13 @@ _FIRST_STATES = 5
 _METHOD, _ALPHA, _SPLITS = "hist2NSkip", 0.2, 3
 
 
-def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Fit:
+def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Gaussian:
     """Whole words alone train the models; no character is ever marked."""
     alphabet = alphabet_of([example.text for example in train])
     words = frame_words(train, alphabet)
     letters = cut_letters(fit_aligner(words, alphabet, run), words)
     hmms = fit_word_models(words, letters, run, _METHOD, _ALPHA, _SPLITS)
-    return review(Gaussian(hmms, alphabet), train)
+    return Gaussian(hmms, alphabet)
 
 
 def frame_words(examples: Sequence[Example], alphabet: str) -> list[Word]:

@@ -9,8 +9,7 @@ from hwrjax.image.profiles import profile_features
 from hwrjax.recipes.hybrid import Hybrid
 from hwrjax.rescoring.characters import CharacterRescorer, merged_classes
 from hwrjax.training.classifier import fit_classifier
-from hwrjax.training.examples import Example, Fit
-from hwrjax.training.forced import review
+from hwrjax.training.examples import Example
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.truthing import Truthed, truth
 
@@ -18,13 +17,13 @@ _HIDDEN = 90
 _MOST_REPEATS = 20
 
 
-def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Fit:
+def fit(train: Sequence[Example], valid: Sequence[Example], run: TrainingRun) -> Hybrid:
     """Baum-Welch, then the MLP on the characters that the HMMs cut out."""
     codebooks, hmms, words = truth(train, run)
     classes = merged_classes(hmms.alphabet)
     features, symbols = cut_characters(words)
     rescorer = _fit_rescorer(features, classes[symbols], classes.max() + 1, run)
-    return review(Hybrid(codebooks, hmms, rescorer), train)
+    return Hybrid(codebooks, hmms, rescorer)
 
 
 def cut_characters(

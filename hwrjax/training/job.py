@@ -1,94 +1,84 @@
 """One training job, from ground truth to a model."""
 
-import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from hwrjax.errors import HwrjaxError
-from hwrjax.image.ink import find_ink
-from hwrjax.io.ground_truth import Sample
+import numpy as np
+
+from hwrjax.direction import visual_order
 from hwrjax.lexicon.places import place_names
-from hwrjax.limits import MAX_ENTRY_LENGTH
 from hwrjax.model import Model
-from hwrjax.recipes.neural import Neural, canvas_of
-from hwrjax.text import canonical
-from hwrjax.training import chunks, gaussian, hybrid, neural
+from hwrjax.recipes.lines import Lines
+from hwrjax.recipes.neural import Neural
+from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.training import chunks, gaussian, hybrid, lines, neural
 from hwrjax.training.calibration import calibrate
-from hwrjax.training.examples import Example, Remark
+from hwrjax.training.examples import Example, Trained
 from hwrjax.training.forced import review
-from hwrjax.training.run import Track, TrainingRun, no_progress
+from hwrjax.training.run import TrainingRun
+from hwrjax.training.span_rescorer import MOST_CHARACTERS, contests_of, fit_rescorer
+from hwrjax.training.spool import Spool
+from hwrjax.training.trials import Trier, distorted, lexicon_with
 
 FITS = {"neural": neural.fit, "hybrid": hybrid.fit, "chunks": chunks.fit, "gaussian": gaussian.fit}
+"""The recipes that learn from ink, with all their words in memory."""
 _HELD_OUT = 0.1
-
-
-class Trained(NamedTuple):
-    """The model, the rows whose label it doubts and the rows it could not use."""
-
-    model: Model
-    doubted: list[Remark]
-    skipped: list[Remark]
-
-
-def load_examples(
-    samples: Sequence[Sample], track: Track = no_progress
-) -> tuple[list[Example], list[Remark]]:
-    """The usable samples, and why each of the others is not."""
-    examples, skipped = [], []
-    for index in track(range(len(samples)), "loading"):
-        source, text = samples[index].source, canonical(samples[index].text)
-        picture = None
-        try:
-            picture = source.load()
-            if not 0 < len(text) <= MAX_ENTRY_LENGTH:
-                raise HwrjaxError(f"the text must have 1 to {MAX_ENTRY_LENGTH} characters")
-            if (ink := find_ink(picture.pixels)) is None:
-                raise HwrjaxError("the image is blank")
-            # Every recipe normalises, and that is what refuses an image of too many frames.
-            canvas_of(ink)
-            examples.append(Example(source.name, ink, text))
-        except HwrjaxError as error:
-            reason = str(error).removeprefix(f"{source.name}: ")
-            skipped.append(Remark(source.name, text, reason, unreadable=picture is None))
-    return examples, skipped
+_FEWEST_CONTESTS, _MOST_CONTESTS = 100, 2000
 
 
 def train_model(
     recipe: str,
-    train: list[Example],
-    valid: list[Example],
+    sets: Sequence[Spool],
+    valid: Spool,
     run: TrainingRun,
     *,
-    start: Model | None = None,
+    start: Recogniser | None = None,
+    judged_like: Model | None = None,
     rivals: Sequence[str] | None = None,
 ) -> Trained:
-    """Fit on `train` and calibrate on `valid`, or else on a tenth of `train` that is held out."""
-    held_out: list[Example] = []
+    """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out."""
+    everything = sum(sets, Spool())
     if not valid:
-        chosen = set(
-            run.random("held out").permutation(len(train))[: 1 + int(_HELD_OUT * len(train))]
-        )
-        valid = held_out = [one for index, one in enumerate(train) if index in chosen]
-        train = [one for index, one in enumerate(train) if index not in chosen]
-    if start is not None and isinstance(start.recogniser, Neural):
-        fit = neural.fit(train, valid, run, start.recogniser)
+        parts = [_hold_out(one, run) for one in sets]
+        sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
+    train = sum(sets, Spool())
+    rivals = [*train.texts, *place_names()] if rivals is None else rivals
+    recogniser: Recogniser
+    if recipe == "lines":
+        recogniser = lines.fit(sets, run, start if isinstance(start, Lines) else None)
+        recogniser = with_rescorer(recogniser, train, rivals, run)
+    elif isinstance(start, Neural):
+        recogniser = neural.fit(_as_shown(train), _as_shown(valid), run, start)
     else:
-        fit = FITS[recipe](train, valid, run)
-    if held_out:
-        fit = review(fit.recogniser, train + held_out)
-    texts = [one.text for one in train]
-    rivals = [*texts, *place_names()] if rivals is None else rivals
+        recogniser = FITS[recipe](_as_shown(train), _as_shown(valid), run)
+    doubted, skipped = review(recogniser, everything, run.track)
     # A validation word whose label is wrong would teach the confidence to distrust good readings.
-    doubted = {remark.name for remark in fit.doubted}
-    believed = [one for one in valid if one.name not in doubted] or valid
-    return Trained(
-        calibrate(fit.recogniser, texts, believed, rivals, run), fit.doubted, fit.skipped
-    )
+    names = {remark.name for remark in doubted}
+    believed = valid.pick(row for row, name in enumerate(valid.names) if name not in names)
+    model = calibrate(recogniser, train.texts, believed or valid, rivals, run, judged_like)
+    return Trained(model, doubted, skipped)
 
 
-def fingerprint(examples: Sequence[Example], *settings: object) -> str:
-    """Identifies a job's data and settings, so that a checkpoint never resumes another job."""
-    digest = hashlib.sha256(repr(settings).encode())
-    for example in examples:
-        digest.update(example.text.encode() + example.ink.pixels.tobytes())
-    return digest.hexdigest()
+def with_rescorer(
+    recogniser: Lines, train: Spool, rivals: Sequence[str], run: TrainingRun
+) -> Lines:
+    """Train the second opinion on distorted words, as the network gets its own words too right."""
+    random, texts = run.random("contests"), train.texts
+    short = [row for row in random.permutation(len(texts)) if len(texts[row]) <= MOST_CHARACTERS]
+    words = train.pick(short[:_MOST_CONTESTS])
+    if len(words) < _FEWEST_CONTESTS:
+        return recogniser
+    bare = Model(recogniser, np.zeros((), np.float32), None, None, None)  # type: ignore[arg-type]
+    trier = Trier(bare, lexicon_with(words.texts, rivals), run.track)
+    contests = contests_of(trier.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
+    rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, contests, run)
+    return recogniser.replace(rescorer=rescorer)
+
+
+def _hold_out(examples: Spool, run: TrainingRun) -> tuple[Spool, Spool]:
+    order = run.random("held out").permutation(len(examples))
+    count = 1 + int(_HELD_OUT * len(examples))
+    return examples.pick(sorted(order[count:])), examples.pick(sorted(order[:count]))
+
+
+def _as_shown(examples: Spool) -> list[Example]:
+    return [one._replace(text=visual_order(one.text)) for one in examples]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from hwrjax.rescoring.confidence import HIDDEN, Judge, logits, sigmoid
 
 _STEPS = 600
-_DECAY = {"direct": 0.3, "hidden": 3.0, "output": 3.0}
+_DECAY = {"direct": 0.3, "hidden": 3.0, "output": 3.0, "bias": 0.04}
 """A Gaussian prior on the weights. A validation set holds few errors, so it has to be firm."""
 
 
@@ -20,10 +20,13 @@ def fit_judge(
     right: Bool[np.ndarray, " words"],
     weights: Float[np.ndarray, " words"],
     seed: int = 0,
+    earlier: Judge | None = None,
 ) -> Judge:
-    """Minimise the weighted cross-entropy, which makes the output a probability."""
+    """Minimise the weighted cross-entropy, which makes the output a probability.
+
+    The prior is centred on an `earlier` judge if there is one, so that a few words can refit it.
+    """
     random, size = np.random.default_rng(seed), features.shape[1]
-    fixed = {"mean": features.mean(0), "scale": features.std(0) + 0.05}
     start = {
         "hidden": random.normal(0, 0.3, (size, HIDDEN)),
         "hidden_bias": np.zeros(HIDDEN),
@@ -31,12 +34,17 @@ def fit_judge(
         "direct": np.zeros(size),
         "bias": np.zeros(()),
     }
+    fixed = {"mean": features.mean(0), "scale": features.std(0) + 0.05}
+    centre: dict[str, Any] = dict.fromkeys(start, 0)
+    if earlier:
+        fixed, start = ({name: earlier.params[name] for name in part} for part in (fixed, start))
+        centre = start
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _STEPS))
 
     def cost(params: dict) -> Any:
         losses = optax.sigmoid_binary_cross_entropy(logits(params | fixed, features), 1.0 * right)
-        prior = sum(decay * (params[name] ** 2).sum() / 2 for name, decay in _DECAY.items())
-        return losses @ weights + prior + params["bias"] ** 2 / 50
+        prior = sum(k * ((params[name] - centre[name]) ** 2).sum() for name, k in _DECAY.items())
+        return losses @ weights + prior / 2
 
     def step(_: int, state: Any) -> Any:
         updates, moments = optimiser.update(jax.grad(cost)(state[0]), state[1])

@@ -1,4 +1,4 @@
-"""Train the neural recipe, from scratch or from another model."""
+"""Train the word network, for the stored models and checkpoints that have one."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,15 +13,22 @@ from hwrjax.lexicon.spelling import stand_in
 from hwrjax.lexicon.tree import encode
 from hwrjax.recipes.neural import Neural, canvas_of
 from hwrjax.text import alphabet_of
-from hwrjax.training.examples import Example, Fit
-from hwrjax.training.forced import force, outliers, review
+from hwrjax.training.examples import Example
+from hwrjax.training.forced import force, outliers
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.splice import Splicer
 from hwrjax.training.strips import STRIP_FRAMES, Draw, Word, fit_network
 
 _EPOCHS = 24
 _FEWEST_STEPS, _FEWEST_TUNING_STEPS = 1200, 300
-_SPLICED_SHARE, _SYNTHETIC_SHARE = 0.35, 0.33
+_SPLICED_SHARE = 0.35
+_BUNDLED_ALPHABET = (
+    " abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-.,'()/&;:"
+    "ÄÖÜäöüßàâçéèêëîïôùûÿœñáíóúÉÈÀÇÎÔš"
+)
+_BUNDLED_PENALTIES = (-6.461836, -4.3193913, -3.9714012, -7.175337)
+FIRST_LOOP = "whole words"
+"""Every checkpoint of this recipe holds a loop of this name."""
 
 
 def fit(
@@ -29,8 +36,7 @@ def fit(
     valid: Sequence[Example],
     run: TrainingRun,
     start: Neural | None = None,
-    synthetic: Draw | None = None,
-) -> Fit:
+) -> Neural:
     """Learn from whole words first, then also from spliced ones, leaving out doubted labels."""
     texts = [example.text for example in train]
     model = grow_alphabet(start, texts) if start else untrained(alphabet_of(texts), run.seed)
@@ -40,15 +46,14 @@ def fit(
     steps = int(np.ceil((run.epochs or _EPOCHS) * max(frames / STRIP_FRAMES, len(train) / 32)))
     if run.epochs is None:
         steps = max(steps, _FEWEST_TUNING_STEPS if start else _FEWEST_STEPS)
-    rate = 1e-3 if start and not synthetic else 3e-3
+    rate = 1e-3 if start else 3e-3
     longest = bucket(max(24, *map(len, texts)), smallest=20)
 
     def train_on(name: str, draw: Draw, count: int, rates: tuple[float, float]) -> Neural:
-        mixed = _mix(synthetic, _SYNTHETIC_SHARE, draw) if synthetic else draw
         params = fit_network(
             model.params,
             model.alphabet,
-            mixed,
+            draw,
             run,
             name=name,
             steps=count,
@@ -58,7 +63,7 @@ def fit(
         return model.replace(params=params)
 
     first_steps = 1 + steps // (8 if start else 3)
-    model = train_on("whole words", _uniform(words), first_steps, (rate, 0.6 * rate))
+    model = train_on(FIRST_LOOP, _uniform(words), first_steps, (rate, 0.6 * rate))
     forced = force(model, inputs, texts)
     odd = outliers([one.misfit for one in forced])
     kept = np.flatnonzero(~odd | odd.all())
@@ -67,7 +72,7 @@ def fit(
     draw = _mix(Splicer(good, centres), _SPLICED_SHARE, _uniform(good))
     model = train_on("spliced words", draw, max(1, steps - first_steps), (0.8 * rate, 0.01 * rate))
 
-    return review(model.replace(penalties=_count_slips(model, valid)), train)
+    return model.replace(penalties=_count_slips(model, valid))
 
 
 def untrained(alphabet: str, seed: int) -> Neural:
@@ -75,6 +80,12 @@ def untrained(alphabet: str, seed: int) -> Neural:
     blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.ones(4, bool)
     params = jax.jit(FrameNetwork(len(alphabet) + 1).init)(jax.random.key(seed), *blank)["params"]
     return Neural(params, jax.numpy.full(len(SLIPS), -4.0), alphabet)
+
+
+def formerly_bundled() -> Neural:
+    """What `--from neural` meant to a checkpoint of this recipe, which holds the weights itself."""
+    penalties = np.array(_BUNDLED_PENALTIES, np.float32)
+    return untrained(_BUNDLED_ALPHABET, 0).replace(penalties=penalties)
 
 
 def grow_alphabet(model: Neural, texts: list[str]) -> Neural:

@@ -1,5 +1,6 @@
 """A seeded training job that reports progress and carries on after a kill."""
 
+import hashlib
 import time
 import zlib
 from collections.abc import Callable, Iterable
@@ -12,10 +13,26 @@ import numpy as np
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.tensors import Arrays, read_tensors, write_tensors
+from hwrjax.training.examples import Example
 
 CHECKPOINT_VERSION = 1
 State = TypeVar("State")
 Track = Callable[[range, str], Iterable[int]]
+
+
+def fingerprint(examples: Iterable[Example], *settings: object) -> str:
+    """Identifies a job's data and settings, so that a checkpoint never resumes another job."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for example in examples:
+        digest.update(example.text.encode() + example.ink.pixels.tobytes())
+    return digest.hexdigest()
+
+
+def loops_in(checkpoint: Path) -> set[str]:
+    """The names of the loops that a checkpoint has begun, if it exists."""
+    if not checkpoint.exists():
+        return set()
+    return set(read_tensors(checkpoint, "checkpoint", CHECKPOINT_VERSION)[1]["done"])
 
 
 def no_progress(steps: range, description: str) -> range:

@@ -1,0 +1,150 @@
+"""A model beside PP-OCRv6 on real handwriting: python -m experiments.accuracy --data FOLDER"""
+
+import argparse
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import hwrjax
+from experiments.harness.corpus import Corpus
+from experiments.harness.hands import manifest, word_list
+from experiments.harness.study import Rate, Row, Study
+from experiments.peers.ppocr import PpOcr
+from experiments.synthetic.paper import PAPERS, cropped
+from hwrjax import HwrjaxWarning, Model
+from hwrjax.first_level.lenience import small_letters
+from hwrjax.io.ground_truth import read_ground_truth
+from hwrjax.metrics import character_error_rate, summarise
+from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.text import canonical
+
+_LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))
+_LINES = ("gnhk_lines", "copiste", "stanford", "poilus", "lectaurep")
+_MAX_ERROR = 0.01
+
+
+class Measures:
+    """Each method gives one table."""
+
+    def __init__(self, data: Path, model: Model, split: str, peer: bool, every: int) -> None:
+        self._data, self._model, self._split, self._every = data, model, split, every
+        self._peer = PpOcr() if peer else None
+
+    def lists(self) -> list[Row]:
+        """Words against 80,000 entries. PP-OCRv6 gets our exact search, and capitals for free."""
+        rows = []
+        for name, suffix, lexicon in _LISTS:
+            images, truths = _load(manifest(self._data, name, self._split + suffix))
+            words = word_list(self._data, lexicon)
+            ours = summarise(
+                hwrjax.read(images, self._model, words, top=5, max_error=_MAX_ERROR), truths
+            )
+            keys = (
+                "top1",
+                "top1_first_pass",
+                "top5",
+                "accepted",
+                "accepted_error",
+                "calibration_error",
+            )
+            row: Row = {"set": name} | {key: f"{ours[key]:.2%}" for key in keys}
+            if self._peer:
+                matrices = [self._peer(image) for image in images]
+                if suffix:
+                    matrices = [_in_small_letters(one, self._peer.alphabet) for one in matrices]
+                theirs = hwrjax.decode(matrices, self._peer.alphabet, words, top=1, blank=0)
+                row["PP-OCRv6 top1"] = f"{summarise(theirs, truths)['top1']:.2%}"
+            rows.append(row)
+        return rows
+
+    def absent(self) -> list[Row]:
+        """The same words when the list lacks them, at --max-error 0.01."""
+        rows = []
+        for name, suffix, lexicon in _LISTS:
+            images, truths = _load(manifest(self._data, name, self._split + suffix))
+            gone = set(truths)
+            lacking = hwrjax.load_lexicon(
+                e for e in word_list(self._data, lexicon).entries if e not in gone
+            )
+            readings = hwrjax.read(
+                images[:: self._every], self._model, lacking, top=5, max_error=_MAX_ERROR
+            )
+            rows.append({"set": name, "rejected": Rate([one.rejected for one in readings])})
+        return rows
+
+    def lines(self) -> list[Row]:
+        """Character errors with no lexicon, and in the cells that are strings of digits."""
+        rows = []
+        for name in _LINES:
+            images, truths = _load(manifest(self._data, name, self._split))
+            readings = hwrjax.read(images, self._model, top=1)
+            texts = {"hwrjax": [canonical(one.text or "") for one in readings]}
+            if self._peer:
+                texts["PP-OCRv6"] = [canonical(self._peer.text(image)) for image in images]
+            numbers = [row for row, truth in enumerate(truths) if re.fullmatch(r"\d+", truth)]
+            for label, chosen in ((name, range(len(truths))), (f"{name}, digits", numbers)):
+                if len(chosen) > 50:
+                    errors = {key: _errors(own, truths, chosen) for key, own in texts.items()}
+                    rows.append({"set": label, "rows": len(chosen)} | errors)
+        return rows
+
+    def paper(self) -> list[Row]:
+        """Top-1 on DHSD's validation words, with synthetic paper laid over them."""
+        images, truths = (
+            part[:: self._every] for part in _load(manifest(self._data, "dhsd", "valid"))
+        )
+        words, rows = [cropped(Image.fromarray(image)) for image in images], []
+        for kind, lay in PAPERS.items():
+            random = np.random.default_rng(0)
+            laid = (lay(word, random) for word in words)
+            readings = hwrjax.read(laid, self._model, word_list(self._data, "de-80k.txt"), top=5)
+            hits = [one.text == truth for one, truth in zip(readings, truths, strict=True)]
+            rows.append({"paper": kind, "words": len(hits), "top-1": Rate(hits)})
+        return rows
+
+
+def main() -> None:
+    """Print the tables, and keep them in results/accuracy.md."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=["lists", "absent", "lines", "paper"])
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--model", default="neural")
+    parser.add_argument("--split", choices=("valid", "test"), default="test")
+    parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--every", type=int, default=1, help="thin out `absent` and `paper`")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    options = parser.parse_args()
+    use_compilation_cache()
+    warnings.simplefilter("ignore", HwrjaxWarning)
+    model, study = (
+        hwrjax.load_model(options.model),
+        Study("accuracy", Corpus(options.data), options.out),
+    )
+    measures = Measures(options.data, model, options.split, not options.no_peer, options.every)
+    for name in options.tables:
+        table: Callable[[], list[Row]] = getattr(measures, name)
+        study.table(str(table.__doc__), table())
+
+
+@cache
+def _load(path: Path) -> tuple[list[np.ndarray], list[str]]:
+    samples = read_ground_truth(path)
+    return [one.source.load().pixels for one in samples], [canonical(one.text) for one in samples]
+
+
+def _errors(texts: list[str], truths: list[str], rows: Sequence[int]) -> str:
+    return f"{character_error_rate([texts[r] for r in rows], [truths[r] for r in rows]):.1%}"
+
+
+def _in_small_letters(log_probs: np.ndarray, alphabet: str) -> np.ndarray:
+    merged = np.exp(log_probs) @ np.eye(len(alphabet) + 1)[np.r_[0, small_letters(alphabet) + 1]]
+    return np.log(merged + 1e-30)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Our layers on the pretrained encoder: CTC scores for every four columns of a line."""
+
+import unicodedata
+from functools import cache
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hwrjax.first_level.encoder import Encoder, Encoding
+from hwrjax.first_level.layers import Linear, Owners, line_means, shifted
+from hwrjax.text import base_letters
+
+WIDTH = 256
+_DILATIONS = (1, 2, 4, 1)
+_ACCENTS = 64
+"""Unicode's first combining marks. The last stands for any other, and for a stroke."""
+_FLOOR = -16.0
+"""The pretrained classifier is too sure of itself on old hands, so its veto is capped."""
+_ZEROS = nn.initializers.zeros
+
+
+class Outputs(NamedTuple):
+    """What the network makes of a strip.
+
+    Attributes:
+        logits: For the blank, which is class 0, and each character.
+        features: What each frame shows, before any context is added.
+        legible: For each line, the log odds that it is writing, and the right way up.
+    """
+
+    logits: Float[Array, "frames classes"]
+    features: Float[Array, "frames width"]
+    legible: Float[Array, " lines"]
+
+
+class LineNetwork(nn.Module):
+    """It weighs the pretrained classifier's scores and adds to them, at first nothing."""
+
+    alphabet: str
+    lines: int = 1
+    halved: bool = False
+
+    @nn.compact
+    def __call__(self, pixels: Float[Array, "height width"] | Encoding, owners: Owners) -> Outputs:
+        """The encoder's output may stand in for the pixels."""
+        if not isinstance(pixels, Encoding):
+            pixels = Encoder(self.lines, self.halved, name="encoder")(pixels, owners)
+        shapes, context = (part.astype(jnp.float32) for part in pixels)
+        classes = len(self.alphabet) + 1
+        pretrained = nn.log_softmax(Linear(classes, name="classifier")(context))
+        pretrained = jnp.repeat(jnp.maximum(pretrained, _FLOOR), 2, axis=0)
+
+        shapes = nn.LayerNorm(name="shapes_norm")(shapes.reshape(len(shapes), -1))
+        features = Linear(WIDTH, self.halved, name="shapes")(shapes)
+        # The two frames of a pair each get their own view of its context.
+        context = Linear(2 * WIDTH, name="context")(nn.LayerNorm(name="context_norm")(context))
+        x = features + context.reshape(features.shape)
+        for index, dilation in enumerate(_DILATIONS):
+            normed = nn.LayerNorm(name=f"norm{index}")(x)
+            near = jnp.hstack([shifted(normed, owners, by) for by in (-dilation, 0, dilation)])
+            hidden = nn.gelu(Linear(WIDTH, self.halved, name=f"expand{index}")(near))
+            x += Linear(WIDTH, self.halved, name=f"project{index}")(hidden)
+        x = nn.LayerNorm(name="norm")(x)
+
+        parts = Linear(_ACCENTS + classes, kernel_init=_ZEROS, name="letters")(x)
+        legible = Linear(1, kernel_init=_ZEROS, name="legible")(line_means(x, owners, self.lines))
+        trust = nn.sigmoid(Linear(1, kernel_init=_ZEROS, name="trust")(x))
+        logits = trust * pretrained + parts @ _composition(self.alphabet)
+        return Outputs(logits, features, legible[:, 0])
+
+
+@cache
+def _composition(alphabet: str) -> Float[np.ndarray, "accents+classes classes"]:
+    """A letter scores as itself, its base and its accent, so rare ones learn from common ones."""
+    matrix = np.eye(_ACCENTS + len(alphabet) + 1, len(alphabet) + 1, -_ACCENTS, np.float32)
+    for column, char in enumerate(alphabet, 1):
+        base = base_letters(char)
+        if len(base) == 1 and base != char and base in alphabet:
+            accent = ord(unicodedata.normalize("NFD", char)[-1]) - 0x300
+            matrix[_ACCENTS + 1 + alphabet.index(base), column] = 1
+            matrix[accent if 0 <= accent < _ACCENTS else _ACCENTS - 1, column] = 1
+    return matrix

@@ -1,0 +1,156 @@
+"""Where the writing lies among rules, margins and scraps of its neighbours.
+
+All that is decided here is a tilt and a crop. The network still sees every pixel inside it.
+"""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hwrjax.image.normalise import warp
+from hwrjax.image.shade import Shade
+
+_FAINTEST_INK, _DARKEST_GRAIN = 0.05, 0.2
+_NOISE_MARGIN = 5.0
+_TILTS = np.radians(np.arange(-32, 33, 1.0))
+_TILT_POINTS = 1500
+Mask = Bool[np.ndarray, "height width"]
+
+
+class Band(NamedTuple):
+    """The writing, level and cropped.
+
+    Attributes:
+        strokes: Its ink, without rules and neighbours.
+        to_image: Maps (x, y, 1) in `strokes` to the image.
+        crossings: How many strokes a line through the body of the writing meets.
+    """
+
+    strokes: Mask
+    to_image: Float[np.ndarray, "3 3"]
+    crossings: float
+
+
+def find_band(shade: Shade) -> Band | None:
+    """None if the image is blank."""
+    sample = np.sort(shade[::2, ::2], axis=None)
+    low, grain = sample[len(sample) // 6], sample[len(sample) // 2]
+    # A thick pen can cover half of a tight crop, and must not pass for grain.
+    noise = np.clip(grain + _NOISE_MARGIN * (grain - low), _FAINTEST_INK, _DARKEST_GRAIN)
+    if shade.max() < noise:
+        return None
+    grain = min(grain, shade.max() / 4)
+    shade = np.maximum(shade - grain, 0)
+    marks, to_image = _without_rules(shade), np.eye(3)
+    if marks.max() < min(noise - grain, shade.max() / 2):
+        # A lone upright stroke may be a letter, and the network will tell.
+        marks = shade
+    if tilt := _tilt(_strokes(marks)[0]):
+        to_image, size = _levelling(tilt, shade.shape)
+        marks = _without_rules(warp(marks, to_image, size))
+    strokes, darkness = _strokes(marks)
+    if not strokes.any():
+        return None
+    own, crossings = _own_line(strokes)
+    left, top, width, height = cv2.boundingRect(own.view(np.uint8))
+    right = left + width
+    if not tilt and height > 0.6 * len(shade):
+        # In so tight a crop, what was taken for an upright rule may be the first or last letter.
+        tall = np.flatnonzero((shade - marks)[top + height // 2] > darkness / 2)
+        tall = tall[(tall > left - height / 2) & (tall < right + height / 2)]
+        left, right = tall.min(initial=left), tall.max(initial=right - 1) + 1
+    to_image = to_image @ [[1, 0, left], [0, 1, top], [0, 0, 1]]
+    return Band(own[top : top + height, left:right], to_image, crossings)
+
+
+def _without_rules(shade: Shade) -> Shade:
+    height, width = shade.shape
+    levels = (shade * 255).astype(np.uint8)
+    along = int(max(0.4 * width, min(1.5 * height, width)))
+    rules = np.zeros_like(levels)
+    for length, slack in (((1, along | 1), (3, 1)), ((int(0.92 * height) | 1, 1), (1, 2))):
+        widened = cv2.dilate(levels, np.ones(slack, np.uint8))
+        found = cv2.morphologyEx(widened, cv2.MORPH_OPEN, np.ones(length, np.uint8), borderValue=0)
+        rules = np.maximum(rules, found)
+    marks = np.maximum(shade - rules * np.float32(1.15 / 255), 0)
+    # Mend the descenders that crossed a rule.
+    across = np.ones((int(np.clip(height / 5, 7, 13)) | 1, 1), np.uint8)
+    return np.minimum(shade, cv2.morphologyEx(marks, cv2.MORPH_CLOSE, across))
+
+
+def _strokes(marks: Shade) -> tuple[Mask, float]:
+    shades = np.sort(marks[marks > 0.25 * marks.max()])
+    darkness = float(shades[int(0.8 * len(shades))]) if len(shades) else 1.0
+    return marks > 0.33 * darkness, darkness
+
+
+def _entries(strokes: Mask) -> Mask:
+    """Where a row runs into a stroke. A rule has one such place, and writing has many."""
+    return strokes & ~np.pad(strokes, ((0, 0), (1, 0)))[:, :-1]
+
+
+def _tilt(strokes: Mask) -> float:
+    """The angle at which the strokes gather into the fewest rows, or 0 if that says little."""
+    y, x = np.nonzero(_entries(strokes))
+    if len(x) < 30:
+        return 0.0
+    step = 1 + len(x) // _TILT_POINTS
+    x, y = x[::step] - x.mean(), y[::step] - y.mean()
+    rows = np.cos(_TILTS)[:, None] * y - np.sin(_TILTS)[:, None] * x
+    rows = (rows - rows.min()) / max(1.0, rows.std(1).min() / 6)
+    size = int(rows.max()) + 1
+    cells = rows.astype(int) + size * np.arange(len(rows))[:, None]
+    counts = np.bincount(cells.ravel(), minlength=size * len(rows)).reshape(-1, size)
+    gathering = (cv2.blur(counts.astype(np.float32), (3, 1)) ** 2).sum(1)
+    tilt = _TILTS[gathering.argmax()]
+    cos, sin = np.cos(tilt), np.sin(tilt)
+    elongation = (cos * x + sin * y).std() / ((cos * y - sin * x).std() + 1)
+    # A short word's capital or descender looks like a tilt, so it needs a clearer gain.
+    gain = gathering.max() / gathering[len(_TILTS) // 2]
+    return float(tilt) if gain > 1.03 + 5 / max(elongation, 0.1) ** 3 else 0.0
+
+
+def _levelling(tilt: float, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int]]:
+    """The map from a level image that holds all of a tilted one, and that image's size."""
+    height, width = shape
+    turn = np.array([[np.cos(tilt), -np.sin(tilt)], [np.sin(tilt), np.cos(tilt)]])
+    corners = np.array([[0, 0], [width, 0], [0, height], [width, height]]) @ turn
+    to_image = np.eye(3)
+    to_image[:2] = np.c_[turn, turn @ corners.min(0)]
+    across, down = np.ceil(np.ptp(corners, axis=0)).astype(int).tolist()
+    return to_image, (across, down)
+
+
+def _own_line(strokes: Mask) -> tuple[Mask, float]:
+    """The marks of the busiest line near the middle, and the crossings in its body."""
+    rows = len(strokes)
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(strokes.view(np.uint8))
+    left, top, width, height, area = stats[1:].T
+    bottom, right = top + height, left + width
+    by_height = np.argsort(height)
+    size = height[by_height[area[by_height].cumsum().searchsorted(area.sum() / 2)]]
+
+    crossings = _entries(strokes).sum(1).astype(np.float32)
+    crossings = cv2.GaussianBlur(crossings[None], (0, 1), max(1.0, size / 8))[0]
+    peak = int((crossings * np.exp(-2 * (np.arange(rows) / rows - 0.5) ** 2 / 0.5)).argmax())
+    thin = np.flatnonzero(np.r_[True, crossings < 0.6 * crossings[peak], True]) - 1
+    body_top, body_bottom = thin[thin < peak].max() + 1, thin[thin > peak].min()
+
+    speck = np.maximum(width, height) < 0.25 * size
+    own = (top < body_bottom) & (bottom > body_top) & ~speck
+    own = own if own.any() else area == area.max()
+    cut_off = (top == 0) | (bottom == rows)
+    for _ in range(2):
+        high, low = top[own].min(), bottom[own].max()
+        own |= ~speck & (np.minimum(bottom, low) - np.maximum(top, high) > 0.6 * height)
+    high, low = top[own].min(), bottom[own].max()
+    tall = low - high
+    # Dots, accents and commas lie close to the line. So does a neighbour, but with much more ink.
+    beside = (right > left[own].min() - 0.8 * tall) & (left < right[own].max() + 0.8 * tall)
+    near = ~own & beside & (top > high - 1.1 * tall) & (bottom < low + 0.25 * tall) & (area > 1)
+    near &= ~cut_off | speck | (tall > 0.5 * rows)
+    inside = (top >= high - 0.1 * tall) & (bottom <= low + 0.1 * tall)
+    own |= near & (inside | (area[near & ~inside].sum() < 0.15 * area[own].sum() + tall))
+    return np.r_[False, own][labels], float(crossings[body_top:body_bottom].mean())

@@ -1,0 +1,101 @@
+"""A word or a line as the network sees it: level, of one height, and in shades of grey."""
+
+import cv2
+import numpy as np
+from jaxtyping import Float, UInt8
+
+from hwrjax.errors import HwrjaxError
+from hwrjax.image.band import Band, find_band
+from hwrjax.image.ink import Ink, crop, resize
+from hwrjax.image.normalise import warp
+from hwrjax.image.shade import has_light_ink, shade_of
+from hwrjax.limits import MAX_FRAMES
+
+HEIGHT = 64
+"""The rows of a line's canvas, on which a character takes about 15 columns."""
+_ROUGH_SIDE, _FINE_PIXELS, _FEWEST_ROWS = 128, 1_000_000, 20
+_MARGIN, _END_MARGIN = 0.06, 0.15
+"""Paper kept around the writing, as a share of its height."""
+_COLUMNS_A_CROSSING, _FEWEST_COLUMNS = 12.5, 53
+_STRETCHES = (0.55, 1.3)
+
+
+def find_line(
+    pixels: UInt8[np.ndarray, "height width *colours"], turns: int = 0, *, negative: bool = False
+) -> Ink | None:
+    """The writing in an image, with 0 for paper and up to 255 for ink. None if it is blank.
+
+    Args:
+        pixels: Grey or RGB.
+        turns: Quarter turns to the left to make first.
+        negative: Overrule the guess at whether the ink is dark or light.
+    """
+    height, width = pixels.shape[:2]
+    to_user = np.eye(3)
+    for turn in range(turns):
+        to_user = to_user @ [[0, -1, (width, height)[turn % 2]], [1, 0, 0], [0, 0, 1]]
+    pixels = np.ascontiguousarray(np.rot90(pixels, turns))
+    pixels = 255 - pixels if has_light_ink(pixels) != negative else pixels
+    image = Ink(pixels, to_user, (width, height))
+
+    rough = min(1.0, _ROUGH_SIDE / min(height, width))
+    fine = min(1.0, (_FINE_PIXELS / (height * width)) ** 0.5)
+    band = _band_at(image, min(rough, fine))
+    if fine > rough and (band is None or len(band.strokes) < _FEWEST_ROWS):
+        band = _band_at(image, fine)
+    return band and _draw(image, band)
+
+
+def _draw(image: Ink, band: Band) -> Ink:
+    rows, columns = band.strokes.shape
+    # A dash or a dot has no height to go by.
+    tall = max(rows, min(columns, 40) / 2, 4) * (1 + 2 * _MARGIN)
+    wide = columns + 2 * _END_MARGIN * tall
+    # Counting strokes brings narrow and wide hands closer together.
+    natural, by_strokes = HEIGHT / tall, _COLUMNS_A_CROSSING * band.crossings / columns
+    across = natural * np.clip(0.95 * (by_strokes / natural) ** 0.65, *_STRETCHES)
+    across = max(across, min(natural, _FEWEST_COLUMNS / wide))
+    if wide * across > 5 * MAX_FRAMES:
+        raise HwrjaxError(
+            f"is a line beyond the limit of {MAX_FRAMES} frames. Crop it to one word or line."
+        )
+    size = (max(16, round(wide * across)), HEIGHT)
+    to_band = np.array(
+        [
+            [wide / size[0], 0, (columns - wide) / 2],
+            [0, tall / HEIGHT, (rows - tall) / 2],
+            [0, 0, 1],
+        ]
+    )
+    to_image = band.to_image @ to_band
+    to_user = image.to_user @ to_image
+
+    corners = to_image[:2] @ [[0, size[0], 0, size[0]], [0, 0, HEIGHT, HEIGHT], [1, 1, 1, 1]]
+    steps = np.linalg.norm(to_image[:2, :2], axis=0)
+    slack = steps[1] * HEIGHT / 4
+    # Average first where the line shrinks: interpolation alone would drop thin strokes.
+    scale = min(1.0, 1.2 / steps[1])
+    near = resize(crop(image, *(corners.min(1) - slack), *(corners.max(1) + slack)), scale)
+    shade = shade_of(near.pixels, max(5.0, 0.3 * HEIGHT * steps[1] * scale))
+    if (squeeze := steps[0] * scale) > 1.3:
+        shade = cv2.GaussianBlur(shade, (0, 1), 0.35 * squeeze)
+    shade = warp(shade, np.linalg.inv(near.to_user) @ to_user, size)
+    strokes = warp(band.strokes.astype(np.float32), to_band, size)
+    return Ink(_to_levels(shade, strokes), to_user, image.user_size, strokes > 0.25)
+
+
+def _band_at(image: Ink, scale: float) -> Band | None:
+    small = resize(image, scale)
+    band = find_band(shade_of(small.pixels, np.clip(min(small.pixels.shape[:2]) / 3, 7, 41)))
+    to_image = np.linalg.inv(image.to_user) @ small.to_user
+    return band and band._replace(to_image=to_image @ band.to_image)
+
+
+def _to_levels(
+    shade: Float[np.ndarray, "height width"], strokes: Float[np.ndarray, "height width"]
+) -> UInt8[np.ndarray, "height width"]:
+    """Plain paper becomes 0 and a firm stroke nearly 255."""
+    inked = np.sort(shade[strokes > 0.5 * strokes.max()])
+    firm = inked[int(0.85 * len(inked))] if len(inked) else shade.max()
+    paper = min(np.median(shade[::2, ::2]), firm / 3)
+    return np.clip((shade - paper) * (230 / max(firm - paper, 0.02)), 0, 255).astype(np.uint8)

@@ -1,0 +1,125 @@
+"""The default recipe: a pretrained encoder and our layers read a word or line into CTC frames."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import cv2
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int, UInt8
+
+from hwrjax.arrays import AnyArray
+from hwrjax.buckets import bucket
+from hwrjax.first_level.encoder import STRIDE
+from hwrjax.first_level.lenience import forgive, free_initials
+from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.image.ink import Ink
+from hwrjax.image.lines import find_line
+from hwrjax.image.normalise import user_boxes
+from hwrjax.recipes.recogniser import Observation, Recogniser
+from hwrjax.rescoring.spans import SpanRescorer, between_twins
+from hwrjax.search.alignment import Candidates
+
+HEIGHT = 48
+_COLUMNS_A_CANVAS_COLUMN = 0.9
+"""This gives a character about 14 columns. The pretrained attention needs that many."""
+_TINY = 1e-30
+
+
+class View(NamedTuple):
+    """A line as the encoder takes it, and its number of frames."""
+
+    pixels: Float[AnyArray, "height width"]
+    length: Int[AnyArray, ""]
+
+
+class Frames(NamedTuple):
+    """A line after the network.
+
+    Attributes:
+        posteriors: Probabilities, the blank first.
+        legibility: The probability that this is writing in the model's script, the right way up.
+    """
+
+    posteriors: Float[AnyArray, "frames classes"]
+    features: Float[AnyArray, "frames width"]
+    legibility: Float[AnyArray, ""]
+    length: Int[AnyArray, ""]
+
+
+class Lines(Recogniser):
+    """Its second opinion is an MLP that sees each character whole.
+
+    Attributes:
+        penalties: The log costs of `hwrjax.first_level.lenience.SLIPS`.
+    """
+
+    shortlist: ClassVar[int] = 5
+    params: dict[str, Any]
+    rescorer: dict[str, Any]
+    penalties: Float[AnyArray, " slips"]
+    alphabet: str = struct.field(pytree_node=False)
+
+    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
+        return find_line(pixels)
+
+    def observe(self, ink: Ink) -> Observation:
+        columns = ink.pixels.shape[1]
+        frames = frames_of(columns)
+        pixels = network_pixels(ink.pixels * np.float32(1 / 255), frames)
+        padded = np.pad(pixels, ((0, 0), (0, STRIDE * (bucket(frames, smallest=48) - frames))))
+        strokes = ink.pixels > 64 if ink.strokes is None else ink.strokes
+        owners = np.where(strokes, np.arange(columns) * STRIDE * frames // columns, -1)
+        boxes = user_boxes(ink, owners, STRIDE * frames)
+        return Observation(View(padded, np.array(frames, np.int32)), boxes, STRIDE)
+
+    def encode(self, inputs: View | Frames) -> Frames:
+        if isinstance(inputs, Frames):
+            return inputs
+        owners = jnp.where(jnp.arange(inputs.pixels.shape[1] // STRIDE) < inputs.length, 0, -1)
+        outputs: Any = LineNetwork(self.alphabet).apply(
+            {"params": self.params}, inputs.pixels, owners
+        )
+        real = owners[:, None] == 0
+        posteriors = jnp.where(real, jax.nn.softmax(outputs.logits), 0)
+        features = jnp.where(real, outputs.features, 0)
+        return Frames(posteriors, features, jax.nn.sigmoid(outputs.legible[0]), inputs.length)
+
+    def first_level(self, inputs: View | Frames) -> CtcTable:
+        frames = self.encode(inputs)
+        written = jnp.asarray(frames.posteriors)[:, 1:]
+        spelled = forgive(written, self.alphabet, self.penalties)
+        return _table(frames, jnp.maximum(spelled, free_initials(written, self.alphabet)))
+
+    def as_written(self, inputs: View | Frames) -> CtcTable:
+        frames = self.encode(inputs)
+        return _table(frames, frames.posteriors[:, 1:])
+
+    def rescore(
+        self, inputs: View | Frames, candidates: Candidates, log_priors: Float[Array, " symbols"]
+    ) -> Float[Array, " candidates"]:
+        frames = self.encode(inputs)
+        opinions: Any = SpanRescorer(self.alphabet).apply(
+            {"params": self.rescorer}, frames.features, frames.length, candidates
+        )
+        case = between_twins(self.as_written(frames), candidates, self.alphabet)
+        return candidates.alignments.score + opinions.corrections.sum(1) + case
+
+
+def frames_of(columns: float) -> int:
+    """The frames for a canvas of this width, in whole pairs."""
+    return 2 * max(2, round(columns * _COLUMNS_A_CANVAS_COLUMN / (2 * STRIDE)))
+
+
+def network_pixels(
+    canvas: Float[np.ndarray, "rows columns"], frames: int
+) -> Float[np.ndarray, "height width"]:
+    """Shades from 0 to 1 as the encoder takes them."""
+    return 1 - 2 * cv2.resize(canvas, (frames * STRIDE, HEIGHT), interpolation=cv2.INTER_AREA)
+
+
+def _table(frames: Frames, symbols: Float[Array, "frames symbols"]) -> CtcTable:
+    blank = jnp.log(frames.posteriors[:, 0] + _TINY)
+    return CtcTable(jnp.log(symbols + _TINY), blank, frames.length)

@@ -1,0 +1,174 @@
+"""Gradient descent on the line network."""
+
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from hwrjax.first_level.encoder import Encoder, Encoding
+from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.training.line_strips import LINES, STRIP_FRAMES, DrawLine, Strip, lay_strips
+from hwrjax.training.replay import Replay
+from hwrjax.training.run import TrainingRun
+
+_FROZEN = {"stem", "block0", "block1", "block2", "depthwise"}
+"""The lowest layers see only strokes, and the depthwise kernels' gradients are slow on a CPU."""
+_PRETRAINED = {"encoder", "classifier"}
+_PRETRAINED_PACE = {1: 0.03, 2: 0.08}
+"""For vectors and matrices. At the pace of the new layers, the encoder forgets what it knew."""
+_IMPOSSIBLE = -1e4
+_LEGIBILITY_WEIGHT = 2.0
+_FIRST_LOSS = 3.0
+
+
+class Descent(NamedTuple):
+    """The weights, the optimiser's state, and a running mean of the loss for each character."""
+
+    params: Any
+    moments: Any
+    loss: Float[Array, ""]
+
+
+def fit_lines(
+    params: Any,
+    alphabet: str,
+    draw: DrawLine,
+    run: TrainingRun,
+    *,
+    name: str,
+    steps: int,
+    rates: tuple[float, float],
+    whole: bool,
+    frames: int = STRIP_FRAMES,
+) -> Any:
+    """Minimise the CTC loss of drawn lines, with the learning rate moving between two `rates`.
+
+    A rate is the size of a step against the size of the weights that it moves. With `whole` the
+    encoder learns too. Train the layers above it first, or their errors will spoil it.
+    """
+    scales = jax.device_put(jax.tree.map_with_path(_step_size, _learned(params, whole)))
+    network = LineNetwork(alphabet, LINES, _multiplies_bfloat16())
+    replay = Replay(
+        Encoder(LINES, network.halved),
+        params["encoder"],
+        lambda batch: lay_strips(draw, alphabet, frames, run.random(f"{name} strips", batch)),
+    )
+    warm_up = min(40, 1 + steps // 10)
+
+    def step(state: tuple[Descent, Any], random: np.random.Generator) -> tuple[Descent, Any]:
+        descent, done = state
+        rate = min(1, (done + 1) / warm_up) * np.interp(done, (0, steps), rates)
+        # The strips are made while the step before them still runs.
+        strips = (
+            lay_strips(draw, alphabet, frames, random)
+            if whole
+            else replay.strips(int(done), random)
+        )
+        descent = _update(network, jax.block_until_ready(descent), scales, strips, np.float32(rate))
+        return descent, done + 1
+
+    start = Descent(params, jax.jit(_optimiser().init)(scales), np.float32(_FIRST_LOSS))  # type: ignore[arg-type]
+    return run.loop(name, (start, np.int32(0)), step, steps)[0].params
+
+
+def line_losses(logits: Float[Array, "frames classes"], strip: Strip) -> Float[Array, " lines"]:
+    """Each line's negative log likelihood, from one CTC pass over the whole strip."""
+    free = jnp.pad(logits, ((0, 0), (0, 1)), constant_values=_IMPOSSIBLE)
+    forced = jnp.where(strip.forced[:, None] == jnp.arange(free.shape[1]), 0, _IMPOSSIBLE)
+    scores = jnp.where(strip.forced[:, None] < 0, free, forced)[None]
+    labels = strip.labels[None]
+    *_, emitting = optax.ctc_loss_with_forward_probs(
+        scores, jnp.zeros(scores.shape[:2]), labels, 1.0 * (labels == 0)
+    )
+    # Every path passes through every separator, so a line's share is a difference.
+    legible, lines = strip.lengths > 0, jnp.arange(len(strip.lengths))
+    totals = jnp.append(emitting[strip.ends[:, 0], 0, strip.ends[:, 1]], 0)
+    before = jnp.where(legible & (lines < lines[:, None]), lines, -1).max(1)
+    return jnp.where(legible, totals[before] - totals[:-1], 0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _update(
+    network: LineNetwork, descent: Descent, scales: Any, strips: Strip, rate: Float[Array, ""]
+) -> Descent:
+    def cost(learned: Any, strip: Strip) -> tuple[Array, Array]:
+        params = _merged(descent.params, learned)
+        outputs: Any = network.apply({"params": params}, strip.pixels, strip.owners)
+        losses = line_losses(outputs.logits, strip)
+        # A line far worse than is usual most likely carries another image's text.
+        believed = losses < 8 + strip.lengths * (1.5 + 3 * descent.loss)
+        misjudged = optax.sigmoid_binary_cross_entropy(outputs.legible, 1.0 * (strip.lengths > 0))
+        return losses @ believed + _LEGIBILITY_WEIGHT * misjudged @ strip.present, losses.sum()
+
+    def add(total: Any, strip: Strip) -> tuple[Any, Array]:
+        gradients, loss = jax.grad(cost, has_aux=True)(learned, strip)
+        return jax.tree.map(jnp.add, total, gradients), loss
+
+    # One strip at a time stays in the processor's cache.
+    learned = _learned(descent.params, whole=not isinstance(strips.pixels, Encoding))
+    gradients, losses = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, learned), strips)
+    gradients = jax.tree.map(jnp.multiply, gradients, scales)
+    updates, moments = _optimiser().update(gradients, descent.moments)
+    learned = jax.tree.map(lambda x, by, scale: x - rate * scale * by, learned, updates, scales)
+    loss = losses.sum() / jnp.maximum(strips.lengths.sum(), 1)
+    return Descent(_merged(descent.params, learned), moments, 0.9 * descent.loss + 0.1 * loss)
+
+
+@cache
+def _optimiser() -> optax.GradientTransformation:
+    """Muon for the large hidden matrices and Adam for the rest, each with steps of about 1."""
+
+    def kind(path: tuple, x: Any) -> str:
+        output = path[0].key in ("classifier", "letters")
+        return "muon" if x.ndim == 2 and min(x.shape) >= 96 and not output else "adam"
+
+    unit = optax.stateless_with_tree_map(lambda x, _: x / (jnp.sqrt((x * x).mean()) + 1e-12))
+    matrices = partial(jax.tree.map, lambda _: optax.contrib.MuonDimensionNumbers())
+    muon = optax.contrib.scale_by_muon(ns_steps=3, beta=0.9, weight_dimension_numbers=matrices)
+    by_kind = {
+        "muon": optax.chain(muon, unit),
+        "adam": optax.chain(optax.scale_by_adam(b2=0.98), optax.scale(2.0)),
+    }
+    # Every step's gradient is scaled to one length, so that one bad line cannot steer many steps.
+    partition = optax.partition(by_kind, partial(jax.tree.map_with_path, kind))
+    return optax.chain(optax.clip_by_global_norm(1.0), partition)
+
+
+def _step_size(path: tuple, weights: Any) -> np.ndarray:
+    pretrained = path[0].key in _PRETRAINED
+    return _scale(weights) * (_PRETRAINED_PACE[weights.ndim] if pretrained else 1)
+
+
+def _scale(weights: Any) -> np.ndarray:
+    """The usual size of each weight. Folded batch norms make it differ a hundredfold."""
+    squares = np.square(np.asarray(weights))
+    if squares.ndim == 1:
+        return np.full_like(squares, np.clip(np.sqrt(squares.mean()), 0.3, 1))
+    if squares.mean() < 1e-8:
+        return np.full_like(squares, 0.5 * len(squares) ** -0.5)
+    rows, columns = (squares.mean(axis, keepdims=True) + 0.03 * squares.mean() for axis in (1, 0))
+    return np.sqrt(rows * columns / squares.mean())
+
+
+def _learned(params: Any, whole: bool) -> Any:
+    if not isinstance(params, dict):
+        return params
+    frozen = _FROZEN if whole else _PRETRAINED
+    return {name: _learned(part, whole) for name, part in params.items() if name not in frozen}
+
+
+def _merged(params: Any, learned: Any) -> Any:
+    if not isinstance(params, dict):
+        return learned
+    return params | {name: _merged(params[name], part) for name, part in learned.items()}
+
+
+@cache
+def _multiplies_bfloat16() -> bool:
+    processor = Path("/proc/cpuinfo")
+    return processor.exists() and "avx512_bf16" in processor.read_text()

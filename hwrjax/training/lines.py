@@ -1,0 +1,110 @@
+"""Train the line recipe, from the pretrained encoder or from another model."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from hwrjax.buckets import bucket
+from hwrjax.direction import visual_order
+from hwrjax.first_level.encoder import STRIDE
+from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.io.pretrained import recogniser_params
+from hwrjax.recipes.lines import HEIGHT, Lines, frames_of
+from hwrjax.text import alphabet_of
+from hwrjax.training.examples import Example
+from hwrjax.training.illegible import illegible
+from hwrjax.training.line_descent import fit_lines
+from hwrjax.training.line_strips import STRIP_FRAMES, STRIPS, Line, fewest_frames
+from hwrjax.training.run import TrainingRun
+from hwrjax.training.span_rescorer import untrained_rescorer
+from hwrjax.training.spool import Spool
+
+PENALTIES = np.array([-3, -1.5, -3, -4], np.float32)
+"""The log costs of `SLIPS`, chosen on validation words."""
+_EPOCHS, _STEPS, _FEWEST_STEPS = (2, 6), 500, 150
+"""A small set gets the most epochs, as far as `_STEPS` allows, and a large one the fewest."""
+_STEPS_FOR_THE_ENCODER = 1500
+"""A longer run has the data to tune the encoder too."""
+_TUNING_RATES, _LEARNING_RATES, _WHOLE_RATES = (0.008, 0.0003), (0.03, 0.002), (0.006, 0.0002)
+_ILLEGIBLE_SHARE, _SAMPLED_ROWS = 0.04, 200
+
+
+def fit(
+    sets: Sequence[Spool], run: TrainingRun, start: Lines | None = None, *, name: str = "lines"
+) -> Lines:
+    """Learn from several sets at once. One four times as large gets twice the turns."""
+    sets = [one for one in sets if one]
+    texts = [visual_order(text) for one in sets for text in one.texts]
+    model = grow_alphabet(start, texts) if start else untrained(alphabet_of(texts), run.seed)
+    written = "".join(texts)
+    new_script = start is None or sum(c not in start.alphabet for c in written) > len(written) / 3
+
+    widths = np.array([_mean_frames(one) for one in sets])
+    frames = widths * [len(one) for one in sets]
+    chances = np.sqrt(frames) / widths
+    strip_frames = max(STRIP_FRAMES, bucket(max(map(fewest_frames, texts)) * 3 // 2))
+    epoch = frames.sum() / strip_frames
+    steps = max(np.clip(_STEPS / epoch, *_EPOCHS) * epoch, _FEWEST_STEPS)
+    steps = int(np.ceil(run.epochs * epoch if run.epochs else steps))
+
+    def real(random: np.random.Generator) -> Line:
+        chosen = sets[random.choice(len(sets), p=chances / chances.sum())]
+        _, ink, text = chosen[int(random.integers(len(chosen)))]
+        return ink.pixels, visual_order(text)
+
+    spoiled = illegible(real)
+
+    def draw(random: np.random.Generator) -> Line:
+        return (spoiled if random.random() < _ILLEGIBLE_SHARE else real)(random)
+
+    descend = partial(fit_lines, alphabet=model.alphabet, draw=draw, run=run, frames=strip_frames)
+    rates = _LEARNING_RATES if new_script else _TUNING_RATES
+    params = descend(model.params, name=name, steps=steps, rates=rates, whole=False)
+    if steps > _STEPS_FOR_THE_ENCODER:
+        steps //= STRIPS
+        params = descend(params, name=f"{name}, whole", steps=steps, rates=_WHOLE_RATES, whole=True)
+    return model.replace(params=params)
+
+
+def untrained(alphabet: str, seed: int) -> Lines:
+    """A model that reads as the pretrained network does."""
+    blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.zeros(4, np.int32)
+    pretrained = recogniser_params(alphabet)
+
+    def own_layers(key: jax.Array) -> dict[str, Any]:
+        params = LineNetwork(alphabet).init(key, *blank)["params"]
+        return {name: layer for name, layer in params.items() if name not in pretrained}
+
+    params = jax.jit(own_layers)(jax.random.key(seed)) | pretrained
+    return Lines(jax.device_put(params), untrained_rescorer(alphabet, seed), PENALTIES, alphabet)
+
+
+def grow_alphabet(model: Lines, texts: Sequence[str]) -> Lines:
+    """Add the texts' new characters, each as the pretrained classifier knows it, if it does."""
+    new = "".join(char for char in alphabet_of(list(texts)) if char not in model.alphabet)
+    if not new:
+        return model
+    known = {part: array[..., 1:] for part, array in recogniser_params(new)["classifier"].items()}
+    classifier = jax.tree.map(lambda *both: np.hstack(both), model.params["classifier"], known)
+    letters = jax.tree.map(
+        lambda old: np.hstack([old, np.zeros_like(old, shape=(*old.shape[:-1], len(new)))]),
+        jax.device_get(model.params["letters"]),
+    )
+    alphabet = model.alphabet + new
+    rescorer = jax.tree.map(_overlaid, untrained_rescorer(alphabet, 0), model.rescorer)
+    params = model.params | {"classifier": classifier, "letters": letters}
+    return model.replace(params=params, rescorer=rescorer, alphabet=alphabet)
+
+
+def _overlaid(fresh: np.ndarray, old: np.ndarray) -> np.ndarray:
+    grown = np.array(fresh)
+    grown[tuple(map(slice, old.shape))] = old
+    return grown
+
+
+def _mean_frames(examples: Sequence[Example]) -> float:
+    few = examples[:: 1 + len(examples) // _SAMPLED_ROWS]
+    return float(np.mean([frames_of(one.ink.pixels.shape[1]) + 2 for one in few]))
