@@ -143,7 +143,7 @@ def _out_of_capitals(entry: str, alphabet: str) -> list[str]:
 
 def _apart(char: str, alphabet: str) -> list[str]:
     """A letter with some or all of its accents as characters of their own."""
-    base, *marks = unicodedata.normalize("NFD", char)
+    base, *marks = list(unicodedata.normalize("NFD", char))
     one_joined = [
         unicodedata.normalize("NFC", base + mark) + "".join(marks[:place] + marks[place + 1 :])
         for place, mark in enumerate(marks)
