@@ -74,8 +74,10 @@ def run(study: Study) -> None:
 @cache
 def running_text(corpus: Corpus, name: str, language: str, modelled: bool) -> RunningText:
     """With the default weights."""
-    texts = (sample.text for sample in samples_of(corpus, name, "train")) if modelled else None
-    return RunningText(general_list(corpus, language), texts and load_language_model(texts))
+    texts = (sample.text for sample in samples_of(corpus, name, "train"))
+    return RunningText(
+        general_list(corpus, language), load_language_model(texts) if modelled else None
+    )
 
 
 def read_freely(lines: Lines) -> list[Found]:

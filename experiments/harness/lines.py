@@ -13,7 +13,7 @@ from hwrjax.metrics import character_error_rate, word_error_rate
 from hwrjax.pipeline.frames import Line, frames_of
 from hwrjax.text import canonical
 
-_SYNTHETIC = ("Dear Marie, come home", "the letter came", "1914", "Marie wrote the letter", "3.75")
+_SYNTHETIC = ("Dear Marie", "the letter", "come home", "3.75")
 default_model = cache(hwrjax.load_model)
 
 

@@ -60,5 +60,7 @@ class Pyctcdecode:
     def __call__(self, lines: list[np.ndarray], weights: Sequence[float], beam: int) -> list[str]:
         """The best text of each matrix of log probabilities, whose blank is first."""
         self._model.weights, wider = weights, math.log(max(beam / 100, 1))
-        pruning = {"beam_prune_logp": -10 - wider, "token_min_logp": -5 - wider}
-        return [self._search.decode(line, beam_width=beam, **pruning) for line in lines]
+        return [
+            self._search.decode(line, beam, beam_prune_logp=-10 - wider, token_min_logp=-5 - wider)
+            for line in lines
+        ]

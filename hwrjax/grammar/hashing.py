@@ -23,7 +23,7 @@ def mix(so_far: Any, number: Any) -> Any:
 
 
 class PairTable(struct.PyTreeNode):
-    """Maps pairs of integers to integers: a tree's arcs, or a language model's n-grams.
+    """Maps pairs of integers to integers, such as a context and a word to their n-gram.
 
     Attributes:
         starts: For each hash, its first row.

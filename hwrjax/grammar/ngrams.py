@@ -111,10 +111,11 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
     np.maximum.at(ceilings, lasts, log_probs + (order - 1) * backoffs.max())
     longer = np.flatnonzero(contexts)
     spare = bucket(len(contexts), smallest=1024) - len(contexts)
+    arrays = {"log_probs": log_probs, "backoffs": backoffs, "shorter": shorter, "states": states}
     ngrams = NGrams(
-        pair_table(contexts[longer], lasts[longer], longer),
-        *(np.pad(one, (0, spare)) for one in (log_probs, backoffs, shorter, states)),
+        longer=pair_table(contexts[longer], lasts[longer], longer),
         start=states[words.get(START, NO_CONTEXT)],
         order=order,
+        **{field: np.pad(one, (0, spare)) for field, one in arrays.items()},
     )
     return LanguageModel(name, words, ngrams, ceilings)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.hashing import PairTable, pair_table
+from hwrjax.grammar.children import Children, children_of
 from hwrjax.grammar.letters import letter_trigram
 from hwrjax.grammar.ngrams import END, START, UNKNOWN, LanguageModel
 from hwrjax.lexicon.spelling import spell_entries
@@ -37,7 +37,7 @@ class Vocabulary(NamedTuple):
 
     spellings: frozenset[str]
     folded: Int[np.ndarray, " symbols"]
-    children: PairTable
+    children: Children
     listed: Float[np.ndarray, " nodes"]
     forms: Int[np.ndarray, "nodes 3"]
     proper: Bool[np.ndarray, " nodes"]
@@ -114,7 +114,7 @@ def gather_vocabulary(
 
 def _tree(
     spellings: list[str], alphabet: str, values: Float[np.ndarray, "3 rows"]
-) -> tuple[PairTable, Int[np.ndarray, " nodes"], Float[np.ndarray, "3 nodes"]]:
+) -> tuple[Children, Int[np.ndarray, " nodes"], Float[np.ndarray, "3 nodes"]]:
     """The arcs, each node's row, and the most of each value at and below each node."""
     # With no words, the tree holds one that has no probability.
     (tree,) = build_trees(spellings or [alphabet[0]], alphabet, backward=False)
@@ -125,7 +125,7 @@ def _tree(
     for level in reversed(list(_levels(tree, len(nodes)))):
         for row in below:
             np.maximum.at(row, tree.parents[level], row[level])
-    return pair_table(tree.parents[nodes], tree.symbols[nodes], nodes), rows, below
+    return children_of(tree, alphabet), rows, below
 
 
 def _levels(tree: Tree, last: int) -> Iterator[slice]:

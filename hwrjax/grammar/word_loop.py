@@ -9,7 +9,8 @@ from flax import struct
 from jaxtyping import Array, Float, Int, UInt32
 
 from hwrjax.arrays import AnyArray
-from hwrjax.grammar.hashing import MISSING, PairTable, mix
+from hwrjax.grammar.children import Children
+from hwrjax.grammar.hashing import MISSING, mix
 from hwrjax.grammar.letters import EDGE, GROUPS
 from hwrjax.grammar.ngrams import NO_CONTEXT, NGrams
 from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, NUMBER, shape_automaton
@@ -74,7 +75,7 @@ class WordLoop(struct.PyTreeNode):
     """
 
     folded: Int[AnyArray, " symbols"]
-    children: PairTable
+    children: Children
     listed: Float[AnyArray, " nodes"]
     forms: Int[AnyArray, "nodes 3"]
     lowercase_costs: Float[AnyArray, " nodes"]
@@ -99,9 +100,7 @@ class WordLoop(struct.PyTreeNode):
     def advance(self, state: TextState, symbols: Int[Array, " *prefixes"]) -> TextState:
         shape, group = self.shapes[state.shape, symbols], self.groups[symbols]
         word, compound = (
-            track._replace(
-                node=self.children(*jnp.broadcast_arrays(track.node, self.folded[symbols]))
-            )
+            track._replace(node=self.children(track.node, self.folded[symbols]))
             for track in (state.word, state.compound)
         )
         in_word = shape >= FIRST_IN_WORD

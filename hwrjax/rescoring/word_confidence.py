@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from hwrjax.arrays import AnyArray
 from hwrjax.rescoring.confidence import sigmoid
 
 COEFFICIENTS = np.array([0.0, 0.5, -0.5, 0.0, -1.0, 0.0, 0.0])
@@ -10,15 +11,15 @@ COEFFICIENTS = np.array([0.0, 0.5, -0.5, 0.0, -1.0, 0.0, 0.0])
 
 
 def word_features(
-    text: str, known: bool, agreement: float, fit: Float[np.ndarray, " characters"]
+    text: str, known: bool, agreement: float, fit: Float[AnyArray, " characters"]
 ) -> list[float]:
     """How far the beam agreed on a word, how well its frames fit, and what kind of word it is."""
     share = min(max(agreement, 1e-3), 1 - 1e-3)
     return [
         1.0,
         np.log(share / (1 - share)),
-        np.log(0.1 - min(fit.sum(), 0)),
-        np.log(0.1 - min(fit.min(), 0)),
+        np.log(0.1 - min(float(fit.sum()), 0)),
+        np.log(0.1 - min(float(fit.min()), 0)),
         float(not known),
         np.log(len(text)),
         float(not text.isalpha()),

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hwrjax.first_level.tables import CtcTable, SpanTable
 from hwrjax.search.loops import scan_frames
 from hwrjax.semiring import LOG
+from hwrjax.xla_hints import unfused
 
 Targets = Int[Array, "ways states symbols"]
 """Where each symbol may lead from each state, or -1."""
@@ -27,7 +28,7 @@ def ctc_completions(
         emitted, blank = frame
         # A symbol cannot start again straight after itself.
         other = jnp.where(symbols == favourite[:, None], runner_up[:, None], starting[:, None])
-        in_symbol = emitted + LOG.sum([in_symbol, in_blank[:, None], other])
+        in_symbol = emitted + unfused(LOG.sum, [in_symbol, in_blank[:, None], other])
         in_blank = blank + LOG.plus(in_blank, starting)
         arcs = _along(targets, in_symbol) + gains
         starting, favourite = arcs.max(1), arcs.argmax(1)

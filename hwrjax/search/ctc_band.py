@@ -1,14 +1,14 @@
 """Score and align a long string in a band around a known path, at a cost linear in its length."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.search.alignment import Alignment
 from hwrjax.search.loops import scan_frames
-from hwrjax.semiring import LOG
+from hwrjax.semiring import LOG, MAX
+from hwrjax.xla_hints import unfused
 
 BAND = 48
 """Characters. A string this short is covered whole, and a longer one half as far to each side."""
@@ -30,30 +30,28 @@ def score_and_align(
     firsts = jnp.clip(progress - width // 2, 0, jnp.maximum(length - width, 0))
     # State 2i is the blank before character i, and state 2i + 1 that character.
     labels = jnp.pad(symbols[:, None], ((0, 1), (1, 0)), constant_values=_BLANK).ravel()
-    skips = (labels != _BLANK) & (labels != jnp.roll(labels, 2))
+    band = 2 * firsts[:, None] + states
+    skips = ((labels != _BLANK) & (labels != jnp.roll(labels, 2)))[band]
     scores = jnp.column_stack([table.scores, table.blank])
+    emitted = jnp.take_along_axis(scores, labels[band], axis=1)
 
-    def advance(before: Float[Array, "2 states"], frame: tuple) -> tuple[Array, Array]:
-        """The sum over all paths and the best path, side by side."""
-        scores, first, moved = frame
-        own, may_skip = (
-            lax.dynamic_slice_in_dim(x, 2 * first, len(states)) for x in (labels, skips)
-        )
-        padded = jnp.pad(before, ((0, 0), (2, 2)), constant_values=-jnp.inf)
-        window = jnp.where(moved, padded[:, 2:], padded[:, :-2])
-        stay, step, skip = (
-            window[:, 2:],
-            window[:, 1:-1],
-            jnp.where(may_skip, window[:, :-2], -jnp.inf),
-        )
-        best = jnp.maximum(stay[1], step[1])
-        jump = jnp.where(skip[1] > best, 2, step[1] > stay[1])
-        total = LOG.sum([stay[0], step[0], skip[0]])
-        return jnp.stack([total, jnp.maximum(best, skip[1])]) + scores[own], jump
+    def advance(before: tuple[Array, Array], frame: tuple) -> tuple[tuple[Array, Array], Array]:
+        """The sum over all paths, and the best path."""
+        emitted, skips, moved = frame
 
-    start = jnp.stack([jnp.where(states == 0, 0, -jnp.inf).astype(scores.dtype)] * 2)
-    frames, idle = (scores, firsts, jnp.diff(firsts, prepend=0) > 0), jnp.zeros(len(states), "int8")
-    (total, best), jumps = scan_frames(advance, start, frames, idle, table.length)
+        def ways(scores: Array) -> list[Array]:
+            padded = jnp.pad(scores, 2, constant_values=-jnp.inf)
+            window = jnp.where(moved, padded[2:], padded[:-2])
+            return [window[2:], window[1:-1], jnp.where(skips, window[:-2], -jnp.inf)]
+
+        stay, step, skip = ways(before[1])
+        best = MAX.plus(stay, step)
+        jump = jnp.where(skip > best, 2, step > stay)
+        return (unfused(LOG.sum, ways(before[0])) + emitted, MAX.plus(best, skip) + emitted), jump
+
+    start = jnp.where(states == 0, 0, -jnp.inf).astype(scores.dtype)
+    frames, idle = (emitted, skips, jnp.diff(firsts, prepend=0) > 0), jnp.zeros(len(states), "int8")
+    (total, best), jumps = scan_frames(advance, (start, start), frames, idle, table.length)
     ending = (2 * firsts[-1] + states + 1) // 2 == length
 
     def back(state: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -37,5 +37,7 @@ def free_pass(
     `by_levels` reads a CTC table as a span table is read, which suits only short words.
     """
     is_ctc = isinstance(table, CtcTable)
-    search = prefix_beam if is_ctc and not by_levels else level_beam
-    return search(table, Bigram(table.scores.shape[1 if is_ctc else 0], bigram), count=count)
+    grammar = Bigram(table.scores.shape[1 if is_ctc else 0], bigram)
+    if isinstance(table, CtcTable) and not by_levels:
+        return prefix_beam(table, grammar, count=count)
+    return level_beam(table, grammar, count=count)

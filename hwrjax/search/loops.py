@@ -52,6 +52,10 @@ def pack(tree: Any, like: Any) -> UInt32[Array, "fields *lanes"]:
 def unpack(packed: UInt32[Array, "fields *lanes"], like: Tree) -> Tree:
     """The fields again."""
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(
-        lax.bitcast_convert_type(row, leaf.dtype) for row, leaf in zip(packed, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            lax.bitcast_convert_type(row, leaf.dtype)
+            for row, leaf in zip(packed, leaves, strict=True)
+        ],
     )

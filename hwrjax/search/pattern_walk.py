@@ -62,11 +62,12 @@ class _Best(NamedTuple):
 def pattern_walk(table: Table, graph: PatternGraph, *, count: int) -> Found:
     """The `count` best distinct strings. One that matches in two ways has the better prior."""
     table, graph = jax.tree.map(jnp.asarray, (table, graph))
+    combine = logsumexp if isinstance(table, CtcTable) else jnp.max
     if isinstance(table, CtcTable):
-        depth, combine = min(graph.depth, len(table.blank)), logsumexp
+        depth = min(graph.depth, len(table.blank))
         outlook = ctc_completions(table, graph.relaxed, graph.finals)[0].T
     else:
-        depth, combine = min(graph.depth, 2 * table.scores.shape[-1]), jnp.max
+        depth = min(graph.depth, 2 * table.scores.shape[-1])
         outlook = span_completions(table, graph.relaxed, graph.finals, depth).T
     step = exact_step(table, depth)
     lanes = min(_LANES, max(8, _STORE // (depth * step.start.size)))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -26,6 +27,8 @@ BEAM, CHOICES = 24, 8
 """The prefixes kept, and the symbols tried at each frame."""
 _HANDICAP = 3.0
 """Variants of words long past would fill the beam, so those that cannot make the list give way."""
+_QUIET = 7.0
+"""No symbol is tried at a frame whose blank is this far ahead of them all."""
 _NO_SYMBOL = -1
 
 
@@ -94,7 +97,9 @@ def _search(
     """The last lanes, each frame's notes, and the most that any one string lost at each frame."""
     choices = min(max(CHOICES, count + 1), table.scores.shape[1])
     never, zero, hashed = jnp.float32(-jnp.inf), jnp.int32(0), jnp.uint32(0)
-    dead = _Lanes(never, never, zero + _NO_SYMBOL, zero, hashed + 1, *[hashed] * 3, grammar.start())
+    dead = _Lanes(
+        never, never, zero + _NO_SYMBOL, zero, hashed + 1, hashed, hashed, hashed, grammar.start()
+    )
     idle, gain = _Note(zero, zero + _NO_SYMBOL, hashed, never), grammar.gains().max()
 
     def advance(packed: Array, frame: tuple) -> tuple[Array, tuple]:
@@ -123,11 +128,28 @@ def _search(
         note = _Note(parents, added, new.word_before, scores.ravel()[places[:-1]])
         return packed, (pack(note, idle), lost)
 
+    def pause(packed: Array, frame: tuple) -> tuple[Array, tuple]:
+        """Where no symbol is worth a try, every prefix takes the blank."""
+        lanes, (emitted, blank) = unpack(packed, dead), frame
+        total = LOG.plus(lanes.in_blank, lanes.in_symbol)
+        paused = lanes._replace(in_blank=total + blank, in_symbol=never)
+        # A string loses the paths through its last symbol, and those through its next.
+        lost = total + grammar.ceiling(lanes.state) + emitted.max() + LOG.plus(gain, 0.0)
+        scores = total + grammar.estimate(lanes.state)
+        note = _Note(jnp.arange(beam), idle.added, lanes.word_before, scores)
+        return pack(paused, dead), (pack(note, idle), lost)
+
     start = pack(dead._replace(in_blank=jnp.where(jnp.arange(beam) == 0, 0, never)), dead)
     nothing = jnp.full(beam, never)
     outputs = (pack(idle._replace(score=nothing), idle), nothing)
-    frames = (table.scores, table.blank)
-    packed, (notes, lost) = scan_frames(advance, start, frames, outputs, table.length)
+    frames = (table.scores, table.blank, table.scores.max(1) < table.blank - _QUIET)
+    packed, (notes, lost) = scan_frames(
+        lambda lanes, frame: lax.cond(frame[2], pause, advance, lanes, frame[:2]),
+        start,
+        frames,
+        outputs,
+        table.length,
+    )
     return unpack(packed, dead), unpack(notes.swapaxes(0, 1), idle), logsumexp(lost, axis=1)
 
 
