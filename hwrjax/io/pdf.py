@@ -42,8 +42,7 @@ def render_pdf_page(path: Path, number: int) -> UInt8[np.ndarray, "height width 
             with closing(document[number]) as page:
                 # PDFium rounds sizes up, which would add a row to a scan of exactly this size.
                 scale = _pixels_a_point(page, name) * (1 - 1e-6)
-                with closing(page.render(scale, rev_byteorder=True)) as bitmap:
-                    pixels = bitmap.to_numpy()[..., :3].copy()
+                pixels = page.render(scale, rev_byteorder=True).to_numpy()[..., :3].copy()
                 if pixels.min() == pixels.max() and not all(map(_decodes, _images(page))):
                     raise PdfiumError("its image does not decode")
                 return pixels
@@ -94,6 +93,7 @@ def _decodes(image: Any) -> bool:
     """PDFium draws nothing for a damaged image, and such a page would pass for a blank one."""
     from pypdfium2 import PdfiumError
 
-    with suppress(PdfiumError), closing(image.get_bitmap()):
+    with suppress(PdfiumError):
+        image.get_bitmap()
         return True
     return False

@@ -8,8 +8,9 @@ from hwrjax.io.images import Pixels
 from hwrjax.io.sources import Picture
 from hwrjax.page.finder import find_lines
 
-_SMALLEST_PAGE, _FEWEST_MARKS, _FEWEST_LINES = 200, 20, 3
-_THUMBNAIL = 800
+_SMALLEST_PAGE, _FEWEST_LINES = 200, 3
+_THUMBNAIL = 300
+"""Pixels on the short side."""
 
 
 def refuse_page(picture: Picture) -> None:
@@ -29,15 +30,13 @@ def refuse_page(picture: Picture) -> None:
 
 
 def _is_busy(pixels: Pixels) -> bool:
-    """Whether many marks spread both ways. This spares most crops the detector."""
-    scale = min(1, _THUMBNAIL / max(pixels.shape))
+    """Whether rows and columns both cross many strokes. This spares most crops the detector."""
+    scale = _THUMBNAIL / min(pixels.shape[:2])
     size = np.ceil(np.multiply(pixels.shape[1::-1], scale)).astype(int).tolist()
     grey = np.atleast_3d(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)).min(2)
-    contrast = cv2.absdiff(grey, cv2.medianBlur(grey, 21))
-    _, marks = cv2.threshold(contrast, 0, 1, cv2.THRESH_OTSU)
-    _, _, boxes, centres = cv2.connectedComponentsWithStats(marks)
-    large = np.flatnonzero(boxes[1:, cv2.CC_STAT_AREA] >= 8) + 1
-    if len(large) < _FEWEST_MARKS:
-        return False
-    narrowest_spread = np.sqrt(max(np.linalg.eigvalsh(np.cov(centres[large].T))[0], 0))
-    return bool(narrowest_spread > 0.8 * np.median(boxes[large, 2:4].min(1)))
+    contrast = cv2.absdiff(grey, cv2.medianBlur(grey, _THUMBNAIL // 8 | 1))
+    # A page's edge or a shadow would set a threshold above faint ink.
+    level, _ = cv2.threshold(contrast, 0, 1, cv2.THRESH_OTSU)
+    ink = (contrast > np.clip(level, 15, 45)).astype(np.int8)
+    crossings = ((np.diff(ink, axis=axis) > 0).sum(axis) for axis in (0, 1))
+    return all(np.percentile(counts, 90) >= 2 * _FEWEST_LINES for counts in crossings)

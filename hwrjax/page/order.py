@@ -7,8 +7,10 @@ from jaxtyping import Bool, Float, Int
 
 from hwrjax.page.lines import Line
 
-_PROSE, _SAME_ROW, _ALIGNED, _OVERHANG = 7.0, 0.5, 0.25, 0.5
-"""In line heights: the least width of a column of prose, two tolerances, and a gutter's slack."""
+_NUMBER, _PROSE = 2.0, 7.0
+"""In line heights: the greatest width of a list's numbers, and the least of a column of prose."""
+_SAME_ROW, _ALIGNED, _OVERHANG = 0.5, 0.25, 0.5
+"""In line heights too: two tolerances up and down, and how far a line may jut into a gutter."""
 _PARAGRAPH = 1.7
 """A step between rows, over the usual step, that starts a new region."""
 _GUTTERS_TRIED = 200
@@ -75,8 +77,9 @@ def _side_by_side(left: np.ndarray, right: np.ndarray) -> bool:
 def _is_table(*sides: Places) -> bool:
     """Short cells that keep to the rows beside them, unlike a second column or a margin's notes."""
     narrow, other = sorted(sides, key=lambda side: np.median(side[:, 1] - side[:, 0]))
-    if np.median(narrow[:, 1] - narrow[:, 0]) > _PROSE:
-        return False
+    width = np.median(narrow[:, 1] - narrow[:, 0])
+    if not _NUMBER < width < _PROSE:
+        return width <= _NUMBER
     aligned = abs(narrow[:, 2, None] - other[:, 2]).min(1) < _ALIGNED
     return aligned.mean() > 0.8 or len(_rows(narrow)) < 0.75 * len(narrow)
 

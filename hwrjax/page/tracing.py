@@ -76,17 +76,20 @@ def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge
     stops = np.array([ridge.rows[-6:].mean() for ridge in ridges])
     heights = np.array([np.median(maps.ascent[ridge] + maps.descent[ridge]) for ridge in ridges])
 
+    def spanning(a: int, b: int) -> Bool[np.ndarray, " ridges"]:
+        return (lefts < rights[a] - heights[a]) & (rights > lefts[b] + heights[a])
+
     def is_gutter(a: int, b: int) -> bool:
-        """Whether other lines nearby start where `b` does, or stop where `a` does."""
+        """Whether many lines nearby start where `b` does or stop where `a` does."""
         near = abs(starts - starts[b]) / heights[b]
         near = (near > 0.5) & (near < 8) & (rights - lefts > 0.5 * heights)
         edges = (abs(lefts - lefts[b]), abs(rights - rights[a]))
-        return max((near & (edge < 0.4 * heights[b])).sum() for edge in edges) > 1
+        aligned = max((near & (edge < 0.4 * heights[b])).sum() for edge in edges)
+        return aligned > max(1, (near & spanning(a, b)).sum() / 2)
 
     def is_spanned(a: int, b: int) -> bool:
         """Whether the lines on both sides run across this gap, as within a paragraph."""
-        across = (lefts < rights[a] - heights[a]) & (rights > lefts[b] + heights[a])
-        levels = [np.interp(rights[a], *ridges[n][::-1]) for n in np.flatnonzero(across)]
+        levels = [np.interp(rights[a], *ridges[n][::-1]) for n in np.flatnonzero(spanning(a, b))]
         offsets = (np.array(levels) - stops[a]) / heights[a]
         return all(((side > 0) & (side < 3)).any() for side in (offsets, -offsets))
 
@@ -94,8 +97,10 @@ def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge
     for a in range(len(ridges)):
         height = np.maximum(heights, heights[a])
         gaps, steps = (lefts - rights[a]) / height, abs(starts - stops[a]) / height
-        ahead = (gaps > -0.5) & (gaps < _FAR) & (lefts > lefts[a]) & (rights > rights[a])
-        for b in np.flatnonzero(ahead & (steps < _OFF_LINE + 0.05 * gaps)).tolist():
+        ahead = (gaps > -1) & (gaps < _FAR) & (lefts > lefts[a]) & (rights > rights[a])
+        for b in np.flatnonzero(
+            ahead & (steps < _OFF_LINE * (1 if only_sure else 1.5) + 0.05 * gaps)
+        ).tolist():
             low, high = sorted((round(stops[a]), round(starts[b])))
             left, right = sorted((rights[a], lefts[b]))
             end = maps.end[max(low - 1, 0) : high + 2, max(left - 1, 0) : right + 2].max()

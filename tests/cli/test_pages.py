@@ -57,7 +57,7 @@ def test_an_interrupted_batch_goes_on_and_its_files_agree(scan, cli, towns_file,
     assert not list(Path("read").glob("*.pdf*"))
     result = cli(*command)
     assert seen == [f"scan.pdf#{n}" for n in (1, 2, 3, 3)]
-    assert (result.exit_code, result.stdout) == (1, f"{TEXT}\f\f{TEXT}")
+    assert (result.exit_code, result.stdout) == (1, f"{TEXT}\f\f{TEXT}\f")
     assert "scan.pdf#2: no writing" in result.stderr and "error: gone.png" in result.stderr
     pdf = pypdfium2.PdfDocument("read/scan.pdf")
     extracted = [page.get_textpage().get_text_range().split() for page in pdf]
