@@ -40,7 +40,7 @@ SHARES = {
 
 The first stage leaves sets out, so that its model can show how a stranger's collection reads.
 """
-STEPS, RATES = (2600, 1700), ((0.02, 0.002), (0.006, 0.0002))
+STEPS, RATES = (1000, 2000), ((0.012, 0.0005), (0.007, 0.0001))
 _OTHER_SCRIPTS = (
     "абвгдежзийклмнптфцчшщыэюяБГДЖИЛПФЯ",
     "αβγδεζηθλμξπσφψωΓΔΘΛΞΣΦΩ",

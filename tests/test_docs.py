@@ -16,6 +16,7 @@ from experiments.robustness import compose
 from hwrjax import limits
 from hwrjax.cli.main import app
 from tests.factories import DEMO, TOWNS, WORD, page_xml, spoken
+from tests.page.drawn import written
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -47,6 +48,7 @@ def users_folder(tmp_path, monkeypatch):
         "truth.csv": f"file_name,text\n{rows}",
         "valid.csv": f"file_name,text\n{rows}",
         "addresses.csv": f"street,town\n{TOWNS[0]},{TOWNS[1]}\n{TOWNS[2]},{TOWNS[3]}\n",
+        "letters.txt": "Heidelberg is on the Neckar.\nSan Diego is far from Heidelberg.\n",
         "alphabet.txt": "Hdeir",
         "page.xml": page_xml(region, size=size),
     }
@@ -54,6 +56,8 @@ def users_folder(tmp_path, monkeypatch):
         Path(name).write_text(text, "utf-8")
     lines = [np.asarray(Image.open(DEMO / f"{number}.png")) for number in (1, 2)]
     Image.fromarray(compose(lines)).save("block.png")
+    letter = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), 44)[0]
+    Image.fromarray(letter).save("letter.jpg")
     np.save("matrix.npy", spoken("Heide", "Hdeir"))
     np.savez("posteriors.npz", log_probs=[spoken("Heide", "Hdeir")], alphabet=list("Hdeir"))
 
@@ -67,7 +71,7 @@ def test_the_commands_run(users_folder, cli, page):
             assert parsed.params["processes"] == 2
         else:
             result = cli(name, *words, *["--epochs", 1] * (name == "train"))
-            assert result.exit_code == 0 and (result.stdout or name == "train"), result.stderr
+            assert result.exit_code == 0 and (result.stdout or "--out" in words), result.stderr
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))

@@ -25,7 +25,7 @@ class Linear(nn.Module):
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch features"]:
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features), jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        product = _halved_product if self.halved else jnp.dot
+        product = halved_product if self.halved else jnp.dot
         return (product(x.reshape(-1, x.shape[-1]), kernel) + bias).reshape(*x.shape[:-1], -1)
 
 
@@ -74,7 +74,8 @@ _dot = partial(jnp.dot, preferred_element_type=jnp.float32)
 
 
 @jax.custom_vjp
-def _halved_product(x: Array, kernel: Array) -> Array:
+def halved_product(x: Array, kernel: Array) -> Array:
+    """`x @ kernel` and its gradients, from bfloat16 operands."""
     return _forward(x, kernel)[0]
 
 
@@ -100,4 +101,4 @@ def _flip(x: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
     return jax.lax.optimization_barrier(x.T.ravel()).reshape(x.shape[::-1])
 
 
-_halved_product.defvjp(_forward, _backward)
+halved_product.defvjp(_forward, _backward)

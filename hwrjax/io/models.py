@@ -56,12 +56,8 @@ def load_model(name_or_file: str | os.PathLike[str] = DEFAULT) -> Model:
 def save_model(model: Model, path: Path, credit: str = "") -> None:
     """Write atomically. Field names become tensor names, so renaming one needs a migration."""
     arrays, settings = take_apart(model)
-    header = {"recipe": recipe_of(model), "settings": settings, "credit": credit}
+    recipe = next(name for name, kind in RECIPES.items() if isinstance(model.recogniser, kind))
+    header = {"recipe": recipe, "settings": settings, "credit": credit}
     if isinstance(model.recogniser, Lines):
         arrays, header = to_offsets(arrays, header)
     write_tensors(path, "model", MODEL_VERSION, arrays, header)
-
-
-def recipe_of(model: Model) -> str:
-    """The name of the recipe that a model was trained by."""
-    return next(name for name, kind in RECIPES.items() if isinstance(model.recogniser, kind))

@@ -30,26 +30,36 @@ def observe(recogniser: Recogniser, ink: Ink) -> Observation:
     return observation._replace(inputs=frames, legibility=float(frames.legibility))
 
 
-def upright(recogniser: Recogniser, pixels: Pixels) -> Seen | tuple[None, None]:
-    """The image as it lies, unless the network finds it illegible so and legible another way."""
+def upright(recogniser: Recogniser, pixels: Pixels, *, level: bool) -> Seen | tuple[None, None]:
+    """The image as it lies, unless the network finds it illegible so and legible another way.
+
+    A line that was cut from a page is already `level`, but a long one may run either way.
+    """
     ink = recogniser.find_ink(pixels)
     if ink is None:
         return None, None
     best = first = ink, observe(recogniser, ink)
     if not isinstance(recogniser, Lines):
         return first
-    doubted = first[1].legibility < _LEGIBLE
-    # A word on its side can pass for one tall letter.
-    tall = len(pixels) > 0.7 * pixels.shape[1] and _characters(first[1]) < _FEWEST_CHARACTERS
-    ways = [(2, False)] * doubted + [(1, False), (3, False)] * (doubted or tall)
     bar = _CLEARLY_LEGIBLE
-    for turns, negative in ways + [(0, True)] * doubted:
+    for turns, negative in _other_ways(first[1], pixels.shape[1] / len(pixels), level):
         other = _try(recogniser, pixels, turns, negative)
         if other and other[1].legibility > bar and _characters(other[1]) > _FEWEST_CHARACTERS:
             best, bar = other, other[1].legibility
             if bar > _BEYOND_DOUBT and turns != 1:
                 break
     return best
+
+
+def _other_ways(first: Observation, aspect: float, level: bool) -> list[tuple[int, bool]]:
+    """The quarter turns worth trying, each with whether to take the negative."""
+    doubted = first.legibility < _LEGIBLE
+    if level:
+        return [(2, False)] if doubted and aspect > 5 else []
+    # A word on its side can pass for one tall letter.
+    suspect = doubted or _characters(first) < _FEWEST_CHARACTERS
+    sideways = [(1, False), (3, False)] if suspect and aspect < 1.5 else []
+    return sideways + ([(2, False), (0, True)] if doubted else [])
 
 
 def _try(recogniser: Lines, pixels: Pixels, turns: int, negative: bool) -> Seen | None:

@@ -88,7 +88,7 @@ def prepare(recogniser: Recogniser, source: Source) -> Prepared:
         return Prepared(source.name, error=str(error))
     try:
         refuse_page(picture)
-        ink, observation = upright(recogniser, picture.pixels)
+        ink, observation = upright(recogniser, picture.pixels, level=picture.outline is not None)
     except HwrjaxError as error:
         return Prepared(source.name, error=f"{source.name}: {error}")
     if observation is None:

@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from hwrjax.first_level.encoder import Encoder, Encoding
+from hwrjax.first_level.layers import halved_product
 from hwrjax.first_level.line_network import LineNetwork
 from hwrjax.training.line_strips import LINES, STRIP_FRAMES, DrawLine, Strip, lay_strips
 from hwrjax.training.replay import Replay
@@ -19,7 +20,7 @@ from hwrjax.training.run import TrainingRun
 _FROZEN = {"stem", "block0", "block1", "block2", "depthwise"}
 """The lowest layers see only strokes, and the depthwise kernels' gradients are slow on a CPU."""
 _PRETRAINED = {"encoder", "classifier"}
-_PRETRAINED_PACE = {1: 0.03, 2: 0.08}
+_PRETRAINED_PACE = {1: 0.03, 2: 0.12}
 """For vectors and matrices. At the pace of the new layers, the encoder forgets what it knew."""
 _IMPOSSIBLE = -1e4
 _LEGIBILITY_WEIGHT = 2.0
@@ -170,5 +171,15 @@ def _merged(params: Any, learned: Any) -> Any:
 
 @cache
 def _multiplies_bfloat16() -> bool:
+    """Whether the processor does, and this XLA has a kernel for each product of training."""
     processor = Path("/proc/cpuinfo")
-    return processor.exists() and "avx512_bf16" in processor.read_text()
+    if not (processor.exists() and "avx512_bf16" in processor.read_text()):
+        return False
+    x = np.ones((STRIP_FRAMES, 192), np.float32)
+    try:
+        for outputs in (96, 384):
+            product = jax.grad(lambda *both: (halved_product(*both) ** 2).sum(), (0, 1))
+            jax.block_until_ready(jax.jit(product)(x, np.ones((192, outputs), np.float32)))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

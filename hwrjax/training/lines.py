@@ -26,9 +26,9 @@ PENALTIES = np.array([-3, -1.5, -3, -4], np.float32)
 """The log costs of `SLIPS`, chosen on validation words."""
 _EPOCHS, _STEPS, _FEWEST_STEPS = (2, 6), 500, 150
 """A small set gets the most epochs, as far as `_STEPS` allows, and a large one the fewest."""
-_STEPS_FOR_THE_ENCODER = 1500
+_STEPS_ABOVE_THE_ENCODER = 1000
 """A longer run has the data to tune the encoder too."""
-_TUNING_RATES, _LEARNING_RATES, _WHOLE_RATES = (0.008, 0.0003), (0.03, 0.002), (0.006, 0.0002)
+_TUNING_RATES, _LEARNING_RATES, _WHOLE_RATES = (0.006, 0.0003), (0.02, 0.001), (0.005, 0.0001)
 _ILLEGIBLE_SHARE, _SAMPLED_ROWS = 0.04, 200
 
 
@@ -62,10 +62,10 @@ def fit(
 
     descend = partial(fit_lines, alphabet=model.alphabet, draw=draw, run=run, frames=strip_frames)
     rates = _LEARNING_RATES if new_script else _TUNING_RATES
-    params = descend(model.params, name=name, steps=steps, rates=rates, whole=False)
-    if steps > _STEPS_FOR_THE_ENCODER:
-        steps //= STRIPS
-        params = descend(params, name=f"{name}, whole", steps=steps, rates=_WHOLE_RATES, whole=True)
+    first = min(steps, _STEPS_ABOVE_THE_ENCODER)
+    params = descend(model.params, name=name, steps=first, rates=rates, whole=False)
+    if rest := (steps - first) // STRIPS:
+        params = descend(params, name=f"{name}, whole", steps=rest, rates=_WHOLE_RATES, whole=True)
     return model.replace(params=params)
 
 

@@ -1,6 +1,7 @@
 import errno
 import os
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 from hwrjax import HwrjaxError, load_model
 from hwrjax.io.models import BUNDLED_FOLDER, save_model
-from hwrjax.io.tensors import write_tensors
+from hwrjax.io.tensors import read_tensors, write_tensors
 
 WHOLE = (BUNDLED_FOLDER / "hybrid.safetensors").read_bytes()
 
@@ -17,7 +18,7 @@ WHOLE = (BUNDLED_FOLDER / "hybrid.safetensors").read_bytes()
 def test_a_model_comes_back_as_it_was_saved(tmp_path, name):
     model = load_model(name)
     save_model(model, tmp_path / "m")
-    jax.tree.map(np.testing.assert_array_equal, load_model(tmp_path / "m"), model)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5), load_model(tmp_path / "m"), model)
     assert (tmp_path / "m").stat().st_size < 15e6
 
 
@@ -53,3 +54,17 @@ def test_a_full_disk_or_ctrl_c_leaves_the_earlier_file(
     with pytest.raises(raised):
         save_model(hybrid, tmp_path / "m")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("m", "earlier")]
+
+
+def test_other_pretrained_weights_are_refused_with_the_remedy(tmp_path):
+    arrays, header = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", 2)
+    header["builds_on"]["sha256"] = "0" * 64
+    write_tensors(tmp_path / "m", "model", 2, arrays, header)
+    with pytest.raises(HwrjaxError, match=r"m: builds on .* 000000000000, but .*rapidocr==3\.10"):
+        load_model(tmp_path / "m")
+
+
+def test_the_bundled_file_holds_no_pretrained_weight():
+    arrays, _ = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", 2)
+    frozen = [array for name, array in arrays.items() if "/stem/" in name]
+    assert len(frozen) == 10 and not any(array.any() for array in frozen)

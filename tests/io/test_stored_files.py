@@ -3,13 +3,20 @@
 Never rewrite one of these files. Before retraining a bundled model, copy it to tests/stored.
 """
 
+import hashlib
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from hwrjax import load_lexicon, load_model, read
+from hwrjax.image.ink import find_ink
+from hwrjax.io.images import read_image
 from hwrjax.io.models import BUNDLED_FOLDER
+from hwrjax.recipes.neural import Neural
+from hwrjax.training import neural
+from hwrjax.training.examples import Example
 from hwrjax.training.run import TrainingRun
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -18,7 +25,7 @@ STORED = Path(__file__).parents[1] / "stored"
 @pytest.mark.parametrize(
     ("path", "score"),
     [
-        (BUNDLED_FOLDER / "neural.safetensors", -0.03),
+        (STORED / "neural-1.safetensors", -0.03),
         (BUNDLED_FOLDER / "hybrid.safetensors", -53.5),
         (STORED / "chunks-1.safetensors", 13.2),
         (STORED / "gaussian-1.safetensors", 2565.6),
@@ -36,3 +43,32 @@ def test_a_checkpoint_of_format_1():
     run = TrainingRun(checkpoint=STORED / "checkpoint-1.safetensors", fingerprint="stored")
     state = run.loop("count", {"x": np.zeros(2)}, lambda state, _: pytest.fail("ran again"), 3)
     np.testing.assert_array_equal(state["x"], [3, 3])
+
+
+def test_a_model_of_format_1_is_fine_tuned_and_its_checkpoint_resumes_from_neural(cli, tmp_path):
+    """Format 1's `--from neural` was the stored model, so both calls must end with the same one."""
+    for name in "abc":
+        shutil.copy(STORED / "landau.png", tmp_path / f"{name}.png")
+    (tmp_path / "m.csv").write_text("file_name,text\na.png,Landau\nb.png,Landau\nc.png,Landau")
+    (tmp_path / "w.txt").write_text("Lindau\nHanau\nLandau\nHalle")
+    ink = find_ink(read_image(STORED / "landau.png"))
+    settings = repr(("neural", "neural", 2, 0, False)).encode()
+    identity = hashlib.sha256(settings + (b"Landau" + ink.pixels.tobytes()) * 3).hexdigest()
+
+    def killed_after_one_loop(steps, name):
+        if name != "whole words":
+            raise KeyboardInterrupt
+        return steps
+
+    run = TrainingRun(0, 2, tmp_path / "resumed.checkpoint", identity, killed_after_one_loop)
+    stored = STORED / "neural-1.safetensors"
+    with pytest.raises(KeyboardInterrupt):
+        neural.fit([Example("", ink, "Landau")] * 2, [], run, load_model(stored).recogniser)
+    for out, start in (("resumed", "neural"), ("tuned", stored)):
+        options = ("--from", start, "--epochs", 2, "--lexicon", tmp_path / "w.txt")
+        assert cli("train", tmp_path / "m.csv", "--out", tmp_path / out, *options).exit_code == 0
+    resumed, tuned = (load_model(tmp_path / name).recogniser for name in ("resumed", "tuned"))
+    assert isinstance(resumed, Neural) and resumed.alphabet == tuned.alphabet
+    np.testing.assert_allclose(
+        *(one.params["head"]["kernel"] for one in (resumed, tuned)), atol=1e-6
+    )

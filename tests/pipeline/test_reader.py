@@ -10,7 +10,7 @@ from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon, read
 from hwrjax.io.sources import sources_of
 from hwrjax.lexicon.places import place_names
 from hwrjax.pipeline.reader import Reader
-from hwrjax.training.trials import scribbles
+from hwrjax.training.illegible import scribble
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed
 
 
@@ -148,7 +148,7 @@ def test_a_prior_adds_its_log_to_the_score(neural):
 
 
 def test_absent_words_and_scribbles_are_rejected(neural, towns):
-    noise = [1 - one.ink.pixels for one in scribbles(5, np.random.default_rng(7))]
+    noise = [scribble(np.random.default_rng(seed)) for seed in range(5)]
     readings = read([WORD, *noise], neural, towns, max_error=0.01)
     assert [reading.rejected for reading in readings] == [False] + [True] * 5
     assert read(WORD, neural, load_lexicon(TOWNS[1:]), max_error=0.01)[0].rejected

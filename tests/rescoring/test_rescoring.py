@@ -1,11 +1,15 @@
+import jax
 import numpy as np
 import pytest
 
 from hwrjax.rescoring.characters import merged_classes
 from hwrjax.rescoring.combine import borda_count, majority_vote, per_character, weighted_sum
 from hwrjax.rescoring.confidence import logits, share_out, sigmoid
+from hwrjax.rescoring.spans import SpanRescorer
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.training.judge import fit_judge
+from hwrjax.training.run import TrainingRun
+from hwrjax.training.span_rescorer import Contest, fit_rescorer, untrained_rescorer
 
 FIRST, SECOND = np.array([-1, -2, -3, -np.inf]), np.array([-9, -4, -5, -20.0])
 
@@ -48,3 +52,38 @@ def test_the_confidences_of_a_list_fall_and_sum_to_one_at_most():
     for best in (0.01, 0.5, 0.99):
         shares = share_out(best, np.array([-1, -1.5, -40]))
         assert shares[0] == best and (np.diff(shares) <= 0).all() and shares.sum() <= 1 + 1e-9
+
+
+def test_the_span_rescorer_learns_to_overrule_a_first_pass_that_cannot_tell_two_letters_apart():
+    random, shapes = np.random.default_rng(0), np.random.default_rng(1).normal(size=(3, 256))
+
+    def contest():
+        truth = random.integers(3, size=4)
+        rival = np.r_[truth[:2], (truth[2] + 1) % 3, truth[3:]]
+        features = np.repeat(shapes[truth], 4, axis=0) + random.normal(size=(16, 256))
+        marks = np.stack([np.arange(1, 16, 4)] * 2)
+        scores = np.array([-1.2, -1.0], "f4")
+        candidates = Candidates(
+            np.stack([truth, rival]), np.full(2, 4), Alignment(scores, marks, marks + 2, 0 * marks)
+        )
+        return Contest(
+            features.astype("f2"), np.int32(16), candidates, scores, np.array([True, False])
+        )
+
+    params = fit_rescorer(
+        untrained_rescorer("abc", 0), "abc", [contest() for _ in range(400)], TrainingRun()
+    )
+    rescore = jax.jit(SpanRescorer("abc").apply)
+    for _ in range(10):
+        features, length, candidates, *_ = contest()
+        alone, padded = (
+            rescore(
+                {"params": params},
+                np.pad(features.astype("f4"), ((0, rows), (0, 0))),
+                length,
+                candidates,
+            ).corrections
+            for rows in (0, 9)
+        )
+        np.testing.assert_allclose(alone, padded, atol=1e-4)
+        assert alone[0].sum() - alone[1].sum() > 0.4

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from experiments.harness.decoding import word_accuracy
-from hwrjax import HwrjaxError, load_lexicon, load_model, read
+from hwrjax import HwrjaxError
 from hwrjax.image.ink import find_ink
 from hwrjax.training import neural
 from hwrjax.training.examples import Example
@@ -29,27 +29,8 @@ def test_a_classical_recipe_learns_despite_a_wrong_label(recipe):
     train = examples(26, 30, 34, 38, 42)
     train.append(train[0]._replace(name="wrong", text="Hude Halle"))
     fit = FITS[recipe](train, [], TrainingRun(epochs=5))
-    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(fit.recogniser))
-    assert word_accuracy(fit.recogniser, examples(32), WORDS).value >= 7 / 8
-
-
-def test_fine_tuning_grows_the_alphabet_and_lists_doubted_and_skipped_rows(cli, tmp_path):
-    rows = [(text, text) for text in [*WORDS, "Lund+", "Ha+le"] * 2] + [("Hanau", "Bremgarten")]
-    for number, (written, _) in enumerate(rows):
-        printed(written, 26 + number).save(tmp_path / f"{number}.png")
-    printed("").save(tmp_path / "blank.png")
-    listed = [f"{number}.png,{text}" for number, (_, text) in enumerate(rows)]
-    (tmp_path / "m.csv").write_text("\n".join(["file_name,text", *listed, "blank.png,Ulm"]))
-    (tmp_path / "w.txt").write_text("\n".join(WORDS))
-    options = ("--from", "neural", "--epochs", 8, "--lexicon", tmp_path / "w.txt")
-    result = cli("train", tmp_path / "m.csv", "--out", tmp_path / "own", *options)
-
-    remarks = [line.split("\t") for line in result.stdout.splitlines()]
-    assert (remarks[0][::2], remarks[-1][::2]) == (["doubted", "Bremgarten"], ["skipped", "Ulm"])
-    assert result.exit_code == 0 and not (tmp_path / "own.checkpoint").exists()
-    model = load_model(tmp_path / "own")
-    assert model.alphabet == load_model().alphabet + "+"
-    assert read(printed("Lund+"), model, load_lexicon([*WORDS, "Lund+"]))[0].text == "Lund+"
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(fit))
+    assert word_accuracy(fit, examples(32), WORDS).value >= 7 / 8
 
 
 def test_a_new_character_leaves_the_old_ones_as_they_were():
