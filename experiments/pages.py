@@ -55,8 +55,8 @@ def compare(pages: list[Page]) -> None:
             row.append(f"{right} from {len(lines)} lines in {seconds:.1f} s")
         print(f"{page.image.file.name}, {truth.total()} words:", "; ".join(row), flush=True)
     print("\n| Reader | Lines | Right words | Seconds a page |\n|---|---|---|---|")
-    for name, (count, right, seconds) in totals.items():
-        print(f"| {name} | {count:,.0f} | {right:,.0f} | {seconds / len(pages):.1f} |")
+    for name, (count, words, spent) in totals.items():
+        print(f"| {name} | {count:,.0f} | {words:,.0f} | {spent / len(pages):.1f} |")
 
 
 def memory(pages: list[Page]) -> None:
@@ -97,7 +97,7 @@ def _readers() -> dict[str, PageReader]:
     return {
         "hwrjax, published lines": published,
         "hwrjax, found lines": found,
-        "RapidOCR": lambda page: list(peer(page.image.file).txts or ()),
+        "RapidOCR": lambda page: list(getattr(peer(page.image.file), "txts", None) or ()),
     }
 
 

@@ -125,7 +125,7 @@ def _tile(pixels: np.ndarray, lines: list[TrueLine], random: np.random.Generator
     flipped = random.random() < _SHARE_UPSIDE_DOWN
     move = cv2.getRotationMatrix2D(tuple(centre), random.normal(0, 4) + 180 * flipped, scale)
     move[0] *= random.uniform(0.85, 1.15)
-    move[:, 2] += random.normal(TILE / 2, TILE / 10, 2) - move @ (*centre, 1)
+    move[:, 2] = move[:, 2] + random.normal(TILE / 2, TILE / 10, 2) - move @ (*centre, 1)
     smooth = cv2.GaussianBlur(pixels, (0, 0), random.uniform(0.2, 0.6) / scale)
     image = cv2.warpAffine(smooth, move, (TILE, TILE), borderMode=cv2.BORDER_REPLICATE)
     found = jax.jit(detect)(detector_weights(), _relit(np.atleast_3d(image), random))

@@ -41,7 +41,7 @@ def random_page(
 ) -> tuple[np.ndarray, list[TrueLine]]:
     """One to three columns on plain, ruled or squared paper."""
     page = Image.new("RGB", (_SIDE, _SIDE), tuple(random.integers(215, 256, 3).tolist()))
-    font = ImageFont.truetype(fonts[random.integers(len(fonts))], 36)
+    font = ImageFont.truetype(fonts[int(random.integers(len(fonts)))], 36)
     _, top, _, bottom = font.getbbox("Hdlgp", anchor="ls")
     pitch, spacing = (bottom - top) * random.uniform(0.85, 1.8), random.uniform(0.7, 2.4)
     bases, paper = np.arange(2 * _MARGIN, _SIDE - _MARGIN, pitch), random.integers(3)

@@ -110,7 +110,7 @@ def _drawing(reading: Reading, picture: Picture) -> dict[str, Any]:
     best = reading.hypotheses[:1] if picture.turn_back is None else ()
     characters = [c for one in best for c in one.characters if c.box and c.char != " "]
     view = np.array([0, 0, *image.size])
-    if around := box_around(characters):
+    if picture.outline is None and (around := box_around(characters)):
         margin = (around[3] - around[1]) * np.array([-3, -1, 3, 1])
         view = np.clip(
             around - corner + margin, [0, 0, 1, 1], np.tile(image.size, 2) - [1, 1, 0, 0]

@@ -22,9 +22,10 @@ class Confusions(Counter[tuple[str, str]]):
 
     def add(self, truth: str, read: str) -> None:
         """Count the edits between two texts."""
-        for tag, start, stop, first, last in Levenshtein.opcodes(truth, read):
-            if truth and read and tag != "equal":
-                self[truth[start:stop], read[first:last]] += 1
+        for edit in Levenshtein.opcodes(truth, read):
+            if truth and read and edit.tag != "equal":
+                written = truth[edit.src_start : edit.src_end]
+                self[written, read[edit.dest_start : edit.dest_end]] += 1
 
 
 def figures(summary: dict[str, Any], confusions: Confusions) -> str:

@@ -62,8 +62,8 @@ def detect(weights: list[Layer], image: UInt8[Array, "rows columns 3"]) -> Detec
     for level in range(1, len(pyramid)):
         pyramid[level] += enlarge(pyramid[level - 1], 2)
     outputs = []
-    for level, factor in zip(pyramid, (8, 4, 2, 1), strict=True):
-        x = _depthwise(next(layers), level)
+    for merged, factor in zip(pyramid, (8, 4, 2, 1), strict=True):
+        x = _depthwise(next(layers), merged)
         outputs.append(enlarge(_with_excited(layers, convolve(next(layers), x)), factor))
 
     fused = jax.nn.relu(convolve(next(layers), jnp.concatenate(outputs, axis=-1)))

@@ -45,7 +45,7 @@ def _regions(places: Places, everything: Chosen) -> Iterator[list[int]]:
             continue
         rows = [chosen[row] for row in _rows(places[chosen])]
         steps = np.diff([places[row, 2].mean() for row in rows])
-        breaks = np.flatnonzero(steps > _PARAGRAPH * np.median(steps)) + 1 if len(steps) else []
+        breaks = np.flatnonzero(steps > _PARAGRAPH * np.median(steps if len(steps) else 0)) + 1
         for paragraph in np.split(np.arange(len(rows)), breaks):
             yield [n for row in paragraph for n in rows[row]]
 

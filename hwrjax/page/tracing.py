@@ -141,8 +141,17 @@ def _line_along(ridge: _Ridge, maps: Maps) -> Line:
     height = ascent + descent
     around = np.clip(rows + np.array([[-1], [0], [1]]), 0, len(maps.baseline) - 1)
     crest = np.average(around, axis=0, weights=maps.baseline[around, columns] ** 2)
-    reach = 0.5 + _OVERHANG * height
-    left, right = columns.min() - reach, columns.max() + reach
+
+    def beyond(end: int, side: int) -> float:
+        """A long line gets room for a full stop, unless another line follows close by."""
+        ahead = columns[end] + side * np.arange(0.4 * height, height).astype(int)
+        is_free = (maps.baseline[rows[end]].take(ahead, mode="clip") < _RIDGE).all()
+        is_long = np.ptp(columns) > _FAR * height
+        return columns[end] + side * (
+            0.5 + _OVERHANG * height * (2.5 if is_free and is_long else 1)
+        )
+
+    left, right = beyond(int(columns.argmin()), -1), beyond(int(columns.argmax()), 1)
     knots = np.linspace(left, right, 2 + int((right - left) / (_KNOT_SPACING * height)))
     offsets = (columns - knots[:, None]) / height
     weights = np.exp(-0.5 * (offsets / _SMOOTHING) ** 2) * maps.baseline[ridge]

@@ -1,0 +1,69 @@
+"""Make the README's picture from a synthetic page: python -m experiments.readme_picture FONTS
+
+It is a screenshot of the review page, and needs Chromium and chromedriver.
+"""
+
+import shutil
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image, ImageFont
+from selenium import webdriver
+from selenium.webdriver.support.select import Select
+
+from experiments.synthetic.pages import write_line
+from hwrjax.grammar.kinds import RunningText
+from hwrjax.io.language_models import common_words
+from hwrjax.pipeline.pages import transcribe
+
+LETTER = (
+    "Edinburgh, 14 May 1931",
+    "My dear Margaret,",
+    "We arrived on Tuesday after a long",
+    "and rather cold journey. The house",
+    "stands above the harbour, and from",
+    "my window I can count the boats.",
+    "Write soon, and tell me everything.",
+)
+PICTURE = Path(__file__).parents[1] / "docs" / "page.png"
+
+
+def main() -> None:
+    """Write the letter, read it, and photograph the result."""
+    font = next(Path(sys.argv[1]).resolve().rglob("cedarville-cursive-latin-400-normal.woff"))
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Image.fromarray(_letter(ImageFont.truetype(font, 58))).save("letter.jpg", quality=90)
+        (page,) = transcribe("letter.jpg", None, RunningText(common_words("en")), report="r.html")
+        print(page.text)
+        options = webdriver.ChromeOptions()
+        options.binary_location = shutil.which("chromium") or ""
+        for flag in ("headless", "no-sandbox", "disable-background-networking", "hide-scrollbars"):
+            options.add_argument(f"--{flag}")
+        service = webdriver.ChromeService(shutil.which("chromedriver"))
+        with webdriver.Chrome(options, service) as browser:
+            size = {"width": 1300, "height": 860, "deviceScaleFactor": 1, "mobile": False}
+            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+            browser.get(Path("r.html").resolve().as_uri())
+            Select(browser.find_element("id", "order")).select_by_value("reading")
+            browser.save_screenshot("shot.png")
+        Image.open("shot.png").convert("RGB").save(PICTURE, optimize=True)
+
+
+def _letter(font: ImageFont.FreeTypeFont) -> np.ndarray:
+    """A little bent, tilted and unevenly lit, like a photograph."""
+    page, random = Image.new("RGB", (1200, 1400), (250, 244, 228)), np.random.default_rng(0)
+    for number, text in enumerate(LETTER):
+        origin = (440, 190) if number == 0 else (110, 270 + 150 * number)
+        write_line(page, font, text, origin, random)
+    rows, columns = np.mgrid[: page.height, : page.width].astype("f")
+    bend = 14 * np.sin(columns / 330) + 0.03 * columns
+    bent = cv2.remap(np.asarray(page), columns, rows + bend, 1, borderMode=cv2.BORDER_REPLICATE)
+    return (bent * (1 - 0.16 * ((rows + columns) / 2400) ** 2)[..., None]).astype(np.uint8)
+
+
+if __name__ == "__main__":
+    main()
