@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 from PIL import Image
 
@@ -39,18 +40,20 @@ def main() -> None:
 
 
 def compare(pages: list[Page]) -> None:
-    """Each reader takes each page in turn. Loading and compiling happen in untimed passes."""
-    readers = _readers()
+    """Each reader takes each page in turn. A pass that had to compile is timed again."""
+    readers, events = _readers(), set[str]()
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.add(event))
     readers["RapidOCR"](pages[0])
     totals = {name: np.zeros(3) for name in readers}
     for page in pages:
         truth = _words([line.whole.text for line in page.lines])
-        readers["hwrjax, found lines"](page)
         row = []
         for name, read in readers.items():
-            start = time.process_time()
-            lines = read(page)
-            seconds, right = time.process_time() - start, (_words(lines) & truth).total()
+            events.clear()
+            lines, seconds = _timed(read, page)
+            if any("backend_compile" in event for event in events):
+                lines, seconds = _timed(read, page)
+            right = (_words(lines) & truth).total()
             totals[name] += len(lines), right, seconds
             row.append(f"{right} from {len(lines)} lines in {seconds:.1f} s")
         print(f"{page.image.file.name}, {truth.total()} words:", "; ".join(row), flush=True)
@@ -99,6 +102,11 @@ def _readers() -> dict[str, PageReader]:
         "hwrjax, found lines": found,
         "RapidOCR": lambda page: list(getattr(peer(page.image.file), "txts", None) or ()),
     }
+
+
+def _timed(read: PageReader, page: Page) -> tuple[list[str], float]:
+    start = time.process_time()
+    return read(page), time.process_time() - start
 
 
 def _words(lines: list[str]) -> Counter[str]:

@@ -149,6 +149,9 @@ def _check_out(
         raise HwrjaxError("--out holds the pages that one process reads. Give it with --page.")
     if out:
         check_apart(out, inputs)
+        # Now, so that the report may go into it.
+        with suppress(OSError):
+            out.mkdir(parents=True, exist_ok=True)
 
 
 def _check_xml_out(folder: Path | None, inputs: list[Path]) -> None:
