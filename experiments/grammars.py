@@ -74,9 +74,9 @@ def run(study: Study) -> None:
 @cache
 def running_text(corpus: Corpus, name: str, language: str, modelled: bool) -> RunningText:
     """With the default weights."""
-    texts = (sample.text for sample in samples_of(corpus, name, "train"))
+    texts = [sample.text for sample in samples_of(corpus, name, "train")] if modelled else []
     return RunningText(
-        general_list(corpus, language), load_language_model(texts) if modelled else None
+        general_list(corpus, language), load_language_model(texts) if texts else None
     )
 
 

@@ -54,7 +54,7 @@ class Ours:
 def run(study: Study) -> None:
     """Compare on French wills. A peer that is not installed is left out."""
     corpus = study.corpus
-    valid = lines_of(samples_of(corpus, "poilus", "valid"), 100)
+    valid = lines_of(samples_of(corpus, "poilus", "valid"), 60)
     test = lines_of(samples_of(corpus, "poilus", "test"))
     texts = [sample.text for sample in samples_of(corpus, "poilus", "train")]
     model = _with_list(list(estimate(map(tokens, texts))), general_list(corpus, "fr"))
@@ -67,7 +67,7 @@ def run(study: Study) -> None:
             rows.append({"decoder": name} | _measure(study, decoder, beam, valid, test))
     study.table("Wills, under a trigram of the train texts and the general list", rows)
     study.note(
-        f"A search error is a line, of the first 100, that a beam {_WIDER} times as wide reads "
+        f"A search error is a line, of the first 60, that a beam {_WIDER} times as wide reads "
         "otherwise. Growth is the time of ten lines joined into one, over that of one line."
     )
     study.plot(("Running text", rows, "ms a line", "word errors %", "decoder"))
@@ -107,6 +107,7 @@ def _measure(study: Study, decoder: Any, beam: int, valid: Lines, test: Lines) -
         return mixed_errors(list(map(canonical, texts)), valid.truths)
 
     def timed(lines: list[np.ndarray]) -> tuple[list[str], float]:
+        # Compile first.
         by_length = sorted(lines, key=len)
         decoder([by_length[0], by_length[len(lines) // 2], by_length[-1]], weights, beam)
         start = time.process_time()
@@ -118,7 +119,7 @@ def _measure(study: Study, decoder: Any, beam: int, valid: Lines, test: Lines) -
     row = {"beam": beam, "weights": " ".join(map(str, weights)), **test.errors(texts)}
     row["ms a line"] = milliseconds
     if not study.quick:
-        lines = test.log_probs[:100]
+        lines = test.log_probs[:60]
         wide = map(canonical, decoder(lines, weights, _WIDER * beam))
         row["search errors %"] = 100 * np.mean(
             [w != canonical(t) for w, t in zip(wide, texts, strict=False)]

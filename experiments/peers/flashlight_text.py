@@ -20,7 +20,7 @@ class FlashlightText:
     one token, and all marks are the separator. Each frame then gets its likeliest character back.
     """
 
-    start, steps = (0.8, 1.0, -2.0), (0.2, 0.5, 1.0)
+    start, steps = (1.0, 1.0, -7.0), (0.2, 1.0, 2.0)
     """The language model's weight, the bonus for a word, and the score of an unknown one."""
 
     def __init__(self, arpa: Path, words: Sequence[str], alphabet: str) -> None:

@@ -50,7 +50,7 @@ class _SmallWords(AbstractLanguageModel):
 class Pyctcdecode:
     """With its default pruning."""
 
-    start, steps = (0.4, 1.5, -3.0), (0.1, 0.5, 1.0)
+    start, steps = (0.45, 1.5, -5.0), (0.1, 1.0, 2.0)
     """Its alpha, beta and unk_score_offset."""
 
     def __init__(self, arpa: Path, words: Sequence[str], alphabet: str) -> None:

@@ -7,21 +7,23 @@ from jaxtyping import Float, Int
 
 from hwrjax.text import canonical
 
-KINDS = ("space", "small", "capital", "digit", "joiner", "opener", "mark")
+KINDS = ("space", "small", "capital", "digit", "dash", "joiner", "opener", "closer", "mark")
 SHAPES = ("gap", "joined", "marked", "decimal", "small", "initial", "title", "capitals", "number")
-"""How the text so far ends. The shapes from "small" on are inside a word."""
+"""How the text so far ends. A letter may follow "joined" at once, a digit "decimal" too, and after
+"marked" a space is due. The shapes from "small" on are inside a word."""
 FIRST_IN_WORD, NUMBER = SHAPES.index("small"), SHAPES.index("number")
 CASINGS = np.array([0, 0, 0, 0, 0, 1, 1, 2, 0], np.int32)
 """For each shape, whether its word is in small letters, has a capital, or is all capitals."""
 
-COSTS = {
+_COSTS = {
     "capital": 0.5,
     "capitals": 1.0,
     "case change": 3.0,
     "unit": 1.0,
     "digit in word": 3.0,
     "mark": 1.0,
-    "no space": 1.5,
+    "no space": 4.5,
+    "stray mark": 1.5,
 }
 """In nats of the first level's scores."""
 
@@ -33,8 +35,10 @@ def kind_of(char: str) -> int:
         char.isalpha() and not char.isupper(),
         char.isalpha(),
         char.isalnum(),
-        canonical(char) in ("'", "-", "/"),
+        canonical(char) == "-",
+        canonical(char) in ("'", "/"),
         unicodedata.category(char) in ("Ps", "Pi", "Sc") or canonical(char) in '"¿¡#',
+        char in ".,)]",
         True,
     )
     return tests.index(True)
@@ -46,7 +50,7 @@ def shape_automaton(
     """The shape after each symbol, and the log weight of that step."""
     steps = [[_step(shape, kind) for kind in KINDS] for shape in SHAPES]
     shapes = np.array([[SHAPES.index(shape) for shape, *_ in row] for row in steps], np.int32)
-    costs = [[sum(COSTS[name] for name in names) for _, *names in row] for row in steps]
+    costs = [[sum(_COSTS[name] for name in names) for _, *names in row] for row in steps]
     kinds = [kind_of(char) for char in alphabet]
     return shapes[:, kinds], -np.array(costs, np.float32)[:, kinds]
 
@@ -56,9 +60,13 @@ def _step(shape: str, kind: str) -> tuple[str, ...]:
     in_word = SHAPES.index(shape) >= FIRST_IN_WORD
     if kind == "space":
         return ("gap",)
-    if kind == "joiner" or (kind == "opener" and not in_word):
+    if kind == "dash" and shape == "gap":
+        return "decimal", "mark"
+    if kind == "closer" and shape == "gap":
+        return "marked", "mark", "stray mark"
+    if kind in ("dash", "joiner") or (kind == "opener" and not in_word):
         return "joined", "mark"
-    if kind in ("opener", "mark"):
+    if kind in ("opener", "closer", "mark"):
         return "decimal" if shape == "number" else "marked", "mark"
     if not in_word:
         glued = shape == "marked" or (shape == "decimal" and kind != "digit")

@@ -17,7 +17,9 @@ from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, NUMBER, shape_automato
 from hwrjax.grammar.vocabulary import Vocabulary
 from hwrjax.lexicon.tree import ROOT
 
-INTERNAL = {"spelling": 0.35, "letter": 0.3, "number": 2.0, "proper": 1.5}
+_LETTER_SCALE, _LETTER_BONUS = 0.43, 0.3
+"""They do for the letters of an unknown word what `Weights` does for words."""
+_NUMBER_COST, _LOWERCASE_NAME_COST = 3.5, 1.5
 
 
 class Weights(NamedTuple):
@@ -30,9 +32,9 @@ class Weights(NamedTuple):
         share: The language model's share of a word's probability, where there is a list too.
     """
 
-    language: float = 0.4
-    word: float = 1.0
-    unknown: float = 4.0
+    language: float = 0.47
+    word: float = 0.7
+    unknown: float = 7.5
     share: float = 0.7
 
 
@@ -169,8 +171,8 @@ def word_loop(
     below = np.logaddexp(rest + vocabulary.below[0], log_share + vocabulary.below[1:])
     shapes, styles = shape_automaton(alphabet)
     endings = np.full(len(shapes), weights.word - weights.unknown, np.float32)
-    endings[NUMBER] = weights.word - INTERNAL["number"]
-    letters = np.minimum(INTERNAL["spelling"] * vocabulary.letters + INTERNAL["letter"], 0)
+    endings[NUMBER] = weights.word - _NUMBER_COST
+    letters = np.minimum(_LETTER_SCALE * vocabulary.letters + _LETTER_BONUS, 0)
     if not vocabulary.spellings:
         endings, letters = 0 * endings, 0 * letters
     return WordLoop(
@@ -178,7 +180,7 @@ def word_loop(
         vocabulary.children,
         rest + vocabulary.listed,
         vocabulary.forms,
-        np.float32(INTERNAL["proper"]) * vocabulary.proper,
+        np.float32(_LOWERCASE_NAME_COST) * vocabulary.proper,
         np.ascontiguousarray((weights.language * below + weights.word).T, np.float32),
         vocabulary.groups,
         letters,

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from hwrjax.arrays import AnyArray
 from hwrjax.rescoring.confidence import sigmoid
 
-COEFFICIENTS = np.array([0.0, 0.5, -0.5, 0.0, -1.0, 0.0, 0.0])
+COEFFICIENTS = np.array([0.1, 0.25, -1.29, 0.1, -2.39, 0.76, -0.15])
 """Fitted by `python -m experiments grammars`, on validation lines."""
 
 

@@ -23,9 +23,9 @@ from hwrjax.search.loops import pack, scan_frames, unpack
 from hwrjax.search.step import top_k
 from hwrjax.semiring import LOG
 
-BEAM, CHOICES = 24, 8
+BEAM, CHOICES = 32, 10
 """The prefixes kept, and the symbols tried at each frame."""
-_HANDICAP = 3.0
+_HANDICAP = 4.0
 """Variants of words long past would fill the beam, so those that cannot make the list give way."""
 _QUIET = 7.0
 """No symbol is tried at a frame whose blank is this far ahead of them all."""
