@@ -14,16 +14,16 @@ from experiments.harness.study import Row, Study
 from hwrjax.grammar.kinds import Pattern, RunningText
 from hwrjax.grammar.kneser_ney import tokens
 from hwrjax.io.language_models import load_language_model
-from hwrjax.metrics import calibration_error, right_words
+from hwrjax.metrics import calibration_error, right_words, summarise
 from hwrjax.pipeline.finding import Finder
 from hwrjax.pipeline.grammars import SpelledText, is_proved, spell_grammar
 from hwrjax.pipeline.hypotheses import spelling_of
+from hwrjax.pipeline.reader import Reader
 from hwrjax.rescoring.word_confidence import word_confidences
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.found import Found
 from hwrjax.search.free import free_pass
 from hwrjax.search.grammars import search_grammar
-from hwrjax.text import canonical
 
 TESTS = (
     ("gnhk_lines", "en", False),
@@ -67,7 +67,7 @@ def run(study: Study) -> None:
         "Finding words of five letters or more", [finding(split("copiste"), best(free("copiste")))]
     )
     if not study.quick:
-        study.table(f"Cells that are numbers, under {NUMBER}", numbers(corpus, "test"))
+        study.table(f"Cells that are numbers, under {NUMBER}", numbers(corpus))
         study.note(f"Word confidence, fitted on validation lines: {fit_confidence(corpus)}")
 
 
@@ -89,8 +89,8 @@ def read_freely(lines: Lines) -> list[Found]:
     ]
 
 
-def search(lines: Lines, grammar: Pattern | RunningText) -> list[Found]:
-    """As `recognize` does with one."""
+def search(lines: Lines, grammar: RunningText) -> list[Found]:
+    """As `recognize` does with running text."""
     graph = spell_grammar(grammar, default_model().alphabet).graph
     return [
         jax.device_get(run_cached(search_grammar, one.table(), graph, count=_TOP))
@@ -138,19 +138,25 @@ def fit_confidence(corpus: Corpus) -> list[float]:
     return minimize(loss, np.zeros(features.shape[1])).x.round(2).tolist()
 
 
-def numbers(corpus: Corpus, split: str) -> list[Row]:
+def numbers(corpus: Corpus) -> list[Row]:
     """Free reading and a pattern, on the cells of a register whose text is a number."""
-    samples = samples_of(corpus, "lectaurep", split)
-    lines = lines_of([sample for sample in samples if re.fullmatch(NUMBER, sample.text)])
-    return [
-        {"grammar": name, "cells": len(found)}
-        | {"wrong": sum(canonical(a) != b for a, b in zip(best(found), lines.truths, strict=True))}
-        | _summary(lines, found)
-        for name, found in (
-            ("none", read_freely(lines)),
-            ("pattern", search(lines, Pattern(NUMBER))),
+    samples = [s for s in samples_of(corpus, "lectaurep", "test") if re.fullmatch(NUMBER, s.text)]
+    truths, rows = [sample.text for sample in samples], []
+    for name, grammar in (("none", None), ("pattern", Pattern(NUMBER))):
+        stream = Reader(default_model(), grammar).stream(sample.source for sample in samples)
+        readings = [reading for reading, _ in stream]
+        summary = summarise(readings, truths)
+        rows.append(
+            {
+                "grammar": name,
+                "cells": len(samples),
+                "wrong cells %": 100 * (1 - summary["top1"]),
+                "character errors %": 100 * summary["character_error_rate"],
+                "calibration error %": 100 * summary["calibration_error"],
+                f"best {_TOP} proved %": 100 * np.mean([reading.proved for reading in readings]),
+            }
         )
-    ]
+    return rows
 
 
 def finding(lines: Lines, transcriptions: list[str]) -> Row:

@@ -57,7 +57,7 @@ def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
         except HwrjaxError as error:
             return Line(source.name, error=str(error))
         pixels = picture.pixels
-        place = repr((pixels.shape, pixels.dtype, picture.left, picture.top)).encode()
+        place = repr((pixels.shape, picture.left, picture.top, picture.turn_back)).encode()
         path = cache_path("frames", digest.digest(), place, pixels.tobytes())
         if found := load_cached(path):
             arrays, header = found

@@ -80,7 +80,7 @@ class Reader:
         _check_options(model, lexicon, top, max_error, devices, states)
         self.model, self._on_device = model, jax.device_put(model)
         self._lexicon, self._top, self._states = lexicon, top, states
-        self._judge = model.judge if isinstance(lexicon, Lexicon) else model.free_judge
+        self._judge = model.judge if isinstance(lexicon, Lexicon | Pattern) else model.free_judge
         self._threshold = 0.0 if max_error is None else self._judge.threshold(max_error)
         self._count, self._mesh = max(top, model.recogniser.shortlist), None
         self._grammar = None

@@ -20,6 +20,7 @@ from hwrjax.metrics import character_error_rate, word_error_rate
 from hwrjax.model import Model
 from hwrjax.pipeline.frames import frames_of
 from hwrjax.pipeline.hypotheses import spelling_of
+from hwrjax.pipeline.reader import DEFAULT_TOP
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.grammars import Graph, search_grammar
@@ -77,7 +78,7 @@ def best_texts(tables: Iterable[CtcTable], graph: Graph, alphabet: str) -> list[
     graph = jax.device_put(graph)
 
     def best(table: CtcTable) -> str:
-        found = run_cached(search_grammar, table, graph, count=1)
+        found = run_cached(search_grammar, table, graph, count=DEFAULT_TOP)
         return spelling_of(jax.device_get(found.best.candidates), 0, alphabet)
 
     return [canonical(logical_order(text)) for text in map_ahead(best, tables)]

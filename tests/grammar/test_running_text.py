@@ -2,6 +2,7 @@ import functools
 import json
 import math
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,9 +12,13 @@ import hwrjax
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate
 from hwrjax.grammar.shapes import NUMBER
+from hwrjax.io.ground_truth import Sample
 from hwrjax.io.language_models import load_language_model
+from hwrjax.pipeline import weight_fitting
+from hwrjax.pipeline.frames import Line
 from hwrjax.pipeline.grammars import spell_grammar
 from hwrjax.pipeline.weight_fitting import descend
+from hwrjax.search.grammars import search_grammar
 from tests.factories import spoken
 from tests.grammar import enumeration
 from tests.grammar.test_language_models import backed_off
@@ -142,6 +147,36 @@ def test_known_words_are_told_from_spelled_ones():
 def test_weights_that_make_no_sense_are_refused(weights):
     with pytest.raises(hwrjax.HwrjaxError, match="four numbers"):
         RunningText(weights=weights)
+
+
+def test_fitting_learns_to_trust_the_ink_where_the_words_are_unlisted(monkeypatch):
+    chances = np.exp(2 * spoken("a bbb", ALPHABET))
+    chances[9, 1:3] = 0.05, 0.95
+    line = Line("", log_probs=np.log(chances / chances.sum(1, keepdims=True)))
+    monkeypatch.setattr(weight_fitting, "frames_of", lambda model, sources: [line])
+    words = hwrjax.load_lexicon(COUNTS), load_language_model(SENTENCES)
+
+    def read(text):
+        return hwrjax.decode(line.log_probs, ALPHABET, text, blank="first")[0].text
+
+    start = next(
+        text
+        for cost in np.arange(2, 12, 0.5)
+        if read(text := RunningText(*words, weights=(0.7, 1.2, cost, 0.6))) == "a bab"
+    )
+    model = SimpleNamespace(alphabet=ALPHABET)
+    assert read(weight_fitting.fit_to_samples([Sample(None, "a bbb")], model, start)) == "a bbb"
+
+
+def test_the_searches_trace_with_64_bits():
+    table, pattern = (
+        enumeration.ctc_case(0, ALPHABET, 2)[0],
+        hwrjax.Pattern("{lexicon}1", hwrjax.load_lexicon(COUNTS)),
+    )
+    with jax.enable_x64(True):
+        for graph in (grammar(), spell_grammar(pattern, ALPHABET).graph, None):
+            found = jax.eval_shape(functools.partial(search_grammar, count=2), table, graph)
+            assert found.best.scores.shape == (2,)
 
 
 def test_descent_finds_the_bottom_of_a_bowl():
