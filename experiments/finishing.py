@@ -10,6 +10,7 @@ from experiments.harness.hands import cut_words, examples, word_list
 from hwrjax import Model
 from hwrjax.lexicon.places import place_names
 from hwrjax.recipes.lines import Lines
+from hwrjax.rescoring.confidence import Judge
 from hwrjax.training.examples import Example
 from hwrjax.training.judge import fit_judge
 from hwrjax.training.run import TrainingRun
@@ -66,6 +67,8 @@ VALID = [
 ]
 _WORD_SETS = ("dhsd", "gnhk_words")
 _DISTORTION = 0.8
+_FORM_WEIGHT = 4
+"""So names on forms count about as much as all the strangers, who are far harder to read."""
 
 
 def with_rescorer(stage: int, recogniser: Lines, data: Path, run: TrainingRun) -> Model:
@@ -102,16 +105,17 @@ def outcomes(
 
 def with_judges(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Model:
     """One confidence for reading with a lexicon, and one for reading with none."""
-    judge, free_judge = (
-        fit_judge(
-            *map(
-                np.concatenate,
-                zip(*(one for part, one in found if bool(part.lexicon) == listed), strict=True),
-            )
-        )  # type: ignore[arg-type]
-        for listed in (True, False)
-    )
-    return model.replace(judge=judge, free_judge=free_judge)
+
+    def judge(listed: bool) -> Judge:
+        own = [
+            one._replace(weights=one.weights * (_FORM_WEIGHT if part.name == "dhsd" else 1))
+            for part, one in found
+            if bool(part.lexicon) == listed
+        ]
+        features, right, weights = map(np.concatenate, zip(*own, strict=True))
+        return fit_judge(features, right, weights)
+
+    return model.replace(judge=judge(True), free_judge=judge(False))
 
 
 def unjudged(recogniser: Lines) -> Model:

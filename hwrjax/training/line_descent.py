@@ -24,7 +24,7 @@ _PRETRAINED_PACE = {1: 0.03, 2: 0.12}
 """For vectors and matrices. At the pace of the new layers, the encoder forgets what it knew."""
 _IMPOSSIBLE = -1e4
 _LEGIBILITY_WEIGHT = 2.0
-_FIRST_LOSS = 3.0
+_FIRST_LOSS = 1.0
 
 
 class Descent(NamedTuple):

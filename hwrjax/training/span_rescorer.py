@@ -24,7 +24,7 @@ MOST_CHARACTERS, MOST_FRAMES = 24, 96
 """Longer words are left out of training, which then has one shape."""
 WEIGHT = 0.5
 """The share of the second opinion that training assumes."""
-_BATCH, _EPOCHS, _RATE, _DROPOUT = 32, 8, 3e-3, 0.25
+_BATCH, _EPOCHS, _RATE, _DROPOUT = 32, 4, 3e-3, 0.25
 _CLASSIFYING_WEIGHT = 0.3
 
 

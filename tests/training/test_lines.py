@@ -81,20 +81,26 @@ def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp
     random, cipher = np.random.default_rng(0), str.maketrans("4#%@", "אבגד")
     shown = ["".join(random.permutation(list("4#%@"))[:3]) for _ in range(40)]
     hebrew = [(ink, ink.translate(cipher)[::-1]) for ink in shown]
-    latin = [*zip(WORDS, WORDS, strict=True), ("Hanau", "Bremgarten"), ("", "Ulm")]
+    latin = [(word, word) for word in WORDS]
     entries = sorted({text for _, text in hebrew})
     (tmp_path / "w.txt").write_text("\n".join(entries + WORDS), "utf-8")
     manifests = manifest(tmp_path, hebrew, "a"), manifest(tmp_path, latin, "b")
     options = ("--from", "neural", "--epochs", 20, "--lexicon", tmp_path / "w.txt")
     result = cli("train", *manifests, "--out", tmp_path / "own", *options)
 
-    remarks = [line.split("\t")[::2] for line in result.stdout.splitlines()]
-    assert ["doubted", "Bremgarten"] in remarks and remarks[-1] == ["skipped", "Ulm"]
     assert result.exit_code == 0 and not (tmp_path / "own.checkpoint").exists()
     model = load_model(tmp_path / "own")
     assert model.alphabet == load_model().alphabet + "אבגד"
     readings = read([printed(ink, 31) for ink in shown[:8]], model, load_lexicon(entries + WORDS))
     assert sum(one.text == text for one, (_, text) in zip(readings, hebrew, strict=False)) >= 7
+
+
+def test_fine_tuning_lists_doubted_and_skipped_rows(cli, tmp_path, towns_file):
+    rows = [(word, word) for word in WORDS * 2] + [("Hanau", "Bremgarten"), ("", "Ulm")]
+    options = ("--from", "neural", "--epochs", 8, "--lexicon", towns_file)
+    result = cli("train", manifest(tmp_path, rows), "--out", tmp_path / "own", *options)
+    remarks = [line.split("\t")[::2] for line in result.stdout.splitlines()]
+    assert remarks == [["doubted", "Bremgarten"], ["skipped", "Ulm"]]
 
 
 def test_adapt_reports_what_it_kept_in_the_case_of_the_ink(tmp_path, neural):
