@@ -6,12 +6,12 @@ one box-shaped glyph, and a table says which is which, so any script can be sear
 
 import io
 import zlib
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import BinaryIO
 
 import numpy as np
 
-from hwrjax.io.page_images import Points
+from hwrjax.page.lines import Line
 from hwrjax.page.transcript import ReadLine, Transcript
 
 _LONG_SIDE = 842
@@ -41,8 +41,10 @@ class SearchablePdf:
         )
         size = f"{width * scale:.3f} 0 0 {height * scale:.3f}"
         steps = [f"q {size} 0 0 cm /Scan Do Q", "BT 3 Tr"]
-        for line in page.lines:
-            steps += self._text(line, np.array([scale, -scale]), np.array([0, height * scale]))
+        lines = [one for one in page.lines if one.reading.text]
+        for line, following in zip_longest(lines, lines[1:]):
+            runs_on = following is not None and _are_level(line.line, following.line)
+            steps += self._text(line, scale, height, runs_on)
         content = self._deflated("\n".join([*steps, "ET"]).encode())
         x, y = sum((one.line.direction * one.line.length for one in page.lines), np.zeros(2))
         self._pages.append(
@@ -67,16 +69,20 @@ class SearchablePdf:
             f"<</Size {count}/Root {_CATALOGUE} 0 R>>\nstartxref\n{start}\n%%EOF\n".encode()
         )
 
-    def _text(self, line: ReadLine, scale: Points, shift: Points) -> list[str]:
+    def _text(self, line: ReadLine, scale: float, height: int, runs_on: bool) -> list[str]:
         """Each word and each space is stretched over its own part of the line."""
         if not (words := line.words()):
             return []
-        quads = np.array([corners for _, corners in words]) * scale + shift
+        quads = np.array([corners for _, corners in words]) * (scale, -scale) + (0, height * scale)
         up = quads[0, 0] - quads[0, 3]
         size = np.linalg.norm(up)
         x, y = along = up[::-1] * (1, -1) / size
         feet = quads[:, [3, 2]].reshape(-1, 2) - up * _DESCENT / 1000
-        pieces = [piece for word, _ in words for piece in (word.text, " ")][:-1]
+        pieces = [piece for word, _ in words for piece in (word.text, " ")]
+        if runs_on:
+            feet = np.vstack([feet, feet[-1] + 0.1 * size * along])
+        else:
+            pieces.pop()
         steps = [f"/Text {size:.2f} Tf"]
         for piece, (start, stop) in zip(pieces, pairwise(feet), strict=True):
             stretch = max((stop - start) @ along, 0.1) / (len(piece) * size * _ADVANCE / 1000)
@@ -128,6 +134,13 @@ class SearchablePdf:
         body = b"stream\n%b\nendstream\n" % stream if stream else b""
         self._file.write(f"{number} 0 obj\n<<{entries}{length}>>\n".encode() + body + b"endobj\n")
         return number
+
+
+def _are_level(line: Line, following: Line) -> bool:
+    """Viewers take such lines for one, and without a space would run their words together."""
+    x, y = following.baseline[0] - line.baseline[-1]
+    step = y * line.direction[0] - x * line.direction[1]
+    return bool(abs(step) < 0.75 * max(line.height, following.height))
 
 
 def _box_font() -> bytes:

@@ -74,6 +74,16 @@ def test_the_pdf_holds_the_text_unseen_over_its_ink(tmp_path, slope, turns):
     assert cv2.absdiff(cv2.blur(shown, (9, 9)), cv2.blur(upright.pixels, (9, 9))).max() < 25
 
 
+def test_lines_that_touch_keep_their_words_apart(tmp_path):
+    page = transcript(["33", "Dear Anne"])
+    number, words = page.lines
+    line = words.line.moved(np.array([[1.0, 0, 2 * CELL], [0, 1, -30]]))
+    words = words._replace(line=line, strip=words.strip._replace(outline=line.outline))
+    write(tmp_path, page._replace(lines=[number, words]))
+    text = pypdfium2.PdfDocument(tmp_path / "scan.pdf")[0].get_textpage().get_text_range()
+    assert text.split() == ["33", "Dear", "Anne"]
+
+
 def test_a_second_pdf_reader_gets_the_same_words(tmp_path):
     extract = pytest.importorskip("pdfminer.high_level").extract_text
     write(tmp_path, transcript(TEXTS, "a.pdf#1"), transcript(["next page"], "a.pdf#2"))
