@@ -6,7 +6,7 @@ from jaxtyping import Float
 from hwrjax.arrays import AnyArray
 from hwrjax.rescoring.confidence import sigmoid
 
-COEFFICIENTS = np.array([0.1, 0.25, -1.29, 0.1, -2.39, 0.76, -0.15])
+COEFFICIENTS = np.array([-0.42, 0.43, -0.74, -0.11, -2.24, 0.63, -0.19])
 """Fitted by `python -m experiments grammars`, on validation lines."""
 
 
