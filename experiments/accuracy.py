@@ -57,7 +57,7 @@ class Measures:
                 matrices = [self._peer(image) for image in images]
                 if suffix:
                     matrices = [_in_small_letters(one, self._peer.alphabet) for one in matrices]
-                theirs = hwrjax.decode(matrices, self._peer.alphabet, words, top=1, blank=0)
+                theirs = hwrjax.decode(matrices, self._peer.alphabet, words, top=1, blank="first")
                 row["PP-OCRv6 top1"] = f"{summarise(theirs, truths)['top1']:.2%}"
             rows.append(row)
         return rows
@@ -95,9 +95,8 @@ class Measures:
 
     def paper(self) -> list[Row]:
         """Top-1 on DHSD's validation words, with synthetic paper laid over them."""
-        images, truths = (
-            part[:: self._every] for part in _load(manifest(self._data, "dhsd", "valid"))
-        )
+        images, truths = _load(manifest(self._data, "dhsd", "valid"))
+        images, truths = images[:: self._every], truths[:: self._every]
         words, rows = [cropped(Image.fromarray(image)) for image in images], []
         for kind, lay in PAPERS.items():
             random = np.random.default_rng(0)

@@ -10,6 +10,7 @@ from experiments.synthetic.words import Writer
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.models import save_model
+from hwrjax.recipes.lines import Lines
 from hwrjax.training.lines import untrained
 from hwrjax.training.run import TrainingRun
 
@@ -43,6 +44,7 @@ def main() -> None:
     outcomes += finishing.outcomes(finishing.GNHK, stranger, data, run)
 
     params = train_stage(1, recogniser.params, sources, run)
+    assert isinstance(stranger.recogniser, Lines)
     model = finishing.with_rescorer(1, stranger.recogniser.replace(params=params), data, run)
     outcomes += finishing.outcomes(finishing.VALID, model, data, run)
     save_model(finishing.with_judges(model, outcomes), out, CREDIT)

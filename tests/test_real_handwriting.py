@@ -9,11 +9,12 @@ from PIL import Image, ImageOps
 import hwrjax
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.lexicon.tree import build_trees
+from hwrjax.metrics import character_error_rate
 from hwrjax.pipeline.decoding import ctc_table
 from hwrjax.search.first_pass import first_pass
 
 
-@pytest.mark.parametrize(("model", "floor"), [("neural", 0.965), ("hybrid", 0.95)])
+@pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("hybrid", 0.95)])
 def test_the_bundled_models_on_the_validation_words(cli, shared_data, model, floor):
     lexicon = shared_data / "lexicons/de-80k.txt"
     options = ("--lexicon", lexicon, "--model", model, "--format", "json")
@@ -47,3 +48,10 @@ def test_decoding_the_reference_posteriors_makes_no_search_error(shared_data):
             for method in ("certified", "exhaustive")
         )
         np.testing.assert_array_equal(ours, full)
+
+
+def test_the_default_model_on_lines_of_a_collection_that_it_never_saw(shared_data, neural):
+    samples = read_ground_truth(shared_data / "hands/copiste/valid.csv")[::20]
+    readings = hwrjax.read((one.source.load().pixels for one in samples), neural)
+    texts, truths = [one.text for one in readings], [one.text for one in samples]
+    assert character_error_rate(texts, truths) < 0.19

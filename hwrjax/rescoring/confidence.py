@@ -58,7 +58,7 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
         _squash(worst),
         np.log(length),
         _squash(first - ranking.priors[0]),
-        _log_odds(first - ranking.priors[0]),
+        _log_odds(float(first - ranking.priors[0])),
         _squash(ranking.scores[0] - np.logaddexp.reduce(ranking.scores[rivals], initial=-np.inf)),
     ]
     return np.array(values, np.float32)
@@ -87,7 +87,7 @@ def share_out(
 
 
 def _log_odds(log_probability: float) -> float:
-    below_one = min(float(log_probability), 0) - 1e-3
+    below_one = min(log_probability, 0) - 1e-3
     return _squash(below_one - np.log(-np.expm1(below_one)))
 
 

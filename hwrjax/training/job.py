@@ -1,6 +1,6 @@
 """One training job, from ground truth to a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,7 +19,12 @@ from hwrjax.training.span_rescorer import MOST_CHARACTERS, contests_of, fit_resc
 from hwrjax.training.spool import Spool
 from hwrjax.training.trials import Trier, distorted, lexicon_with
 
-FITS = {"neural": neural.fit, "hybrid": hybrid.fit, "chunks": chunks.fit, "gaussian": gaussian.fit}
+FITS: dict[str, Callable[..., Recogniser]] = {
+    "neural": neural.fit,
+    "hybrid": hybrid.fit,
+    "chunks": chunks.fit,
+    "gaussian": gaussian.fit,
+}
 """The recipes that learn from ink, with all their words in memory."""
 _HELD_OUT = 0.1
 _FEWEST_CONTESTS, _MOST_CONTESTS = 100, 2000

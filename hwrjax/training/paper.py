@@ -86,7 +86,7 @@ def _comb(canvas: Canvas, random: np.random.Generator) -> Canvas:
     top, bottom = height * random.uniform(0, 0.1), height * random.uniform(0.85, 1)
     top = top if random.random() < 0.75 else 0.65 * height
     gap = random.choice([0, 0, 0.15]) * pitch
-    lines = []
+    lines: list[tuple] = []
     for left in np.arange(-random.uniform(0, pitch), width, pitch):
         right = left + pitch - gap
         corners = [(left, top), (left, bottom), (right, bottom), (right, top), (left, top)]

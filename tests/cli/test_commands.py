@@ -28,7 +28,12 @@ def test_json_keeps_the_order_and_a_bad_image_costs_only_itself(cli, towns_file)
     result = cli("recognize", "gone.png", WORD, "--lexicon", towns_file, "--format", "json")
     bad, good = lines(result)
     assert result.exit_code == 1 and result.stderr.count("\n") == 1
-    assert list(bad) == ["input", "error"] and list(good) == ["input", "hypotheses", "rejected", "proved"]
+    assert list(bad) == ["input", "error"] and list(good) == [
+        "input",
+        "hypotheses",
+        "rejected",
+        "proved",
+    ]
     best = good["hypotheses"][0]
     assert list(best) == ["text", "score", "confidence", "characters"] and best["text"] == TEXT
     assert list(best["characters"][0]) == ["char", "box"]
