@@ -134,7 +134,7 @@ def _search(
         total = LOG.plus(lanes.in_blank, lanes.in_symbol)
         paused = lanes._replace(in_blank=total + blank, in_symbol=never)
         # A string loses the paths through its last symbol, and those through its next.
-        lost = total + grammar.ceiling(lanes.state) + emitted.max() + LOG.plus(gain, 0.0)
+        lost = total + grammar.ceiling(lanes.state) + emitted.max() + jax.nn.softplus(gain)
         scores = total + grammar.estimate(lanes.state)
         note = _Note(jnp.arange(beam), idle.added, lanes.word_before, scores)
         return pack(paused, dead), (pack(note, idle), lost)
