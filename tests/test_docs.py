@@ -99,7 +99,8 @@ def test_the_links_lead_somewhere(page):
         assert (folder / file).exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", PAGES[Path(file or page).name], re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            plain = [re.sub(r"[^\w -]", "", heading.lower()) for heading in headings]
+            assert anchor in [heading.replace(" ", "-") for heading in plain]
 
 
 def test_ci_runs_the_readmes_test_command():
