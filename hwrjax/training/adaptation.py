@@ -21,7 +21,7 @@ from hwrjax.training.run import Track, TrainingRun, fingerprint
 from hwrjax.training.spool import Spool
 from hwrjax.training.trials import Trier
 
-_ROUNDS, _EPOCHS, _HELD_OUT = 2, 3, 0.1
+_ROUNDS, _EPOCHS = 2, 3
 _SURE, _CERTAIN = 0.6, 0.95
 """The confidence at which a reading is learned from, and at which a round must not change it."""
 _MOST_CHANGED, _FEWEST_KEPT = 0.02, 10
@@ -49,10 +49,7 @@ def adapt_model(
         raise HwrjaxError(f"no image can be learned from{cause}. Give images of single entries.")
     identity = fingerprint(images, "adapt", len(lexicon), model.alphabet, seed)
     run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track)
-    order = run.random("held out").permutation(len(images))
-    held_out, pool = (
-        images.pick(sorted(rows)) for rows in np.split(order, [1 + int(_HELD_OUT * len(order))])
-    )
+    pool, held_out = images.hold_out(run.random("held out"))
 
     first = before = _guesses(model, lexicon, held_out, track)
     kept: list[Remark] = []

@@ -26,7 +26,6 @@ FITS: dict[str, Callable[..., Recogniser]] = {
     "gaussian": gaussian.fit,
 }
 """The recipes that learn from ink, with all their words in memory."""
-_HELD_OUT = 0.1
 _FEWEST_CONTESTS, _MOST_CONTESTS = 100, 2000
 
 
@@ -43,7 +42,7 @@ def train_model(
     """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out."""
     everything = sum(sets, Spool())
     if not valid:
-        parts = [_hold_out(one, run) for one in sets]
+        parts = [one.hold_out(run.random("held out")) for one in sets]
         sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
     train = sum(sets, Spool())
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
@@ -77,12 +76,6 @@ def with_rescorer(
     contests = contests_of(trier.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
     rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, contests, run)
     return recogniser.replace(rescorer=rescorer)
-
-
-def _hold_out(examples: Spool, run: TrainingRun) -> tuple[Spool, Spool]:
-    order = run.random("held out").permutation(len(examples))
-    count = 1 + int(_HELD_OUT * len(examples))
-    return examples.pick(sorted(order[count:])), examples.pick(sorted(order[:count]))
 
 
 def _as_shown(examples: Spool) -> list[Example]:

@@ -54,22 +54,20 @@ def fit_lines(
     """
     scales = jax.device_put(jax.tree.map_with_path(_step_size, _learned(params, whole)))
     network = LineNetwork(alphabet, LINES, _multiplies_bfloat16())
-    replay = Replay(
-        Encoder(LINES, network.halved),
-        params["encoder"],
-        lambda batch: lay_strips(draw, alphabet, frames, run.random(f"{name} strips", batch)),
-    )
+    lay = partial(lay_strips, draw, alphabet, frames)
+    replay = None
+    if not whole:
+        encoder = Encoder(LINES, network.halved)
+        replay = Replay(
+            encoder, params["encoder"], lambda at: lay(run.random(f"{name} strips", at))
+        )
     warm_up = min(40, 1 + steps // 10)
 
     def step(state: tuple[Descent, Any], random: np.random.Generator) -> tuple[Descent, Any]:
         descent, done = state
         rate = min(1, (done + 1) / warm_up) * np.interp(done, (0, steps), rates)
         # The strips are made while the step before them still runs.
-        strips = (
-            lay_strips(draw, alphabet, frames, random)
-            if whole
-            else replay.strips(int(done), random)
-        )
+        strips = replay.strips(int(done), random) if replay else lay(random)
         descent = _update(network, jax.block_until_ready(descent), scales, strips, np.float32(rate))
         return descent, done + 1
 

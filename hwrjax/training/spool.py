@@ -5,8 +5,12 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from hwrjax.errors import HwrjaxError
 from hwrjax.training.examples import Example
+
+_HELD_OUT = 0.1
 
 
 class _Place(NamedTuple):
@@ -49,6 +53,12 @@ class Spool(Sequence[Example]):
         picked = Spool()
         picked._places = [self._places[row] for row in rows]
         return picked
+
+    def hold_out(self, random: np.random.Generator) -> tuple["Spool", "Spool"]:
+        """The examples to learn from, and a random tenth to check on."""
+        order = random.permutation(len(self))
+        count = 1 + int(_HELD_OUT * len(self))
+        return self.pick(sorted(order[count:])), self.pick(sorted(order[:count]))
 
     def __add__(self, other: "Spool") -> "Spool":
         joined = Spool()
