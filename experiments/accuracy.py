@@ -17,7 +17,7 @@ from experiments.harness.study import Rate, Row, Study
 from experiments.peers.ppocr import PpOcr
 from experiments.synthetic.paper import PAPERS, cropped
 from hwrjax import HwrjaxWarning, Model
-from hwrjax.first_level.lenience import small_letters
+from hwrjax.first_level.substitutions import small_letters
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.metrics import character_error_rate, summarise
 from hwrjax.runtime.compilation import use_compilation_cache

@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
-from hwrjax.first_level.alphabets import LATIN
 from hwrjax.image.lines import find_line
+from hwrjax.recipes.lines import Lines
 from hwrjax.training.illegible import illegible
 from hwrjax.training.line_descent import fit_lines
 from hwrjax.training.line_strips import DrawLine, Line
@@ -56,8 +56,10 @@ class Collection(NamedTuple):
     writers: Sequence[str]
 
 
-def train_stage(stage: int, params: Any, sources: Mapping[str, DrawLine], run: TrainingRun) -> Any:
-    """The weights after stage 0 or 1."""
+def train_stage(
+    stage: int, model: Lines, sources: Mapping[str, DrawLine], run: TrainingRun
+) -> Lines:
+    """The model after stage 0 or 1."""
     random = run.random("widths")
     names = [name for name in SHARES if SHARES[name][stage]]
     widths = [np.mean([sources[name](random)[0].shape[1] for _ in range(100)]) for name in names]
@@ -67,8 +69,7 @@ def train_stage(stage: int, params: Any, sources: Mapping[str, DrawLine], run: T
         return sources[names[random.choice(len(names), p=chances / chances.sum())]](random)
 
     return fit_lines(
-        params,
-        LATIN,
+        model,
         draw,
         run,
         name=f"stage {stage}",
@@ -83,18 +84,7 @@ def sources_of(
 ) -> dict[str, DrawLine]:
     """A way to draw lines for each name in `SHARES`."""
     sources = {name: _by_writer(collection) for name, collection in collections.items()}
-    texts = Texts(share)
-
-    def written(text: str, random: np.random.Generator) -> np.ndarray | None:
-        printed = random.random() < _PRINTED_SHARE and text.isascii()
-        ink = np.pad((writer.typeset if printed else writer.write)(text, random), 10)
-        found = find_line((255 - 230 * ink).astype(np.uint8))
-        return found.pixels if found else None
-
-    def synthetic(random: np.random.Generator) -> Line:
-        canvas = written(text := texts(random), random)
-        return synthetic(random) if canvas is None else (canvas, text)
-
+    synthetic = synthetic_lines(writer, share)
     # Only sets of the first stage, so that the others stay unseen in it.
     seen = [synthetic, *(sources[name] for name in ("dhsd", "csafe", "poilus", "lectaurep"))]
     spoiled = illegible(lambda random: seen[random.integers(len(seen))](random))
@@ -102,12 +92,32 @@ def sources_of(
     def not_latin_writing(random: np.random.Generator) -> Line:
         if random.random() < _OTHER_SCRIPT_SHARE:
             letters = list(_OTHER_SCRIPTS[random.integers(len(_OTHER_SCRIPTS))])
-            canvas = written("".join(random.choice(letters, random.integers(5, 11))), random)
+            canvas = _written(
+                writer, "".join(random.choice(letters, random.integers(5, 11))), random
+            )
             if canvas is not None:
                 return canvas, ""
         return spoiled(random)
 
     return sources | {"synthetic": synthetic, "illegible": not_latin_writing}
+
+
+def synthetic_lines(writer: Writer, share: Path) -> DrawLine:
+    """Texts from the word lists and fortunes under `share`, in the writer's fonts and glyphs."""
+    texts = Texts(share)
+
+    def draw(random: np.random.Generator) -> Line:
+        canvas = _written(writer, text := texts(random), random)
+        return draw(random) if canvas is None else (canvas, text)
+
+    return draw
+
+
+def _written(writer: Writer, text: str, random: np.random.Generator) -> np.ndarray | None:
+    printed = random.random() < _PRINTED_SHARE and text.isascii()
+    ink = np.pad((writer.typeset if printed else writer.write)(text, random), 10)
+    found = find_line((255 - 230 * ink).astype(np.uint8))
+    return found.pixels if found else None
 
 
 def _by_writer(collection: Collection) -> DrawLine:

@@ -106,9 +106,9 @@ def _times(whole: Decoders, words: list, size: int, seeds: int) -> list[Row]:
 def _states(name: str, decoders: Decoders, word: tuple) -> float:
     """Trellis cells. A second-level cell is one letter case of one node at one cut."""
     characters = sum(map(len, decoders.entries))
-    nodes = characters if name.startswith("flat") else int(decoders.tree.children[:, 1].sum())
+    nodes = characters if name.startswith("flat") else int(decoders.tree.nodes.children[:, 1].sum())
     if name in ("level building", "numba tree walk"):
-        nodes = int(decoders.forward.children[:, 1].sum())
+        nodes = int(decoders.forward.nodes.children[:, 1].sum())
     if name == "certified":
         nodes = int(decoders.certified(word)[1])
     if name in ("flat Viterbi", "level building"):

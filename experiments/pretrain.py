@@ -36,18 +36,17 @@ def main() -> None:
     sources = sources_of(real, Writer(arguments.fonts, data / "glyphs"), arguments.share)
     run = TrainingRun(checkpoint=out.with_suffix(".checkpoint"), fingerprint="bundled", track=track)
 
-    recogniser = untrained(LATIN, run.seed)
-    recogniser = recogniser.replace(params=train_stage(0, recogniser.params, sources, run))
+    recogniser = train_stage(0, untrained(LATIN, run.seed), sources, run)
     stranger = finishing.with_rescorer(0, recogniser, data, run)
     outcomes = finishing.outcomes(finishing.STRANGERS, stranger, data, run)
-    save_model(finishing.with_judges(stranger, outcomes), out.with_suffix(".stranger"), CREDIT)
+    save_model(finishing.with_confidence(stranger, outcomes), out.with_suffix(".stranger"), CREDIT)
     outcomes += finishing.outcomes(finishing.GNHK, stranger, data, run)
 
-    params = train_stage(1, recogniser.params, sources, run)
+    params = train_stage(1, recogniser, sources, run).params
     assert isinstance(stranger.recogniser, Lines)
     model = finishing.with_rescorer(1, stranger.recogniser.replace(params=params), data, run)
     outcomes += finishing.outcomes(finishing.VALID, model, data, run)
-    save_model(finishing.with_judges(model, outcomes), out, CREDIT)
+    save_model(finishing.with_confidence(model, outcomes), out, CREDIT)
 
 
 def _collection(data: Path, name: str) -> Collection:

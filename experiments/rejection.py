@@ -1,20 +1,19 @@
 """Error against rejection for the rejection MLP and a plain margin (thesis, chapter 5)."""
 
 from collections.abc import Sequence
-from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Lexicon, Model, load_lexicon, load_model
 from hwrjax.metrics import calibration_error
-from hwrjax.pipeline.observing import observe
-from hwrjax.pipeline.reader import Reader
+from hwrjax.reading.observing import BATCH, observe_all
+from hwrjax.reading.reader import Reader
 from hwrjax.rescoring.confidence import THESIS_FEATURES, features, logits, sigmoid
-from hwrjax.runtime.overlap import map_ahead
+from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
-from hwrjax.training.judge import fit_judge
-from hwrjax.training.trials import scribbles
+from hwrjax.training.nbest_lists import scribbles
 
 _MARGIN = 1
 _REJECTED = (0, 1, 2, 5, 10, 20, 30, 50)
@@ -31,8 +30,8 @@ def run(study: Study) -> None:
         (seen, seen_right), (evidence, right) = (
             _read(model, lexicon, words) for words in (valid, test)
         )
-        nine = fit_judge(seen[:, :THESIS_FEATURES], seen_right, np.ones(len(seen)))
-        confidence = sigmoid(logits(model.judge.params, evidence))
+        nine = fit_confidence(seen[:, :THESIS_FEATURES], seen_right, np.ones(len(seen)))
+        confidence = sigmoid(logits(model.confidence.params, evidence))
         rules = {
             "margin": evidence[:, _MARGIN],
             "nine-feature MLP": logits(nine.params, evidence[:, :THESIS_FEATURES]),
@@ -44,11 +43,11 @@ def run(study: Study) -> None:
 
         noise = scribbles(model.recogniser, study.scale(200, 3), np.random.default_rng(1))
         absent, scribbled = (
-            sigmoid(logits(model.judge.params, _read(model, *case)[0]))
+            sigmoid(logits(model.confidence.params, _read(model, *case)[0]))
             for case in ((lacking, test), (lexicon, noise))
         )
         for max_error in (0.005, 0.01, 0.02, 0.05):
-            threshold = model.judge.threshold(max_error)
+            threshold = model.confidence.threshold(max_error)
             settings.append(
                 {
                     "model": name,
@@ -66,8 +65,10 @@ def run(study: Study) -> None:
 def _read(
     model: Model, lexicon: Lexicon, examples: Sequence[Example]
 ) -> tuple[np.ndarray, np.ndarray]:
-    reader, seen = Reader(model, lexicon), partial(observe, model.recogniser)
-    rankings = list(map_ahead(lambda one: reader.rank(seen(one.ink).inputs), examples))
+    reader, rankings = Reader(model, lexicon), []
+    seen = observe_all(model.recogniser, (one.ink for one in examples))
+    while batch := list(islice(seen, BATCH)):
+        rankings += reader.rank([one.inputs for one in batch])
     right = [
         lexicon.entries[r.entries[0]] == one.text for r, one in zip(rankings, examples, strict=True)
     ]

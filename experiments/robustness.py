@@ -12,8 +12,8 @@ from hwrjax import Model, load_lexicon, load_model
 from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.sources import Picture, Source
 from hwrjax.page.blocks import split_block
-from hwrjax.pipeline.reader import Reader
-from hwrjax.pipeline.records import RecordReader, Records, line_sources
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.records import RecordReader, Records, line_sources
 from hwrjax.text import base_letters
 
 _CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {

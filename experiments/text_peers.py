@@ -20,13 +20,13 @@ from hwrjax.grammar import ngrams
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate, tokens
 from hwrjax.grammar.word_loop import Weights
+from hwrjax.hypotheses.entries import spelling_of
+from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.io.language_models import load_language_model
-from hwrjax.pipeline.frames import Line
-from hwrjax.pipeline.grammars import spell_grammar
-from hwrjax.pipeline.hypotheses import spelling_of
-from hwrjax.pipeline.weight_fitting import STEPS, descend, mixed_errors
+from hwrjax.reading.frames import Line
 from hwrjax.search.prefix_beam import BEAM, prefix_beam
 from hwrjax.text import canonical
+from hwrjax.training.weight_fitting import STEPS, descend, mixed_errors
 
 _PEERS_BEAM, _WIDER = 100, 5
 

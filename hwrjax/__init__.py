@@ -1,9 +1,14 @@
 """Read handwriting against a word list, a pattern or a language.
 
-The names in `__all__` are the public API. Every submodule is private, and may change.
+The names in `__all__`, and those in `research.__all__`, are the public API. Every other submodule
+is private, and may change.
 """
 
+from hwrjax import research
+from hwrjax.decoding.api import decode
 from hwrjax.errors import HwrjaxError, HwrjaxWarning
+from hwrjax.evaluation import evaluate
+from hwrjax.finding.api import find
 from hwrjax.grammar.kinds import Pattern, RunningText
 from hwrjax.grammar.ngrams import LanguageModel
 from hwrjax.io.language_models import common_words, load_language_model
@@ -12,16 +17,14 @@ from hwrjax.io.models import load_model
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.page.transcript import Page
-from hwrjax.pipeline.decoding import decode
-from hwrjax.pipeline.finding import find
-from hwrjax.pipeline.pages import read_pages, transcribe
-from hwrjax.pipeline.plotting import plot_word
-from hwrjax.pipeline.preparing import prepare_images, prepare_lexicon
-from hwrjax.pipeline.reader import read
-from hwrjax.pipeline.weight_fitting import fit_weights
+from hwrjax.reading.pages import read_pages, transcribe
+from hwrjax.reading.plotting import plot_word
+from hwrjax.reading.preparing import prepare_images, prepare_lexicon
+from hwrjax.reading.reader import read
 from hwrjax.recognize import recognize
 from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
 from hwrjax.training.api import adapt, calibrate, train
+from hwrjax.training.weight_fitting import fit_weights
 
 __all__ = [
     "Character",
@@ -41,6 +44,7 @@ __all__ = [
     "calibrate",
     "common_words",
     "decode",
+    "evaluate",
     "find",
     "fit_weights",
     "load_language_model",
@@ -52,6 +56,7 @@ __all__ = [
     "read",
     "read_pages",
     "recognize",
+    "research",
     "train",
     "transcribe",
 ]

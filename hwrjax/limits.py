@@ -1,5 +1,7 @@
 """Sizes beyond which input is refused at once. docs/formats.md lists them."""
 
+from hwrjax.errors import HwrjaxError
+
 MAX_PIXELS = 80_000_000
 MAX_PAGES = 10_000
 MAX_LINES = 5000
@@ -8,3 +10,10 @@ MAX_ENTRY_LENGTH = 500
 MAX_ENTRIES = 10_000_000
 MAX_TOP = 1000
 MAX_SHARDS = 1024
+DEFAULT_TOP = 3
+
+
+def check_top(top: int) -> None:
+    """Refuse a length of list that makes no sense."""
+    if not 1 <= top <= MAX_TOP:
+        raise HwrjaxError(f"top is {top}. Give a number from 1 to {MAX_TOP}.")

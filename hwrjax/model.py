@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from hwrjax.arrays import AnyArray
 from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.rescoring.confidence import Judge
+from hwrjax.rescoring.confidence import ConfidenceNetwork
 
 
 class Model(struct.PyTreeNode):
@@ -14,15 +14,15 @@ class Model(struct.PyTreeNode):
     Attributes:
         weight: The share of the second opinion in the final score.
         bigram: Scaled log probabilities of each symbol after each, for reading with no lexicon.
-        judge: Gives the confidence when there is a lexicon.
-        free_judge: Gives it when there is none.
+        confidence: Gives the confidence when there is a lexicon.
+        free_confidence: Gives it when there is none.
     """
 
     recogniser: Recogniser
     weight: Float[AnyArray, ""]
     bigram: Float[AnyArray, "symbols+1 symbols+1"]
-    judge: Judge
-    free_judge: Judge
+    confidence: ConfidenceNetwork
+    free_confidence: ConfidenceNetwork
 
     @property
     def alphabet(self) -> str:

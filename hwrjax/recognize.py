@@ -16,12 +16,15 @@ from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import Neural
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.combine import weighted_sum
-from hwrjax.rescoring.evidence import weigh
+from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.rescoring.ranking import Ranking, select
-from hwrjax.search.first_pass import FirstPass, Method, first_pass
+from hwrjax.search.best import Best
+from hwrjax.search.first_pass import FirstPass, first_pass, trace_back
 from hwrjax.search.found import Found, Trace
 from hwrjax.search.free import free_pass
 from hwrjax.search.grammars import search_grammar
+from hwrjax.search.tree_search import Method, search_tree
+from hwrjax.xla_hints import map_used
 
 
 @partial(jax.jit, static_argnames=("top", "search"))
@@ -43,6 +46,31 @@ def recognize(
     return _rescore(model, inputs, table, best, shard.log_priors, shard.entries[best.rows])
 
 
+def recognize_batch(
+    model: Model,
+    shard: Shard,
+    inputs: PyTree[Array],
+    used: Int[Array, ""],
+    *,
+    top: int,
+    rivals: int = 0,
+) -> Ranking:
+    """`jax.vmap(recognize)` for the first `used` images of a batch. The others cost little.
+
+    Up to so many close `rivals` are rescored with the `top` best.
+    """
+    inputs = jax.vmap(model.recogniser.encode)(inputs)
+    tables = map_used(model.recogniser.first_level, used, inputs)
+    wanted = jnp.arange(len(tables.length)) < used
+
+    def rescore(inputs: PyTree[Array], table: Table, nodes: Best) -> Ranking:
+        best = trace_back(table, shard.tree, nodes, top + rivals)
+        return _rescore(model, inputs, table, best, shard.log_priors, shard.entries[best.rows])
+
+    nodes, _ = search_tree(tables, shard.tree, wanted, count=top, rivals=rivals)
+    return map_used(rescore, used, inputs, tables, nodes)
+
+
 @partial(jax.jit, static_argnames="top")
 def recognize_freely(model: Model, inputs: PyTree[Array], *, top: int = 10) -> Ranking:
     """The same with no lexicon. The strings are in the ranking's `candidates`."""
@@ -58,7 +86,7 @@ def recognize_freely(model: Model, inputs: PyTree[Array], *, top: int = 10) -> R
 def recognize_grammar(
     model: Model, graph: PatternGraph | WordLoop, inputs: PyTree[Array], *, top: int = 10
 ) -> Ranking:
-    """The same for a pattern, whose letters are forgiven as a list's are, or for running text."""
+    """The same for a pattern, whose letters have a list's substitutes, or for running text."""
     recogniser, transcribing = model.recogniser, isinstance(graph, WordLoop)
     inputs = recogniser.encode(inputs)
     table = recogniser.as_written(inputs) if transcribing else recogniser.first_level(inputs)
@@ -77,7 +105,7 @@ def written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array
 def _rescore_strings(
     model: Model, inputs: PyTree[Array], table: Table, found: Found, transcribing: bool
 ) -> Ranking:
-    """The line model's second opinion forgives letter case, so it does not judge transcriptions."""
+    """The line model's second opinion ignores letter case, so transcriptions go without it."""
     # The grammar already holds the characters' priors, so the second opinion gets even ones.
     even = jnp.full(len(model.alphabet), -jnp.log(len(model.alphabet)))
     priors = None if transcribing and isinstance(model.recogniser, Lines) else even
@@ -97,7 +125,7 @@ def _rescore(
     if log_priors is not None:
         second = model.recogniser.rescore(inputs, best.candidates, log_priors)
     scores = weighted_sum(best.scores - best.priors, second, model.weight) + best.priors
-    evidence = jax.vmap(weigh, (None, 0, 0, 0))(table, *best.candidates)
+    evidence = jax.vmap(gather_evidence, (None, 0, 0, 0))(table, *best.candidates)
     entries = jnp.where(best.rows >= 0, entries, -1)
     ranking = Ranking(
         entries,

@@ -25,7 +25,7 @@ class Semiring(NamedTuple):
 @jax.custom_jvp
 def _log_add(a: Array, b: Array) -> Array:
     # jnp.logaddexp calls log1p, which XLA does not vectorise on a CPU.
-    high, low = _larger(a, b), -_larger(-a, -b)
+    high, low = _larger(a, b), smaller(a, b)
     return high + jnp.log(1 + jnp.exp(jnp.where(low > -jnp.inf, low - high, low)))
 
 
@@ -38,6 +38,11 @@ def _log_add_jvp(
     finite = jnp.where(jnp.isneginf(total), 0, total)
     shares = [jnp.exp(x - finite) * dx for x, dx in zip(primals, tangents, strict=True)]
     return total, shares[0] + shares[1]
+
+
+def smaller(a: Array, b: Array | float) -> Array:
+    """`jnp.minimum` for scores, which are never NaN."""
+    return jnp.where(a < b, a, b)
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -1,17 +1,37 @@
 """Hints to XLA's CPU backend. They change no result, and none is given where it could fail."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array, Float, Int, Shaped
+
+from hwrjax.semiring import Semiring
 
 _PLAIN_OPERATIONS = {
     *("add", "sub", "mul", "neg", "max", "min", "lt", "gt", "eq", "select_n", "iota"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "pad", "reshape", "squeeze"),
     *("slice", "dynamic_slice", "dynamic_update_slice", "transpose", "jit", "scan", "while"),
+    *("gather", "and", "or", "le", "ge", "ne", "shift_right_logical", "bitcast_convert_type"),
+    *(
+        "exp",
+        "log",
+        "custom_jvp_call",
+        "shift_left",
+        "shift_right_arithmetic",
+        "xla_metadata_value",
+        "stack",
+        "unstack",
+        "split",
+    ),
 }
+
+apart = lax.optimization_barrier
 
 
 def jit_outermost(function: Callable[..., Any], **options: Any) -> Any:
@@ -40,9 +60,10 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     way by itself. It hands large reductions and products to libraries, which such a kernel cannot
     call, so a function with anything but plain operations gets no hint.
     """
-    jitted = jax.jit(function)
-    result = jitted(*arguments)
-    if not _is_plain(jitted.trace(*arguments).jaxpr.jaxpr):
+    # As a closure it takes only the arrays that it uses. XLA aborts on a kernel with any other.
+    jitted = jax.jit(lambda: function(*arguments))
+    result = jitted()
+    if not _is_plain(jitted.trace().jaxpr.jaxpr):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
@@ -53,3 +74,85 @@ def _is_plain(program: Jaxpr) -> bool:
         and all(map(_is_plain, jaxprs_in_params(step.params)))
         for step in program.eqns
     )
+
+
+def map_used(function: Callable[..., Any], used: Int[Array, ""], *batches: Any) -> Any:
+    """`jax.vmap`, of which only the first `used` results count.
+
+    A CPU takes one item at a time, which then stays in its cache, and skips the others.
+    """
+    size = len(jax.tree.leaves(batches)[0])
+    if size == 1 or jax.default_backend() != "cpu":
+        return jax.vmap(function)(*batches)
+
+    @jax.jit
+    def one(index: Array) -> Any:
+        return function(*jax.tree.map(lambda array: item(array, index), batches))
+
+    def fill(index: Array, results: Any) -> Any:
+        return jax.tree.map(lambda all_, own: put(all_, own, index), results, one(index))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), one.eval_shape(used))
+    return lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
+
+
+def fold_rows(semiring: Semiring, ways: Float[Array, "lanes ways"]) -> Float[Array, " lanes"]:
+    """Combine each row. XLA's own reduction of short rows takes several times as long."""
+    width = ways.shape[1]
+    parts = [ways[:, start : start + 8] for start in range(0, width - 7, 8)]
+    columns = list(apart(semiring.sum(parts)).T) if parts else []
+    return semiring.sum(columns + list(ways[:, width - width % 8 :].T))
+
+
+def item(array: Array, index: Int[Array, ""]) -> Array:
+    """`array[index]`, for an index that is never negative."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, value: Array, *indices: Int[Array, ""] | int) -> Array:
+    """`array.at[*indices].set(value)`, for indices that are never negative."""
+    at = [jnp.int32(index) for index in (*indices, *[0] * value.ndim)]
+    value = value.astype(array.dtype)[(None,) * len(indices)]
+    return lax.dynamic_update_slice(array, value, at, allow_negative_indices=False)
+
+
+def put_rows(array: Array, block: Array, start: Int[Array, ""]) -> Array:
+    """The same for several rows."""
+    return lax.dynamic_update_slice_in_dim(array, block, start, 0, allow_negative_indices=False)
+
+
+def windows(array: Array, starts: Int[Array, " lanes"], size: int) -> Shaped[Array, "size lanes"]:
+    """`array[start : start + size]` in each column. Copying runs and turning them is fastest."""
+    axes = lax.GatherDimensionNumbers((1,), (), (0,))
+    gather = partial(lax.gather, dimension_numbers=axes, slice_sizes=(size,))
+    return transposed(unfused(gather, array, starts[:, None]))
+
+
+def take(array: Array, indices: Int[Array, " *lanes"]) -> Array:
+    """Elements that are known to exist, without the cost of checking."""
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows(array: Array, indices: Int[Array, " lanes"]) -> Array:
+    """`take`, kept apart from its user so that XLA copies whole rows."""
+    return apart(take(array.reshape(len(array), -1), apart(indices))).reshape(-1, *array.shape[1:])
+
+
+def top_k(scores: Float[Array, " lanes"], count: int) -> tuple[Array, Array]:
+    """The best scores and their lanes. One barrier around both would crash XLA on a mesh."""
+    best, lanes = lax.top_k(scores, count)
+    return apart(best), apart(lanes)
+
+
+def transposed(x: Array) -> Array:
+    """A copy, as a view would make the loops that read it stride."""
+    return unfused(lambda x: x.T.ravel(), x).reshape(x.shape[::-1])
+
+
+def running_total(counts: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
+    """`jnp.cumsum`, whose parallel form costs a CPU ten times as much as a plain loop."""
+
+    def loop(counts: Array) -> Array:
+        return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros_like(counts[0]), counts)[1]
+
+    return lax.platform_dependent(counts, cpu=loop, default=lambda x: jnp.cumsum(x, dtype=x.dtype))

@@ -83,6 +83,9 @@ def test_the_python_examples_run(users_folder, capsys, page):
 
 def test_the_public_names_and_the_limits_are_documented():
     assert [name for name in hwrjax.__all__ if f"| `{name}" not in PAGES["api.md"]] == []
+    assert [
+        name for name in hwrjax.research.__all__ if f"| `{name}" not in PAGES["research.md"]
+    ] == []
     values = [value for name, value in vars(limits).items() if name.startswith("MAX_")]
     assert [value for value in values if f"| {value:,} |" not in PAGES["formats.md"]] == []
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hwrjax.pipeline.decoding import ctc_table
+from hwrjax.decoding.api import ctc_table
 from hwrjax.search.ctc import BoundedCtcStep
 from hwrjax.xla_hints import as_one_kernel
 from tests.factories import random_log_probs

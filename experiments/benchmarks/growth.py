@@ -1,17 +1,16 @@
 """Time and peak memory of the whole path, when one measure of the job is ten times the usual."""
 
+from functools import partial
 from itertools import cycle, islice
 
 import cv2
 import numpy as np
 
-from experiments.benchmarks.million import recombined
+from experiments.benchmarks.large_list import recombined
 from experiments.harness.corpus import subset
 from experiments.harness.study import Row, Study
-from experiments.harness.timing import in_own_process, peak_gigabytes, seconds
-from hwrjax import load_lexicon, load_model
-from hwrjax.io.sources import sources_of
-from hwrjax.pipeline.reader import Reader
+from experiments.harness.timing import in_own_process, in_turns, peak_gigabytes
+from hwrjax import load_lexicon, load_model, read
 
 _WORDS = 40
 
@@ -30,14 +29,11 @@ def ten_times(study: Study) -> list[Row]:
         "entries": (images, recombined(entries, 10 * len(entries)), _WORDS),
         "frames and entry length": (lines, entries + texts, len(lines)),
     }
-    return [{"ten times the": name} | in_own_process(_measure, *job) for name, job in cases.items()]
+    rows = [{"ten times the": name} | in_own_process(_measure, *job) for name, job in cases.items()]
+    return [row | {"times the usual": row["ms an image"] / rows[0]["ms an image"]} for row in rows]
 
 
 def _measure(images: list[np.ndarray], entries: list[str], count: int) -> Row:
-    reader = Reader(load_model(), load_lexicon(entries))
-
-    def read_all() -> int:
-        return sum(1 for _ in reader.stream(sources_of(islice(cycle(images), count))))
-
-    read_all()
-    return {"ms an image": 1000 * seconds(read_all) / count, "peak GB": peak_gigabytes()}
+    job = partial(read, list(islice(cycle(images), count)), load_model(), load_lexicon(entries))
+    seconds = in_turns({"read": job})["read"].seconds
+    return {"ms an image": 1000 * seconds / count, "peak GB": peak_gigabytes()}

@@ -9,15 +9,14 @@ import numpy as np
 
 from experiments.harness.corpus import subset
 from experiments.harness.study import Rate
-from hwrjax import load_lexicon
+from hwrjax import load_lexicon, research
+from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.lexicon.tree import build_trees
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
-from hwrjax.search.certified import certified_search
-from hwrjax.search.exhaustive import exhaustive_search, score_all
-from hwrjax.search.first_pass import search
+from hwrjax.search.exhaustive import score_all
 from hwrjax.search.spans import SpanStep
+from hwrjax.search.tree_search import search_tree
 from hwrjax.training.examples import Example
 from hwrjax.xla_hints import jit_outermost
 
@@ -42,7 +41,7 @@ class Decoders:
 
     def __init__(self, hmms: Any, entries: Sequence[str]) -> None:
         self.hmms, self.entries = jax.device_put(hmms), entries
-        self.tree = jax.device_put(build_trees(entries, hmms.alphabet)[0])
+        self.tree = research.lexical_tree(entries, hmms.alphabet)
 
     @cached_property
     def forward(self) -> Any:
@@ -115,7 +114,7 @@ _first_level = jax.jit(lambda recogniser, inputs: recogniser.first_level(inputs)
 
 @jit_outermost
 def _best_entry(table: Any, shard: Any) -> jax.Array:
-    return shard.entries[shard.tree.rows[search(table, shard.tree, count=1).nodes[0]]]
+    return shard.entries[research.search(table, shard.tree).rows[0]]
 
 
 @jit_outermost
@@ -135,7 +134,8 @@ def _two_level(hmms: Any, observed: Any, length: Any, tree: Any, banded: bool) -
 
 @partial(jit_outermost, static_argnums=4)
 def _certified(hmms: Any, observed: Any, length: Any, tree: Any, count: int) -> tuple:
-    step = SpanStep(hmms.table(observed, length), tree.depth, tree.backward)
-    best, proved, visited = certified_search(step, tree, count)
-    best = jax.lax.cond(proved, lambda: best, lambda: exhaustive_search(step, tree, count))
-    return tree.rows[best.nodes], visited
+    tables = jax.tree.map(lambda array: array[None], hmms.table(observed, length))
+    best, effort = search_tree(
+        tables, tree, jax.numpy.ones(1, bool), count=count, method="certified"
+    )
+    return tree.at(best.nodes[0]).rows, effort.nodes

@@ -11,7 +11,7 @@ from hwrjax.cli.console import track
 from hwrjax.image.lines import find_line
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.tables import body, read_table
-from hwrjax.pipeline.observing import observe
+from hwrjax.reading.observing import observe_all
 from hwrjax.recipes.lines import Lines
 from hwrjax.training.examples import Example
 from hwrjax.training.forced import force
@@ -34,10 +34,14 @@ def examples(data: Path, name: str, split: str) -> Spool:
 
 def writers(data: Path, name: str, split: str) -> list[str]:
     """Who wrote each of the `examples`."""
-    path = manifest(data, name, split)
-    rows = read_table(path)
-    by_file = {Path(row.cell(0)).name: row.cell(2) for row in body(rows, 0, path)}
+    by_file = writers_by_file(data, name, split)
     return [by_file[Path(one).name] for one in examples(data, name, split).names]
+
+
+def writers_by_file(data: Path, name: str, split: str) -> dict[str, str]:
+    """Who wrote each image, by its file's name."""
+    path = manifest(data, name, split)
+    return {Path(row.cell(0)).name: row.cell(2) for row in body(read_table(path), 0, path)}
 
 
 @cache
@@ -51,7 +55,7 @@ def cut_words(recogniser: Lines, lines: Sequence[Example]) -> Iterator[Example]:
     for name, ink, text in lines:
         if not set(text) <= set(recogniser.alphabet):
             continue
-        frames = observe(recogniser, ink).inputs
+        frames = next(observe_all(recogniser, [ink])).inputs
         ((path, misfit),) = force(recogniser, [frames], [text])
         if misfit > _WORST_MISFIT:
             continue

@@ -10,7 +10,7 @@ from experiments.harness.corpus import Corpus, subset, typeset
 from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.language_models import common_words
 from hwrjax.metrics import character_error_rate, word_error_rate
-from hwrjax.pipeline.frames import Line, frames_of
+from hwrjax.reading.frames import Line, frames_of
 from hwrjax.text import canonical
 
 _SYNTHETIC = ("Dear Marie", "the letter", "come home", "3.75")

@@ -3,7 +3,7 @@
 import multiprocessing
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +35,14 @@ class Timing(NamedTuple):
         }
 
 
+class Turns(NamedTuple):
+    """A job's result, its median time, and what its first run took beyond that."""
+
+    result: Any
+    seconds: float
+    compile_seconds: float
+
+
 def timed(function: Callable[[Any], Any], inputs: Sequence[Any]) -> Timing:
     """Results are fetched to the host inside the timing, so asynchronous backends count in full."""
     results, times, compiling, shapes = [], [], 0.0, set()
@@ -50,16 +58,27 @@ def timed(function: Callable[[Any], Any], inputs: Sequence[Any]) -> Timing:
 
 
 def _call(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float]:
+    return _result_and_seconds(lambda: jax.device_get(function(argument)))
+
+
+def _result_and_seconds(action: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
-    result = jax.device_get(function(argument))
-    return result, time.perf_counter() - start
+    return action(), time.perf_counter() - start
 
 
 def seconds(action: Callable[[], object]) -> float:
     """How long one call takes."""
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
+    return _result_and_seconds(action)[1]
+
+
+def in_turns(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Turns]:
+    """Time whole jobs by turns, so that a slow minute of the machine falls on all of them."""
+    first = {name: _result_and_seconds(run) for name, run in runs.items()}
+    later = np.median([[seconds(run) for run in runs.values()] for _ in range(rounds)], axis=0)
+    return {
+        name: Turns(result, float(usual), max(0.0, taken - usual))
+        for (name, (result, taken)), usual in zip(first.items(), later, strict=True)
+    }
 
 
 def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from flashlight.lib.text import decoder
 
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 
 
 class Flashlight:

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from rapidfuzz.distance import Prefix
 
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 
 
 class NumbaWalk:

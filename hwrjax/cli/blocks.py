@@ -11,10 +11,10 @@ from hwrjax.cli.console import SOME_FAILED, emit, say
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.sources import sources_of
+from hwrjax.limits import DEFAULT_TOP
 from hwrjax.output.formats import json_line
 from hwrjax.page.blocks import Line, split_block
-from hwrjax.pipeline.reader import DEFAULT_TOP
-from hwrjax.pipeline.records import RecordReader, line_sources, load_records
+from hwrjax.reading.records import RecordReader, line_sources, load_records
 
 
 def split(

@@ -9,7 +9,7 @@ from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import BUNDLED_FOLDER, DEFAULT, load_model
 from hwrjax.lexicon.places import place_names
 from hwrjax.output.report import Report
-from hwrjax.pipeline.reader import Reader
+from hwrjax.reading.reader import Reader
 from hwrjax.recipes.lines import Lines
 
 

@@ -1,26 +1,23 @@
 """`hwrjax evaluate`."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
-from hwrjax.cli.pages import evaluate_pages
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import HwrjaxError
+from hwrjax.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.splits import Split
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.metrics import summarise
 from hwrjax.output.formats import json_line
 from hwrjax.output.report import Report
-from hwrjax.pipeline.reader import Reader
-from hwrjax.pipeline.weight_fitting import fit_to_samples
-from hwrjax.text import canonical
+from hwrjax.reading.reader import Reader
+from hwrjax.training.weight_fitting import fit_to_samples
 
 _LABELS = {
     "top1": "top-1",
@@ -66,15 +63,20 @@ def evaluate(
     grammar = options.grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding
     )
-    loaded, fitted = load_model(model), {}
+    loaded, fitted, review = load_model(model), {}, Report() if report else None
+
+    def finish(summary: Summary, text: str) -> None:
+        emit(json_line(summary) if style == options.Summary.JSON else text)
+        if report and review is not None:
+            review.write(report, summary)
+        raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
+
     if page:
         reader = Reader(loaded, grammar, max_error=max_error)
-        raise typer.Exit(evaluate_pages(manifest, reader, style, report))
+        summary = evaluate_pages(manifest, reader, review, track, _complain)
+        finish(summary, _pages_as_text(summary))
     split: Split = "valid" if fit_weights else "test"
     samples = read_ground_truth(manifest, split=split, encoding=encoding)
-    truths = [sample.text for sample in samples]
-    if isinstance(grammar, Lexicon):
-        truths = _as_listed(truths, grammar)
     if fit_weights and isinstance(grammar, RunningText):
         grammar = fit_to_samples(samples, loaded, grammar)
         fitted = {"weights": list(grammar.weights)}
@@ -83,55 +85,34 @@ def evaluate(
             "flatter them, so measure on others."
         )
 
-    reader = Reader(loaded, grammar, top=10, max_error=max_error)
-    pictures, readings = Report(), []
-    stream = track(reader.stream(sample.source for sample in samples), "reading", len(samples))
-    for (reading, prepared), truth in zip(stream, truths, strict=True):
-        if reading.error:
-            say(f"error: {reading.error}")
-        if report:
-            pictures.add(reading, prepared.picture, truth)
-        bare = tuple(replace(one, characters=(), words=()) for one in reading.hypotheses)
-        readings.append(replace(reading, hypotheses=bare))
-
-    summary = summarise(readings, truths) | fitted
-    emit(json_line(summary) if style == options.Summary.JSON else _as_text(summary))
+    reader = Reader(loaded, grammar, top=TOP, max_error=max_error)
+    summary = evaluate_lines(samples, reader, review, track, _complain) | fitted
     if isinstance(grammar, Lexicon | None) and _is_miscalibrated(summary, max_error):
         say(
             "the confidence does not suit this collection. Refit it on a few hundred of its "
             f"words: hwrjax calibrate MANIFEST{' --lexicon WORDS' * bool(grammar)} --out FILE"
         )
-    if report:
-        pictures.write(report, summary)
-    raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
+    finish(summary, _as_text(summary))
 
 
-def _as_listed(truths: list[str], lexicon: Lexicon) -> list[str]:
-    """A capital first letter does not make another word of an entry in small letters."""
-    known = set(map(canonical, lexicon.entries))
-    absent = [text for text in truths if canonical(text) not in known]
-    small = {text: text[:1].lower() + text[1:] for text in absent}
-    small = {text: entry for text, entry in small.items() if canonical(entry) in known}
-    if small:
-        warn(
-            f"{lexicon.name}: has some texts, such as {next(iter(small))!r}, only with a small "
-            "first letter. Those entries count as right."
-        )
-    if absent := [text for text in absent if text not in small]:
-        warn(
-            f"{lexicon.name}: lacks {len(absent):,} of the texts, such as {absent[0]!r}. "
-            "They count as misses."
-        )
-    return [small.get(text, text) for text in truths]
+def _complain(error: str) -> None:
+    say(f"error: {error}")
 
 
-def _is_miscalibrated(summary: dict[str, Any], max_error: float | None) -> bool:
+def _pages_as_text(summary: Summary) -> str:
+    return "".join(
+        f"{name.replace('_', ' '):<26}{value:{'8.2%' if name.endswith('rate') else '8,'}}\n"
+        for name, value in summary.items()
+    )
+
+
+def _is_miscalibrated(summary: Summary, max_error: float | None) -> bool:
     wrong = summary["count"] * summary["accepted"] * summary["accepted_error"]
     too_many = max_error is not None and summary["accepted_error"] > 2 * max_error and wrong > 4.5
     return too_many or (summary["count"] >= 50 and summary["calibration_error"] > 0.08)
 
 
-def _as_text(summary: dict[str, Any]) -> str:
+def _as_text(summary: Summary) -> str:
     lines = [f"{summary['count']:,} words, {summary['unreadable']:,} unreadable"]
     lines += [f"{label:<26}{summary[key]:8.2%}" for key, label in _LABELS.items()]
     lines += ["", "rejected     error   lowest confidence"]

@@ -18,11 +18,12 @@ from hwrjax.io.exports import expand_folders
 from hwrjax.io.layout import read_layout
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.sources import Source, failed_source, sources_of
+from hwrjax.limits import DEFAULT_TOP
 from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
-from hwrjax.pipeline.pages import check_apart, open_folder, stream_pages
-from hwrjax.pipeline.reader import DEFAULT_TOP, Reader
+from hwrjax.reading.pages import check_apart, open_folder, stream_pages
+from hwrjax.reading.reader import Reader
 from hwrjax.results import Reading
 
 

@@ -11,19 +11,11 @@ from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
+from hwrjax.recipes.registry import CHOICES
 from hwrjax.training import api
 from hwrjax.training.examples import Remark
 
-
-class Recipe(StrEnum):
-    """The choices of `--recipe`."""
-
-    NEURAL = "neural"
-    HYBRID = "hybrid"
-    CHUNKS = "chunks"
-    GAUSSIAN = "gaussian"
-
-
+Recipe = StrEnum("Recipe", list(CHOICES))  # type: ignore[misc]
 Manifests = Annotated[
     list[Path],
     Argument(metavar="MANIFEST...", help="CSV files of file_name and text, or other ground truth."),
@@ -46,9 +38,9 @@ def train(
             help="Words to calibrate on; by default a tenth of the training words. Repeatable.",
         ),
     ] = None,
-    recipe: Annotated[Recipe, Option(help="Which recogniser to train.")] = Recipe.NEURAL,
+    recipe: Annotated[Recipe, Option(help="Which recogniser to train.")] = Recipe["neural"],
     start: Annotated[
-        str | None, Option("--from", metavar="NAME_OR_FILE", help="A neural model to fine-tune.")
+        str | None, Option("--from", metavar="NAME_OR_FILE", help="A model to fine-tune.")
     ] = None,
     lexicon: Rivals = None,
     column: options.Column = None,

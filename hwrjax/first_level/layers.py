@@ -38,9 +38,12 @@ def shifted(x: Float[Array, "frames channels"], owners: Owners, by: int) -> Arra
 
 
 def line_means(x: Float[Array, "frames channels"], owners: Owners, lines: int) -> Array:
-    """The mean of each line's frames, as [lines, channels]."""
-    members = (owners == jnp.arange(lines)[:, None]).astype(x.dtype)
-    return members @ x / jnp.maximum(members.sum(1, keepdims=True), 1)
+    """The mean of each line's frames, as [lines, channels].
+
+    It adds them in order, so that its rounding does not depend on a line's place in the strip.
+    """
+    counts = (owners == jnp.arange(lines)[:, None]).sum(1, keepdims=True)
+    return jax.ops.segment_sum(x, owners, lines) / jnp.maximum(counts, 1).astype(x.dtype)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -58,22 +58,36 @@ class LineNetwork(nn.Module):
         # The two frames of a pair each get their own view of its context.
         context = Linear(2 * WIDTH, name="context")(nn.LayerNorm(name="context_norm")(context))
         x = features + context.reshape(features.shape)
+        # Never in bfloat16, which would magnify how the attention's rounding varies with the strip.
         for index, dilation in enumerate(_DILATIONS):
             normed = nn.LayerNorm(name=f"norm{index}")(x)
             near = jnp.hstack([shifted(normed, owners, by) for by in (-dilation, 0, dilation)])
-            hidden = nn.gelu(Linear(WIDTH, self.halved, name=f"expand{index}")(near))
-            x += Linear(WIDTH, self.halved, name=f"project{index}")(hidden)
+            hidden = nn.gelu(Linear(WIDTH, name=f"expand{index}")(near))
+            x += Linear(WIDTH, name=f"project{index}")(hidden)
         x = nn.LayerNorm(name="norm")(x)
 
-        parts = Linear(_ACCENTS + classes, kernel_init=_ZEROS, name="letters")(x)
+        letters = Letters(self.alphabet, _ZEROS, name="letters")(x)
         legible = Linear(1, kernel_init=_ZEROS, name="legible")(line_means(x, owners, self.lines))
         trust = nn.sigmoid(Linear(1, kernel_init=_ZEROS, name="trust")(x))
-        logits = trust * pretrained + parts @ _composition(self.alphabet)
-        return Outputs(logits, features, legible[:, 0])
+        return Outputs(trust * pretrained + letters, features, legible[:, 0])
+
+
+class Letters(nn.Module):
+    """A dense layer to the classes, whose weights follow their `composition`."""
+
+    alphabet: str
+    kernel_init: nn.initializers.Initializer = nn.initializers.lecun_normal()
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "frames inputs"]) -> Float[Array, "frames classes"]:
+        matrix = composition(self.alphabet)
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], len(matrix)), jnp.float32)
+        bias = self.param("bias", _ZEROS, (len(matrix),), jnp.float32)
+        return x @ (kernel @ matrix) + bias @ matrix
 
 
 @cache
-def _composition(alphabet: str) -> Float[np.ndarray, "accents+classes classes"]:
+def composition(alphabet: str) -> Float[np.ndarray, "accents+classes classes"]:
     """A letter scores as itself, its base and its accent, so rare ones learn from common ones."""
     matrix = np.eye(_ACCENTS + len(alphabet) + 1, len(alphabet) + 1, -_ACCENTS, np.float32)
     for column, char in enumerate(alphabet, 1):

@@ -34,13 +34,13 @@ class Children(struct.PyTreeNode):
 
 def children_of(tree: Tree, alphabet: str) -> Children:
     """The same arcs. A tree has its siblings in order of code point."""
-    nodes = np.arange(1, 1 + tree.children[:, 1].sum())
-    used = sorted(np.unique(tree.symbols[nodes]).tolist(), key=alphabet.__getitem__)
+    nodes = np.arange(1, 1 + tree.nodes.children[:, 1].sum())
+    used = sorted(np.unique(tree.nodes.symbols[nodes]).tolist(), key=alphabet.__getitem__)
     slots = np.full(len(alphabet), len(used), np.int32)
     slots[used] = np.arange(len(used))
-    words, bits = np.divmod(slots[tree.symbols[nodes]], _BITS)
-    masks = np.zeros((len(tree.rows) + 1, len(used) // _BITS + 1, 2), np.uint32)
+    words, bits = np.divmod(slots[tree.nodes.symbols[nodes]], _BITS)
+    masks = np.zeros((len(tree.nodes.rows) + 1, len(used) // _BITS + 1, 2), np.uint32)
     np.add.at(masks[..., 0], (tree.parents[nodes], words), np.uint32(1) << bits.astype(np.uint32))
     counts = np.bitwise_count(masks[:-1, :, 0]).astype(int)
-    masks[:-1, :, 1] = tree.children[:, :1] + counts.cumsum(1) - counts
+    masks[:-1, :, 1] = tree.nodes.children[:, :1] + counts.cumsum(1) - counts
     return Children(slots, masks)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 
 GROUPS = 48
 """The commonest letters are a group each, and so are the word's edge, digits, and all the rest."""

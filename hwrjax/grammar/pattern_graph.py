@@ -69,19 +69,22 @@ def pattern_graph(automaton: Automaton, tree: Tree | None) -> PatternGraph:
 
     entries = None
     if tree:
-        nodes = 1 + tree.children[:, 1].sum()
-        needed = np.where(tree.priors > -np.inf, 0, np.minimum(tree.remaining[:, 0], OUTLOOK))
+        nodes = 1 + tree.nodes.children[:, 1].sum()
+        needed = np.where(
+            tree.nodes.priors > -np.inf, 0, np.minimum(tree.nodes.remaining[:, 0], OUTLOOK)
+        )
         inside = np.zeros(size, np.int32)
         inside[exits] = len(literal) + np.arange(len(exits)) * (OUTLOOK + 1)
-        used, opening = np.unique(tree.symbols[1:nodes]), np.flatnonzero(after != DEAD)
+        used, opening = np.unique(tree.nodes.symbols[1:nodes]), np.flatnonzero(after != DEAD)
         relaxed[1][np.ix_(opening, used)] = inside[after[opening], None] + needed[ROOT] - 1
         for state, first in zip(exits, inside[exits], strict=True):
             relaxed[:, first], finals[first] = relaxed[:, state], finals[state]
             for count in range(OUTLOOK + 1):
                 relaxed[2, first + count, used] = first + max(count - 1, 0)
-        hopes = np.maximum(tree.priors, tree.best_priors)
+        hopes = np.maximum(tree.nodes.priors, tree.nodes.best_priors)
         after = np.pad(after, (0, size - len(after)), constant_values=DEAD)
-        entries = Entries(tree.symbols, tree.children, tree.priors, hopes, needed, after, inside)
+        own = tree.nodes
+        entries = Entries(own.symbols, own.children, own.priors, hopes, needed, after, inside)
     return PatternGraph(
         np.stack([counts.cumsum() - counts, counts], axis=1).astype(np.int32),
         np.pad(symbols, spare).astype(np.int32),

@@ -11,8 +11,9 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.children import Children, children_of
 from hwrjax.grammar.letters import letter_trigram
 from hwrjax.grammar.ngrams import END, START, UNKNOWN, LanguageModel
+from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.spelling import spell_entries
-from hwrjax.lexicon.tree import NO_ROW, Tree, build_trees
+from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.text import canonical
 
@@ -118,9 +119,9 @@ def _tree(
     """The arcs, each node's row, and the most of each value at and below each node."""
     # With no words, the tree holds one that has no probability.
     (tree,) = build_trees(spellings or [alphabet[0]], alphabet, backward=False)
-    nodes = np.arange(1, 1 + tree.children[:, 1].sum())
-    rows = np.full(len(tree.rows) + 1, NO_ROW)
-    rows[nodes] = tree.rows[nodes]
+    nodes = np.arange(1, 1 + tree.nodes.children[:, 1].sum())
+    rows = np.full(len(tree.nodes.rows) + 1, NO_ROW)
+    rows[nodes] = tree.nodes.rows[nodes]
     below = values[:, rows]
     for level in reversed(list(_levels(tree, len(nodes)))):
         for row in below:
@@ -131,4 +132,4 @@ def _tree(
 def _levels(tree: Tree, last: int) -> Iterator[slice]:
     start = 1
     while start <= last:
-        yield slice(start, start := int(tree.children[start, 0]))
+        yield slice(start, start := int(tree.nodes.children[start, 0]))

@@ -15,6 +15,7 @@ from hwrjax.image.shade import Shade
 _FAINTEST_INK, _DARKEST_GRAIN = 0.05, 0.2
 _NOISE_MARGIN = 5.0
 _TILTS = np.radians(np.arange(-32, 33, 1.0))
+_NORMALS = np.stack([-np.sin(_TILTS), np.cos(_TILTS)], axis=1)
 _TILT_POINTS = 1500
 Mask = Bool[np.ndarray, "height width"]
 
@@ -69,15 +70,28 @@ def _without_rules(shade: Shade) -> Shade:
     height, width = shade.shape
     levels = (shade * 255).astype(np.uint8)
     along = int(max(0.4 * width, min(1.5 * height, width)))
-    rules = np.zeros_like(levels)
-    for length, slack in (((1, along | 1), (3, 1)), ((int(0.92 * height) | 1, 1), (1, 2))):
-        widened = cv2.dilate(levels, np.ones(slack, np.uint8))
-        found = cv2.morphologyEx(widened, cv2.MORPH_OPEN, np.ones(length, np.uint8), borderValue=0)
-        rules = np.maximum(rules, found)
+    level, upright = (cv2.dilate(levels, np.ones(slack, np.uint8)) for slack in ((3, 1), (1, 2)))
+    level = cv2.transpose(_long_runs(cv2.transpose(level), along | 1))
+    rules = np.maximum(level, _long_runs(upright, int(0.92 * height) | 1))
     marks = np.maximum(shade - rules * np.float32(1.15 / 255), 0)
     # Mend the descenders that crossed a rule.
     across = np.ones((int(np.clip(height / 5, 7, 13)) | 1, 1), np.uint8)
     return np.minimum(shade, cv2.morphologyEx(marks, cv2.MORPH_CLOSE, across))
+
+
+def _long_runs(levels: np.ndarray, length: int) -> np.ndarray:
+    """An opening down the columns, in steps that double. OpenCV's time grows with the length."""
+    if length > len(levels):
+        return np.zeros_like(levels)
+
+    def slide(rows: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        covered = 1
+        while step := min(covered, length - covered):
+            rows, covered = combine(rows[step:], rows[:-step]), covered + step
+        return rows
+
+    margin = np.zeros((length - 1, levels.shape[1]), levels.dtype)
+    return slide(np.concatenate([margin, slide(levels, np.minimum), margin]), np.maximum)
 
 
 def _strokes(marks: Shade) -> tuple[Mask, float]:
@@ -88,25 +102,29 @@ def _strokes(marks: Shade) -> tuple[Mask, float]:
 
 def _entries(strokes: Mask) -> Mask:
     """Where a row runs into a stroke. A rule has one such place, and writing has many."""
-    return strokes & ~np.pad(strokes, ((0, 0), (1, 0)))[:, :-1]
+    entries = strokes.copy()
+    np.greater(strokes[:, 1:], strokes[:, :-1], out=entries[:, 1:])
+    return entries
 
 
 def _tilt(strokes: Mask) -> float:
     """The angle at which the strokes gather into the fewest rows, or 0 if that says little."""
-    y, x = np.nonzero(_entries(strokes))
+    y, x = np.divmod(np.flatnonzero(_entries(strokes)), strokes.shape[1])
     if len(x) < 30:
         return 0.0
     step = 1 + len(x) // _TILT_POINTS
-    x, y = x[::step] - x.mean(), y[::step] - y.mean()
-    rows = np.cos(_TILTS)[:, None] * y - np.sin(_TILTS)[:, None] * x
-    rows = (rows - rows.min()) / max(1.0, rows.std(1).min() / 6)
-    size = int(rows.max()) + 1
-    cells = rows.astype(int) + size * np.arange(len(rows))[:, None]
+    points = np.array([x[::step] - x.mean(), y[::step] - y.mean()])
+    centred = points - points.mean(1, keepdims=True)
+    covariance = centred @ centred.T / points.shape[1]
+    spreads = np.sqrt(np.abs((_NORMALS @ covariance * _NORMALS).sum(1)))
+    rows = (_NORMALS / max(1.0, spreads.min() / 6)) @ points
+    rows -= rows.min()
+    size, cells = int(rows.max()) + 1, rows.astype(int)
+    cells += size * np.arange(len(rows))[:, None]
     counts = np.bincount(cells.ravel(), minlength=size * len(rows)).reshape(-1, size)
     gathering = (cv2.blur(counts.astype(np.float32), (3, 1)) ** 2).sum(1)
-    tilt = _TILTS[gathering.argmax()]
-    cos, sin = np.cos(tilt), np.sin(tilt)
-    elongation = (cos * x + sin * y).std() / ((cos * y - sin * x).std() + 1)
+    tilt, across = _TILTS[gathering.argmax()], spreads[gathering.argmax()]
+    elongation = np.sqrt(abs(covariance.trace() - across**2)) / (across + 1)
     # A short word's capital or descender looks like a tilt, so it needs a clearer gain.
     gain = gathering.max() / gathering[len(_TILTS) // 2]
     return float(tilt) if gain > 1.03 + 5 / max(elongation, 0.1) ** 3 else 0.0
@@ -132,10 +150,10 @@ def _own_line(strokes: Mask) -> tuple[Mask, float]:
     by_height = np.argsort(height)
     size = height[by_height[area[by_height].cumsum().searchsorted(area.sum() / 2)]]
 
-    crossings = _entries(strokes).sum(1).astype(np.float32)
+    crossings = np.einsum("yx->y", _entries(strokes), dtype=np.float32)
     crossings = cv2.GaussianBlur(crossings[None], (0, 1), max(1.0, size / 8))[0]
     peak = int((crossings * np.exp(-2 * (np.arange(rows) / rows - 0.5) ** 2 / 0.5)).argmax())
-    thin = np.flatnonzero(np.r_[True, crossings < 0.6 * crossings[peak], True]) - 1
+    thin = np.flatnonzero(np.hstack([True, crossings < 0.6 * crossings[peak], True])) - 1
     body_top, body_bottom = thin[thin < peak].max() + 1, thin[thin > peak].min()
 
     speck = np.maximum(width, height) < 0.25 * size
@@ -153,4 +171,6 @@ def _own_line(strokes: Mask) -> tuple[Mask, float]:
     near &= ~cut_off | speck | (tall > 0.5 * rows)
     inside = (top >= high - 0.1 * tall) & (bottom <= low + 0.1 * tall)
     own |= near & (inside | (area[near & ~inside].sum() < 0.15 * area[own].sum() + tall))
-    return np.r_[False, own][labels], float(crossings[body_top:body_bottom].mean())
+    return np.append(False, own).take(np.asarray(labels, np.int32)), float(
+        crossings[body_top:body_bottom].mean()
+    )

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from hwrjax.image.scraps import INK_THRESHOLD, remove_scraps
+from hwrjax.image.despeckle import INK_THRESHOLD, despeckle
 
 _WORKING_HEIGHT = 72
 _SEARCH_PIXELS = 1_000_000
@@ -108,11 +108,11 @@ def _strokes(page: Ink) -> Ink | None:
     if not contrast.any():
         return None
     # Twice, because a black rule beside pencil sets the first scale too high.
-    kept = contrast * remove_scraps(_to_unit_range(contrast, contrast))
+    kept = contrast * despeckle(_to_unit_range(contrast, contrast))
     if not kept.any():
         return None
     pixels = _to_unit_range(contrast, kept)
-    return crop_to_strokes(page._replace(pixels=pixels * remove_scraps(pixels)))
+    return crop_to_strokes(page._replace(pixels=pixels * despeckle(pixels)))
 
 
 def _to_unit_range(

@@ -2,13 +2,13 @@
 
 import cv2
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Float, Int, UInt8
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.image.band import Band, find_band
 from hwrjax.image.ink import Ink, crop, resize
-from hwrjax.image.normalise import warp
-from hwrjax.image.shade import has_light_ink, shade_of
+from hwrjax.image.normalise import user_boxes, warp
+from hwrjax.image.shade import has_light_ink, one_channel_if_grey, shade_of
 from hwrjax.limits import MAX_FRAMES
 
 HEIGHT = 64
@@ -34,7 +34,7 @@ def find_line(
     to_user = np.eye(3)
     for turn in range(turns):
         to_user = to_user @ [[0, -1, (width, height)[turn % 2]], [1, 0, 0], [0, 0, 1]]
-    pixels = np.ascontiguousarray(np.rot90(pixels, turns))
+    pixels = one_channel_if_grey(np.ascontiguousarray(np.rot90(pixels, turns)))
     pixels = 255 - pixels if has_light_ink(pixels) != negative else pixels
     image = Ink(pixels, to_user, (width, height))
 
@@ -44,6 +44,13 @@ def find_line(
     if fine > rough and (band is None or len(band.strokes) < _FEWEST_ROWS):
         band = _band_at(image, fine)
     return band and _draw(image, band)
+
+
+def boxes_of_columns(line: Ink, count: int) -> Int[np.ndarray, "count 4"]:
+    """Where the ink lies in the user's image, for a line that is resized to so many columns."""
+    columns = line.pixels.shape[1]
+    strokes = line.pixels > 64 if line.strokes is None else line.strokes
+    return user_boxes(line, np.where(strokes, np.arange(columns) * count // columns, -1), count)
 
 
 def _draw(image: Ink, band: Band) -> Ink:
@@ -97,5 +104,6 @@ def _to_levels(
     """Plain paper becomes 0 and a firm stroke nearly 255."""
     inked = np.sort(shade[strokes > 0.5 * strokes.max()])
     firm = inked[int(0.85 * len(inked))] if len(inked) else shade.max()
-    paper = min(np.median(shade[::2, ::2]), firm / 3)
+    sample = np.sort(shade[::2, ::2], axis=None)
+    paper = min((sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2, firm / 3)
     return np.clip((shade - paper) * (230 / max(firm - paper, 0.02)), 0, 255).astype(np.uint8)

@@ -76,8 +76,8 @@ def user_boxes(
 
     An owner with no pixel gets an inside-out box, which adds nothing to a union.
     """
-    rows, columns = np.nonzero(owners >= 0)
-    owner = owners[rows, columns]
+    owned = np.flatnonzero(owners >= 0)
+    (rows, columns), owner = np.divmod(owned, owners.shape[1]), owners.take(owned)
     points = ink.to_user[:2] @ np.stack([columns + 0.5, rows + 0.5, np.ones(len(rows))])
     boxes = np.tile([*ink.user_size, 0, 0], (count, 1))
     for axis, limit in enumerate(ink.user_size):

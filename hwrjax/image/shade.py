@@ -32,15 +32,29 @@ def has_light_ink(image: UInt8[np.ndarray, "height width *colours"]) -> bool:
     grey = grey[:, max(0, grey.shape[1] // 2 - 256) :][:, :512]
     lighter = darker = 0.0
     for step in (1, 2, 4):
-        coarse = np.pad(grey[::step, ::step], 2, mode="symmetric")
+        coarse = _mirrored(grey[::step, ::step], 2)
         paper = cv2.resize(cv2.medianBlur(coarse, 5)[2:-2, 2:-2], grey.shape[::-1])
         if step == 4:
             # Thick strokes need the widest window, and a slip's corners mislead only that one.
-            paper = cv2.medianBlur(np.pad(paper[::4, ::4], 5, mode="symmetric"), 11)[5:-5, 5:-5]
+            paper = cv2.medianBlur(_mirrored(paper[::4, ::4], 5), 11)[5:-5, 5:-5]
             paper = cv2.resize(paper, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
         cubes = grey.astype(np.float32) - paper
         cubes *= cubes * cubes
-        total = float(np.abs(cubes).sum()) + 1
-        lighter += float(np.maximum(cubes, 0).sum()) / total
-        darker += float(np.maximum(-cubes, 0).sum()) / total
+        total, skew = cv2.norm(cubes, cv2.NORM_L1), cv2.sumElems(cubes)[0]
+        lighter += (total + skew) / (total + 1)
+        darker += (total - skew) / (total + 1)
     return lighter > _DARK_INK_ODDS * darker
+
+
+def one_channel_if_grey(
+    image: UInt8[np.ndarray, "height width *colours"],
+) -> UInt8[np.ndarray, "height width *colours"]:
+    """Many grey scans are stored in colour, which triples the work."""
+    if image.ndim == 2:
+        return image
+    red, *others = cv2.split(image)
+    return red if all(np.array_equal(red, other) for other in others) else image
+
+
+def _mirrored(grey: UInt8[np.ndarray, "height width"], margin: int) -> np.ndarray:
+    return cv2.copyMakeBorder(grey, margin, margin, margin, margin, cv2.BORDER_REFLECT)

@@ -124,9 +124,10 @@ def _to_matrices(
 
 def infer_values(matrices: Sequence[Matrix]) -> Values:
     """Logits and log probabilities are treated alike, so only probabilities need telling apart."""
+    if any((matrix < 0).any() for matrix in matrices):
+        return "logits"
     sums = np.concatenate([matrix.sum(1, dtype=float) for matrix in matrices])
-    sums = sums[np.isfinite(sums) & (sums != 0)]
-    if any((matrix < 0).any() for matrix in matrices) or not len(sums):
+    if not len(sums := sums[np.isfinite(sums) & (sums != 0)]):
         return "logits"
     if np.allclose(sums, 1, atol=0.05):
         return "probabilities"
@@ -140,21 +141,26 @@ def to_log_probabilities(matrix: Matrix, values: Values) -> Matrix:
     """Normalise each frame. Frames of zeros at the end are padding."""
     if len(matrix) > MAX_FRAMES:
         raise HwrjaxError(f"has more than the limit of {MAX_FRAMES} frames. Give one word or line.")
-    matrix = matrix.astype(np.float64)
-    if np.isnan(matrix).any() or np.isposinf(matrix).any():
-        frame = np.argmax((np.isnan(matrix) | np.isposinf(matrix)).any(1))
+    exact = np.float64 if values == "probabilities" or matrix.dtype not in ("f2", "f4") else "f4"
+    matrix = matrix.astype(exact)
+    if not matrix.max(initial=0) < np.inf:
+        frame = np.argmin(matrix.max(1) < np.inf)
         raise HwrjaxError(f"frame {frame} holds NaN or infinity. Check the network that made it.")
-    matrix = matrix[: 1 + np.flatnonzero(matrix.any(1)).max(initial=-1)]
-    if values == "probabilities":
-        if (matrix < 0).any():
-            raise HwrjaxError("holds negative probabilities. Set --values to logits.")
-        with np.errstate(divide="ignore"):
+    if not matrix[-1:].any():
+        matrix = matrix[: 1 + np.flatnonzero(matrix.any(1)).max(initial=-1)]
+    with np.errstate(divide="ignore", over="ignore"):
+        if values == "probabilities":
+            if (matrix < 0).any():
+                raise HwrjaxError("holds negative probabilities. Set --values to logits.")
             matrix = np.log(matrix)
-    peaks = matrix.max(1, keepdims=True, initial=-np.inf)
-    if np.isneginf(peaks).any():
-        raise HwrjaxError(f"frame {peaks.argmin()} gives no class any chance. Check the lengths.")
-    # Masks such as -1e300 would overflow float32, and so would the sum of a few at its edge.
-    matrix = np.where(matrix - peaks < -1e30, -np.inf, matrix - peaks).astype(np.float32)
+        peaks = matrix[np.arange(len(matrix)), matrix.argmax(1), None]
+        if peaks.min(initial=0) == -np.inf:
+            raise HwrjaxError(
+                f"frame {peaks.argmin()} gives no class any chance. Check the lengths."
+            )
+        matrix = (matrix - peaks).astype(np.float32, copy=False)
+    # The sum of a few masks such as -1e38 would overflow float32.
+    matrix[matrix < -1e30] = -np.inf
     return matrix - np.log(np.exp(matrix).sum(1, keepdims=True))
 
 

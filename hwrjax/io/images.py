@@ -100,7 +100,8 @@ def from_pillow(image: Image.Image, name: str) -> Pixels:
         image = ImageOps.exif_transpose(image)
         if image.mode.startswith(("I", "F")):
             return from_array(np.asarray(image), name)
-        if image.has_transparency_data:
+        opaque = image.mode == "RGBA" and np.asarray(image.getchannel("A")).min() == 255
+        if image.has_transparency_data and not opaque:
             return from_array(np.asarray(image.convert("RGBA")), name)
         return from_array(np.asarray(image.convert("L" if image.mode in "1L" else "RGB")), name)
     except _DAMAGE as error:

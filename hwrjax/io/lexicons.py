@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io import hunspell
+from hwrjax.io.large_lists import parsed_once
 from hwrjax.io.list_kinds import (
     are_addresses,
     are_amounts,
@@ -57,7 +59,11 @@ def load_lexicon(
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
     """
     if isinstance(source, str | os.PathLike):
-        return make_lexicon(_read(Path(source), column, encoding), str(source))
+        path, name = Path(source), str(source)
+        found = parsed_once(
+            path, lambda: make_lexicon(_read(path, column, encoding), name), column, encoding
+        )
+        return replace(found, name=name)
     pairs = list(source.items() if isinstance(source, Mapping) else ((x, None) for x in source))
     if odd := [text for text, _ in pairs if not isinstance(text, str)]:
         raise HwrjaxError(f"the lexicon: the entry {odd[0]!r} is not text. Give strings.")

@@ -1,11 +1,17 @@
 """Plan a depth-first walk of the tree in full blocks, so that the scan's memory stays in cache."""
 
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 from flax import struct
 from jaxtyping import Bool, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.arrays import AnyArray, aligned_zeros
 from hwrjax.buckets import bucket
+
+if TYPE_CHECKING:
+    from hwrjax.lexicon.tree import Nodes
 
 BLOCK = 248
 """Not a power of two, whose strides would collide in the cache."""
@@ -38,54 +44,48 @@ class Schedule(struct.PyTreeNode):
     blocks: int = struct.field(pytree_node=False)
 
 
-def plan_scan(trees: list[dict[str, np.ndarray]]) -> list[Schedule]:
-    """Schedules of one shape, given the arrays of each shard's `Tree`."""
-    plans = [_plan(tree["children"]) for tree in trees]
-    size = bucket(max(map(len, plans)), smallest=32)
-    spellings = bucket(max(int((tree["rows"] >= 0).sum()) for tree in trees), smallest=1024)
-    blocks = bucket(1 + max((target for plan in plans for _, target in plan), default=0))
+def plan_scans(
+    trees: list["Nodes"], endings: list[np.ndarray], depth: int, symbols: int
+) -> list[Schedule]:
+    """Schedules of one shape, given the nodes at which each tree's spellings end."""
+    # A block is short only when it empties the stack, which can happen once a level.
+    nodes = max(int(tree.children[:, 1].sum()) for tree in trees)
+    steps = bucket(nodes // BLOCK + depth + 1)
+    spellings = bucket(max(map(len, endings)), smallest=1024)
+    slots = np.min_scalar_type((depth + 2) * BLOCK)
     schedules = []
-    for plan, tree in zip(plans, trees, strict=True):
-        nodes, sources = np.zeros((2, size, BLOCK), np.int32)
-        targets = np.zeros(size, np.int32)
-        for step, (edges, target) in enumerate(plan):
-            nodes[step, : len(edges)], sources[step, : len(edges)] = edges.T
-            targets[step] = target
-        symbols, rows = tree["symbols"][nodes], tree["rows"][nodes.ravel()]
-        doubled = symbols == tree["symbols"][tree["parents"][nodes]]
-        places = np.flatnonzero(rows >= 0)
-        places = places[rows[places].argsort()]
-        padding = (0, spellings - len(places))
-        endings, ending_nodes = (np.pad(x, padding) for x in (places, nodes.ravel()[places]))
+    for tree, ending_nodes in zip(trees, endings, strict=True):
+        kinds = (np.min_scalar_type(symbols - 1), np.bool_, slots)
+        own, doubled, sources = (aligned_zeros((steps, BLOCK), kind) for kind in kinds)
+        targets, places, count = np.zeros(steps, np.int32), np.zeros(spellings, np.int32), 0
+        place_of = np.zeros(len(tree.rows), np.int32)
+        for step, ((children, parent_slots, parent_symbols), target) in enumerate(_plan(tree)):
+            lanes, added = slice(len(children)), tree.symbols[children]
+            own[step, lanes], doubled[step, lanes] = added, added == parent_symbols
+            sources[step, lanes], targets[step], count = parent_slots, target, step + 1
+            place_of[children] = step * BLOCK + np.arange(len(children))
+        places[: len(ending_nodes)] = place_of[ending_nodes]
+        padded = np.pad(ending_nodes, (0, spellings - len(ending_nodes)))
         schedules.append(
-            Schedule(
-                np.maximum(symbols, 0),
-                doubled,
-                sources,
-                targets,
-                endings.astype(np.int32),
-                ending_nodes,
-                np.array(len(plan), np.int32),
-                blocks,
-            )
+            Schedule(own, doubled, sources, targets, places, padded, np.array(count, np.int32), 0)
         )
-    return schedules
+    blocks = bucket(1 + max(int(one.targets.max()) for one in schedules))
+    return [one.replace(blocks=blocks) for one in schedules]
 
 
-def _plan(children: np.ndarray) -> list[tuple[np.ndarray, int]]:
-    """Keep a stack of (node, parent's slot), deepest last, and take a block off its end."""
-    plan = []
-    waiting = _edges(children, np.zeros(1, int), 0)
-    while len(waiting):
-        waiting, edges = waiting[:-BLOCK], waiting[-BLOCK:]
-        target = waiting[-1, 1] // BLOCK + 1 if len(waiting) else 0
-        plan.append((edges.copy(), target))
-        waiting = np.concatenate([waiting, _edges(children, edges[:, 0], target)])
-    return plan
+def _plan(tree: "Nodes") -> Iterator[tuple[Int[np.ndarray, "3 lanes"], int]]:
+    """Keep a stack of edges, deepest last, and take a block off its end."""
+    waiting = _edges(tree, np.zeros(1, int), 0)
+    while waiting.size:
+        waiting, edges = waiting[:, :-BLOCK], waiting[:, -BLOCK:]
+        target = waiting[1, -1] // BLOCK + 1 if waiting.size else 0
+        yield edges, target
+        waiting = np.concatenate([waiting, _edges(tree, edges[0], target)], axis=1)
 
 
-def _edges(children: np.ndarray, nodes: np.ndarray, block: int) -> np.ndarray:
-    first, counts = children[nodes].T
-    lanes = np.repeat(np.arange(len(nodes)), counts)
-    child = (first - counts.cumsum() + counts)[lanes] + np.arange(len(lanes))
-    return np.stack([child, block * BLOCK + lanes], axis=1)
+def _edges(tree: "Nodes", nodes: np.ndarray, block: int) -> Int[np.ndarray, "3 edges"]:
+    """Each child of the nodes, its parent's slot and its parent's symbol."""
+    first, counts = tree.children[nodes].T
+    lanes = np.arange(len(nodes)).repeat(counts)
+    children = (first - counts.cumsum() + counts)[lanes] + np.arange(len(lanes))
+    return np.array([children, block * BLOCK + lanes, tree.symbols[nodes][lanes]])

@@ -1,6 +1,7 @@
 """A lexicon spelled for one model and split into trees."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from jaxtyping import Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.packed import Spellings, chunks
 from hwrjax.lexicon.spelling import Speller, spell_entries, speller_of
-from hwrjax.lexicon.tree import Tree, build_trees, encode
+from hwrjax.lexicon.tree import Tree
 from hwrjax.lexicon.words import Lexicon
 
 
@@ -49,15 +52,44 @@ class ShardedLexicon(NamedTuple):
         return self.owners[self.starts[row] : self.starts[row + 1]].tolist()
 
 
+class DistinctSpellings(NamedTuple):
+    """Each spelling once, in the order of the list. `ShardedLexicon` describes the other fields."""
+
+    spellings: Spellings
+    owners: Int[np.ndarray, " pairs"]
+    starts: Int[np.ndarray, " spellings+1"]
+
+    @property
+    def likeliest(self) -> Int[np.ndarray, " spellings"]:
+        """The entry that stands for each spelling."""
+        return self.owners[self.starts[:-1]]
+
+
 def shard_lexicon(lexicon: Lexicon, speller: str | Speller, count: int = 1) -> ShardedLexicon:
     """Spell every entry, and split the spellings into `count` trees of one shape."""
-    alphabet = speller_of(speller).alphabet
-    row_of: dict[str, int] = {}
-    pairs = {
-        (row_of.setdefault(spelling, len(row_of)), entry): None
-        for entry, spelling in spell_entries(lexicon.entries, speller)
-    }
-    if not pairs:
+    alphabet, distinct = speller_of(speller).alphabet, distinct_spellings(lexicon, speller)
+    spellings, likeliest = distinct.spellings, distinct.likeliest
+    frequencies = 1 + sum(np.bincount(x, minlength=len(alphabet)) for _, x in spellings.columns())
+    log_priors = np.log(frequencies / np.sum(frequencies)).astype(np.float32)
+    trees = build_trees(spellings, alphabet, lexicon.log_priors[likeliest], shards=count)
+    entries = np.pad(likeliest, (0, bucket(len(likeliest), smallest=1024) - len(likeliest)))
+    spelled = np.bincount(distinct.owners, minlength=len(lexicon))
+    shards = [Shard(tree, entries, log_priors) for tree in trees]
+    return ShardedLexicon(shards, *distinct[1:], int(spelled.max()), np.flatnonzero(spelled == 0))
+
+
+def distinct_spellings(lexicon: Lexicon, speller: str | Speller) -> DistinctSpellings:
+    """Spell every entry, and group the entries by their spellings."""
+    alphabet, owner_chunks, altered_chunks = speller_of(speller).alphabet, [], []
+
+    def texts() -> Iterator[str]:
+        for pairs in chunks(spell_entries(lexicon.entries, speller)):
+            owner_chunks.append(np.array([entry for entry, _ in pairs], np.int32))
+            altered_chunks.append(np.array([text != lexicon.entries[at] for at, text in pairs]))
+            yield from (text for _, text in pairs)
+
+    spellings = Spellings.of(texts(), alphabet)
+    if not owner_chunks:
         remedy = "Check the file's encoding, or train a model on this script."
         if re.search(r"\\[dws]|\[.+\]|\{\d", lexicon.entries[0]):
             remedy = "It looks like a regular expression: give it with --pattern."
@@ -65,18 +97,24 @@ def shard_lexicon(lexicon: Lexicon, speller: str | Speller, count: int = 1) -> S
             f"{lexicon.name}: no entry, such as {lexicon.entries[0]!r}, can be spelled with the "
             f"model's characters. {remedy}"
         )
-    rows, owners = np.array(list(pairs), np.int32).T
+    order, new = spellings.sort(alphabet)
+    first, rows = np.zeros(len(order), bool), np.empty_like(order)
+    first[order[new]] = True
+    rows[order] = (first.cumsum(dtype=np.int32) - 1)[order[new]][new.cumsum(dtype=np.int32) - 1]
+    owners, altered = np.concatenate(owner_chunks), np.concatenate(altered_chunks)
+    pairs = np.sort(np.unique(rows * np.int64(len(lexicon)) + owners, return_index=True)[1])
+    rows, owners, altered = rows[pairs], owners[pairs], altered[pairs]
     # Among equals, an entry that is spelled as it stands goes before one that needed a stand-in.
-    spellings = list(row_of)
-    altered = [spellings[row] != lexicon.entries[entry] for row, entry in pairs]
     owners = owners[np.lexsort((altered, -lexicon.log_priors[owners], rows))]
     starts = np.r_[0, np.bincount(rows).cumsum()].astype(np.int32)
-    likeliest = owners[starts[:-1]]
+    return DistinctSpellings(spellings.pick(np.flatnonzero(first)), owners, starts)
 
-    frequencies = 1 + np.bincount(encode("".join(spellings), alphabet), minlength=len(alphabet))
-    log_priors = np.log(frequencies / frequencies.sum()).astype(np.float32)
-    entries = np.pad(likeliest, (0, bucket(len(likeliest), smallest=1024) - len(likeliest)))
-    trees = build_trees(spellings, alphabet, lexicon.log_priors[likeliest], shards=count)
-    spelled = np.bincount(owners, minlength=len(lexicon))
-    shards = [Shard(tree, entries, log_priors) for tree in trees]
-    return ShardedLexicon(shards, owners, starts, int(spelled.max()), np.flatnonzero(spelled == 0))
+
+def warn_of_unspelled(lexicon: Lexicon, unspelled: Int[AnyArray, " unspelled"]) -> None:
+    """Say which entries are left out, if any."""
+    if len(unspelled):
+        examples = ", ".join(repr(lexicon.entries[entry]) for entry in unspelled[:3])
+        warn(
+            f"{lexicon.name}: {len(unspelled):,} of {len(lexicon):,} entries, such as "
+            f"{examples}, hold characters that the model lacks, and are left out."
+        )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hwrjax.direction import has_right_to_left, visual_characters, visual_order
+from hwrjax.lexicon.packed import chunks
 from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
 _MISSING = "\0"
@@ -100,22 +101,24 @@ def base_letters_of(text: str) -> str:
 
 def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int, str]]:
     letters, known = speller.letters, set(speller.letters)
-    forms = _forms(entries, letters)
-    joined = "\n".join(form for _, form in forms)
-    changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
-    spellings = (joined.translate(changes) if changes else joined).split("\n")[: len(forms)]
-    if speller.visual and has_right_to_left(joined):
-        # The alphabet may lack a bracket's mirror image.
-        spellings = [text if set(text) <= known else "" for text in map(visual_order, spellings)]
-    for (index, _), spelling in zip(forms, spellings, strict=True):
-        if spelling and _MISSING not in spelling:
-            yield index, spelling
+    for forms in chunks(_forms(entries, letters)):
+        joined = "\n".join([form for _, form in forms])
+        changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
+        spellings = (joined.translate(changes) if changes else joined).split("\n")
+        if speller.visual and has_right_to_left(joined):
+            # The alphabet may lack a bracket's mirror image.
+            spellings = [one if set(one) <= known else "" for one in map(visual_order, spellings)]
+        for (index, _), spelling in zip(forms, spellings, strict=False):
+            if spelling and _MISSING not in spelling:
+                yield index, spelling
 
 
-def _forms(entries: Sequence[str], letters: str) -> list[tuple[int, str]]:
+def _forms(entries: Sequence[str], letters: str) -> Iterator[tuple[int, str]]:
     """Each entry as it stands, and then the other ways in which people would write it."""
-    forms = list(enumerate(entries))
-    others = {i: _out_of_capitals(entry, letters) for i, entry in forms if entry.isupper()}
+    forms = list(entries)
+    others = {
+        i: _out_of_capitals(entry, letters) for i, entry in enumerate(forms) if entry.isupper()
+    }
     if ("ı" in letters or "İ" in letters) and any(map(_TURKISH.search, entries)):
         # Turkish pairs I with ı and İ with i. A list may hold foreign names too.
         lacking = {ord(a): b for a, b in _TURKISH_I.items() if a not in letters and b in letters}
@@ -126,10 +129,11 @@ def _forms(entries: Sequence[str], letters: str) -> list[tuple[int, str]]:
             own = entry.translate(lacking)
             titles = _out_of_capitals(own.replace("I", "ı"), letters) if index in others else []
             if _TURKISH.search(entry) or ("I" in entry and entry.replace("I", "İ") in listed):
-                forms[index], others[index] = (index, own), titles
+                forms[index], others[index] = own, titles
             else:
                 others[index] = [*others.get(index, []), own, *titles]
-    return forms + [(index, form) for index, own in others.items() for form in own]
+    yield from enumerate(forms)
+    yield from ((index, form) for index, own in others.items() for form in own)
 
 
 def _out_of_capitals(entry: str, alphabet: str) -> list[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.first_level.classifiers import Classifier
-from hwrjax.first_level.lenience import SLIPS, forgive
+from hwrjax.first_level.substitutions import SUBSTITUTIONS, substitute
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.image.bitmaps import LONGEST_CHUNK, by_chunk
 from hwrjax.image.chunk_features import chunk_features
@@ -20,7 +20,7 @@ from hwrjax.image.segments import Segments, canvas_of, segment
 from hwrjax.recipes.recogniser import Observation, Recogniser
 
 Context = Literal["none", "left", "both"]
-_SLIP_PENALTY = -4.0
+_SUBSTITUTION_PENALTY = -4.0
 _DELETION_PENALTY = -4.0
 _FLOOR = 1e-7
 
@@ -61,7 +61,9 @@ class Chunks(Recogniser):
         ends = jnp.arange(cuts)
         real = (jnp.arange(sizes)[:, None] < ends) & (ends <= inputs.length)
         written = jnp.where(real[..., None], posteriors[..., :-1], 0).reshape(sizes * cuts, -1)
-        spelled = forgive(written, self.alphabet, jnp.full(len(SLIPS), _SLIP_PENALTY))
+        spelled = substitute(
+            written, self.alphabet, jnp.full(len(SUBSTITUTIONS), _SUBSTITUTION_PENALTY)
+        )
         whole = (
             jnp.log(spelled + _FLOOR).T.reshape(-1, sizes, cuts) - self.log_priors[:, None, None]
         )

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import cv2
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +13,13 @@ from jaxtyping import Array, Float, Int, UInt8
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.first_level.encoder import STRIDE
-from hwrjax.first_level.lenience import forgive, free_initials
+from hwrjax.first_level.layers import Owners
 from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.first_level.substitutions import free_initials, substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.ink import Ink
-from hwrjax.image.lines import find_line
-from hwrjax.image.normalise import user_boxes
+from hwrjax.image.lines import boxes_of_columns, find_line
+from hwrjax.precision import reads_in_bfloat16
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.rescoring.spans import SpanRescorer, between_twins
 from hwrjax.search.alignment import Candidates
@@ -25,6 +27,8 @@ from hwrjax.search.alignment import Candidates
 HEIGHT = 48
 _COLUMNS_A_CANVAS_COLUMN = 0.9
 """This gives a character about 14 columns. The pretrained attention needs that many."""
+_FEWEST_LINES = 8
+"""Room in a strip. A product with a single row would be rounded in another order."""
 _TINY = 1e-30
 
 
@@ -53,44 +57,56 @@ class Lines(Recogniser):
     """Its second opinion is an MLP that sees each character whole.
 
     Attributes:
-        penalties: The log costs of `hwrjax.first_level.lenience.SLIPS`.
+        penalties: The log costs of `hwrjax.first_level.substitutions.SUBSTITUTIONS`.
     """
 
     shortlist: ClassVar[int] = 5
+    worth_halving: ClassVar[bool] = True
     params: dict[str, Any]
     rescorer: dict[str, Any]
-    penalties: Float[AnyArray, " slips"]
+    penalties: Float[AnyArray, " kinds"]
     alphabet: str = struct.field(pytree_node=False)
+
+    def network(self, lines: int = 1, halved: bool = False) -> nn.Module:
+        """The module that `params` belong to, for strips of up to so many lines."""
+        return LineNetwork(self.alphabet, lines, halved)
 
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
         return find_line(pixels)
 
     def observe(self, ink: Ink) -> Observation:
-        columns = ink.pixels.shape[1]
-        frames = frames_of(columns)
+        frames = frames_of(ink.pixels.shape[1])
         pixels = network_pixels(ink.pixels * np.float32(1 / 255), frames)
-        padded = np.pad(pixels, ((0, 0), (0, STRIDE * (bucket(frames, smallest=48) - frames))))
-        strokes = ink.pixels > 64 if ink.strokes is None else ink.strokes
-        owners = np.where(strokes, np.arange(columns) * STRIDE * frames // columns, -1)
-        boxes = user_boxes(ink, owners, STRIDE * frames)
-        return Observation(View(padded, np.array(frames, np.int32)), boxes, STRIDE)
+        padded = np.zeros((HEIGHT, STRIDE * bucket(frames, smallest=48)), np.float32)
+        padded[:, : STRIDE * frames] = pixels
+        view = View(padded, np.array(frames, np.int32))
+        return Observation(view, boxes_of_columns(ink, STRIDE * frames), STRIDE)
+
+    def encode_strip(
+        self, pixels: Float[Array, "height width"], owners: Owners, lines: int
+    ) -> Frames:
+        """The frames of lines that lie end to end. It has a legibility and a length for each."""
+        network = self.network(lines, self.worth_halving and reads_in_bfloat16())
+        outputs: Any = network.apply({"params": self.params}, pixels, owners)
+        real = owners[:, None] >= 0
+        return Frames(
+            jnp.where(real, jax.nn.softmax(outputs.logits), 0),
+            jnp.where(real, outputs.features, 0),
+            jax.nn.sigmoid(outputs.legible),
+            (owners == jnp.arange(lines)[:, None]).sum(1),
+        )
 
     def encode(self, inputs: View | Frames) -> Frames:
         if isinstance(inputs, Frames):
             return inputs
         owners = jnp.where(jnp.arange(inputs.pixels.shape[1] // STRIDE) < inputs.length, 0, -1)
-        outputs: Any = LineNetwork(self.alphabet).apply(
-            {"params": self.params}, inputs.pixels, owners
-        )
-        real = owners[:, None] == 0
-        posteriors = jnp.where(real, jax.nn.softmax(outputs.logits), 0)
-        features = jnp.where(real, outputs.features, 0)
-        return Frames(posteriors, features, jax.nn.sigmoid(outputs.legible[0]), inputs.length)
+        strip = self.encode_strip(inputs.pixels, owners, _FEWEST_LINES)
+        return strip._replace(legibility=strip.legibility[0], length=inputs.length)
 
     def first_level(self, inputs: View | Frames) -> CtcTable:
         frames = self.encode(inputs)
         written = jnp.asarray(frames.posteriors)[:, 1:]
-        spelled = forgive(written, self.alphabet, self.penalties)
+        spelled = substitute(written, self.alphabet, self.penalties)
         return _table(frames, jnp.maximum(spelled, free_initials(written, self.alphabet)))
 
     def as_written(self, inputs: View | Frames) -> CtcTable:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.first_level.frame_network import HEIGHT, STRIDE, FrameNetwork
-from hwrjax.first_level.lenience import forgive
+from hwrjax.first_level.substitutions import substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import column_boxes, normalise
@@ -34,12 +34,13 @@ class Neural(Recogniser):
     """Its second opinion is the same network on a wider view, whose frames fall differently.
 
     Attributes:
-        penalties: The log costs of `hwrjax.first_level.lenience.SLIPS`.
+        penalties: The log costs of `hwrjax.first_level.substitutions.SUBSTITUTIONS`.
     """
 
+    batch: ClassVar[int] = 1
     shortlist: ClassVar[int] = 3
     params: dict[str, Any]
-    penalties: Float[AnyArray, " slips"]
+    penalties: Float[AnyArray, " kinds"]
     alphabet: str = struct.field(pytree_node=False)
 
     def observe(self, ink: Ink) -> Observation:
@@ -72,7 +73,7 @@ class Neural(Recogniser):
     def _table(self, view: View) -> CtcTable:
         posteriors = self.posteriors(view)
         written = jnp.where(_real(view)[:, None], posteriors[:, 1:], 0)
-        spelled = forgive(written, self.alphabet, self.penalties)
+        spelled = substitute(written, self.alphabet, self.penalties)
         return CtcTable(jnp.log(spelled + 1e-30), jnp.log(posteriors[:, 0] + 1e-30), view.length)
 
 

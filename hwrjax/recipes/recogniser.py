@@ -1,4 +1,4 @@
-"""What every recipe provides. The rest of the pipeline is shared."""
+"""What every recipe provides. All else is shared."""
 
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -38,6 +38,8 @@ class Recogniser(struct.PyTreeNode):
 
     shortlist: ClassVar[int]
     """How many of the first pass's best entries are worth rescoring."""
+    batch: ClassVar[int] = 16
+    """How many images `read` searches together. In a loop, XLA's convolutions are slow."""
 
     if TYPE_CHECKING:
 

@@ -11,7 +11,7 @@ HIDDEN = 8
 _FAR = 60.0
 
 
-class Judge(struct.PyTreeNode):
+class ConfidenceNetwork(struct.PyTreeNode):
     """A small MLP that says how likely the best candidate is to be right.
 
     Attributes:
@@ -24,7 +24,7 @@ class Judge(struct.PyTreeNode):
     thresholds: Float[np.ndarray, " points"]
     errors: Float[np.ndarray, " points"]
 
-    def confidence(self, ranking: Ranking) -> float:
+    def __call__(self, ranking: Ranking) -> float:
         """The probability that the first candidate is right."""
         return float(sigmoid(logits(self.params, features(ranking))))
 
@@ -66,7 +66,7 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
 
 def logits(params: dict, features: Float[np.ndarray, "*words features"]) -> np.ndarray:
     """The network, in operators alone: JAX trains it, and NumPy runs it with no compilation."""
-    # New features go last, so a stored judge takes only as many as it was fitted to.
+    # New features go last, so a stored network takes only as many as it was fitted to.
     x = (features[..., : len(params["mean"])] - params["mean"]) / params["scale"]
     hidden = x @ params["hidden"] + params["hidden_bias"]
     return x @ params["direct"] + hidden / (1 + abs(hidden)) @ params["output"] + params["bias"]

@@ -1,9 +1,10 @@
 """A confidence for the output of any CTC network, which comes with no calibration."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from hwrjax.first_level.tables import CtcTable
 
@@ -20,26 +21,29 @@ class BestPath(NamedTuple):
     characters: int
 
 
-def best_path(table: CtcTable) -> BestPath:
-    """Its log probability, and how many characters it spells."""
-    scores, blank = np.asarray(table.scores)[: table.length], table.blank[: table.length]
-    symbols = scores.argmax(1)
-    best = scores[np.arange(len(scores)), symbols]
-    path = np.where(best > blank, symbols, -1)
-    starts = np.count_nonzero((path[1:] != path[:-1]) & (path[1:] >= 0)) + (path[:1] >= 0).sum()
-    return BestPath(float(np.maximum(best, blank).sum()), int(starts))
+def best_paths(tables: CtcTable) -> list[BestPath]:
+    """For each of some stacked tables, its log probability and how many characters it spells."""
+    real = np.arange(tables.blank.shape[1]) < tables.length[:, None]
+    symbols = tables.scores.argmax(2)
+    best = np.take_along_axis(tables.scores, symbols[..., None], 2)[..., 0]
+    paths = np.where(real & (best > tables.blank), symbols, -1)
+    starts = ((np.diff(paths, prepend=-1) != 0) & (paths >= 0)).sum(1)
+    scores = np.maximum(best, tables.blank).sum(1, where=real)
+    return list(map(BestPath, scores.tolist(), starts.tolist()))
 
 
-def shares(scores: Float[np.ndarray, " entries"], path: BestPath) -> Float[np.ndarray, " entries"]:
+def shares(scores: Sequence[float], path: BestPath) -> list[float]:
     """The chance that each entry was written, against the others and a text that is not listed.
 
     That text scores as the network's own reading does, less an allowance for misread characters.
     """
     allowed = _ALLOWED_IN_ALL + _ALLOWED_A_CHARACTER * path.characters
     # The reading's probability, over all its paths, lies between that of the best and 1.
-    unlisted = path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)
-    softened = _SOFTENING * np.append(scores, unlisted)
-    return np.exp(softened[:-1] - np.logaddexp.reduce(softened))
+    scores = [*scores, path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)]
+    best = max(scores)
+    odds = [math.exp(_SOFTENING * (score - best)) for score in scores]
+    total = sum(odds)
+    return [one / total for one in odds[:-1]]
 
 
 def is_hopeless(score: float, path: BestPath) -> bool:

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     ranks: Int[Array, " 6"]
 
 
-def weigh(
+def gather_evidence(
     table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""], alignment: Alignment
 ) -> Evidence:
     """Compare one aligned spelling with what the first level would have read unaided."""

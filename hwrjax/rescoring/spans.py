@@ -1,6 +1,6 @@
 """Score the N best of a CTC pass again, with an MLP that sees each character whole.
 
-CTC judges a character by one or two frames, and never asks how much ink it leaves to each. Here
+CTC networks a character by one or two frames, and never asks how much ink it leaves to each. Here
 each candidate cuts the line in its own way (Koerich et al., 2002, section 3), so a rival that
 squeezes a character in, or stretches one over two, shows it.
 """
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hwrjax.first_level.lenience import small_letters
+from hwrjax.first_level.substitutions import small_letters
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.search.alignment import Candidates
+from hwrjax.xla_hints import apart
 
 _PARTS, _PROJECTED, _HIDDEN, _FIT = 3, 96, 192, 64
 _REACH = 5
@@ -52,8 +53,10 @@ class SpanRescorer(nn.Module):
         hidden = nn.gelu(nn.Dense(_HIDDEN, name="hidden")(seen))
 
         letters = jnp.asarray(small_letters(self.alphabet))[candidates.symbols]
-        log_probs = nn.log_softmax(nn.Dense(len(self.alphabet), name="classes")(hidden))
-        log_probs = jnp.take_along_axis(log_probs, letters[..., None], axis=-1)
+        logits = nn.Dense(len(self.alphabet), name="classes")(hidden.reshape(-1, _HIDDEN))
+        logits = apart(logits).reshape(*real.shape, -1)
+        log_probs = jnp.take_along_axis(logits, letters[..., None], axis=-1)
+        log_probs -= nn.logsumexp(logits, axis=-1, keepdims=True)
 
         # A letter's shape and width depend on its neighbours. Row 0 stands for none.
         named = jnp.pad(jnp.where(real, letters + 1, 0), ((0, 0), (1, 1)))
@@ -101,7 +104,7 @@ def _pool(frames: Float[Array, "frames channels"], starts: Array, ends: Array) -
     cuts = starts[..., None] + (ends - starts)[..., None] * np.linspace(
         0, 1, _PARTS + 1, dtype="f4"
     )
-    at = jnp.arange(len(frames))
-    shares = jnp.diff(jnp.clip(cuts[..., None] - at, 0, 1), axis=-2)
-    means = shares @ frames * (_PARTS / (ends - starts))[..., None, None]
-    return means.reshape(*starts.shape, -1)
+    at = np.arange(len(frames), dtype=np.float32)
+    before, after = (own.reshape(-1, 1) - at for own in (cuts[..., :-1], cuts[..., 1:]))
+    shares = jnp.clip(after, 0, 1) - jnp.clip(before, 0, 1)
+    return (shares @ frames).reshape(*starts.shape, -1) * (_PARTS / (ends - starts))[..., None]

@@ -8,18 +8,22 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MOST_THREADS, _AHEAD_A_THREAD = 4, 3
+_MOST_THREADS = 4
 
 
-def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def map_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 3 * _MOST_THREADS
+) -> Iterator[Result]:
     """`map` on threads. OpenCV and XLA release the interpreter's lock, so these overlap."""
-    threads = min(usable_cores(), _MOST_THREADS)
+    if (threads := min(usable_cores(), _MOST_THREADS)) == 1:
+        yield from map(function, items)
+        return
     workers = ThreadPoolExecutor(threads)
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
             pending.append(workers.submit(function, item))
-            if len(pending) > threads * _AHEAD_A_THREAD:
+            if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

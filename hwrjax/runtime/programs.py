@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hwrjax.io.cache import cache_path, load_cached, store_cached
+from hwrjax.precision import reads_in_bfloat16
 from hwrjax.rescoring.evidence import Evidence
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
@@ -39,7 +40,8 @@ def _program(
     function: Callable[..., Any], structure: Any, shapes: tuple, static: tuple
 ) -> Callable[..., Any]:
     numerics = [jax.config.values[n] for n in ("jax_enable_x64", "jax_default_matmul_precision")]
-    setting = (jax.__version__, flax.__version__, jax.default_backend(), numerics)
+    setting: tuple = (jax.__version__, flax.__version__, jax.default_backend(), numerics)
+    setting += (reads_in_bfloat16(),)
     key = repr((function.__name__, structure, shapes, static, setting))
     path = cache_path("programs", key.encode(errors="surrogatepass"))
     specifications = [jax.ShapeDtypeStruct(*shape) for shape in shapes]

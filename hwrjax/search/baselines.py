@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.buckets import bucket
 from hwrjax.first_level.arc_hmm import FINAL, LONGEST, ArcHmms, advance, case_models, leave
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 from hwrjax.search.spans import change_case, flank
-from hwrjax.search.step import Flags, Lanes, Prefixes, Store, apart, rows, take
+from hwrjax.search.step import Flags, Lanes, Prefixes, Store
 from hwrjax.semiring import MAX
-from hwrjax.xla_hints import as_one_kernel, unfused
+from hwrjax.xla_hints import apart, as_one_kernel, rows, take, unfused
 
 _LANES = 32
 

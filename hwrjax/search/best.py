@@ -2,41 +2,81 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.search.step import take
+from hwrjax.xla_hints import take
+
+RIVAL_MARGIN = 8.0
+"""A rival is an entry whose log score is within this of the best one's."""
 
 
 class Best(NamedTuple):
     """Nodes at which spellings end, best first. A score of `-inf` marks an empty place."""
 
-    scores: Float[Array, " count"]
-    nodes: Int[Array, " count"]
+    scores: Float[Array, "*words count"]
+    nodes: Int[Array, "*words count"]
 
 
-def no_best(count: int) -> Best:
-    """An empty list."""
-    return Best(jnp.full(count, -jnp.inf, float), jnp.full(count, ROOT, jnp.int32))
+def no_best(*shape: int) -> Best:
+    """Empty lists."""
+    return Best(jnp.full(shape, -jnp.inf, float), jnp.full(shape, ROOT, jnp.int32))
 
 
-def merge(best: Best, new: Best, tree: Tree) -> Best:
-    """Let in what beats the last place. Ties go to the earlier row."""
+def bar_of(scores: Float[Array, "words places"], count: int) -> Float[Array, " words"]:
+    """What an entry must score to be among the `count` best, or a rival in a place after them.
 
-    def insert() -> Best:
-        scores, nodes = (jnp.concatenate(pair) for pair in zip(best, new, strict=True))
-        costs, _, nodes = lax.sort((-scores, take(tree.rows, nodes), nodes), num_keys=2)
-        return Best(-costs[: len(best.nodes)], nodes[: len(best.nodes)].astype(jnp.int32))
-
-    highest = new.scores.max()
-    matters = (highest >= best.scores[-1]) & (highest > -jnp.inf)
-    return lax.cond(matters, insert, lambda: best)
+    It is a little less, so that neither rounding nor a tie prunes an entry.
+    """
+    rival = jnp.maximum(scores[:, -1], scores[:, 0] - RIVAL_MARGIN)
+    bar = jnp.minimum(scores[:, count - 1], rival)
+    return bar - 1e-3 - 1e-5 * jnp.abs(bar)
 
 
-def spell(tree: Tree, node: Int[Array, ""]) -> tuple[Int[Array, " characters"], Int[Array, ""]]:
-    """The symbols on the way to a node, padded with 0, and their number."""
-    _, path = lax.scan(lambda at, _: (tree.parents[at], at), node, length=tree.depth)
-    symbols, length = jnp.where(path == ROOT, 0, tree.symbols[path]), (path != ROOT).sum()
-    return symbols if tree.backward else jnp.roll(symbols[::-1], length), length
+def without_distant(best: Best, count: int) -> Best:
+    """After the `count` best, keep only rivals."""
+    kept = best.scores >= best.scores[..., :1] - RIVAL_MARGIN
+    kept |= jnp.arange(kept.shape[-1]) < count
+    return Best(jnp.where(kept, best.scores, -jnp.inf), jnp.where(kept, best.nodes, ROOT))
+
+
+def merge(
+    best: Best, new: Best, words: Int[Array, " lanes"], offered: Bool[Array, " lanes"], tree: Tree
+) -> Best:
+    """Let each offered lane into its word's list if it belongs. Ties go to the earlier row."""
+    lane, place = jnp.arange(len(words), dtype=jnp.int32), jnp.arange(best.nodes.shape[1])
+
+    def insert_one_for_each_word(carry: tuple[Best, Array]) -> tuple[Best, Array]:
+        best, offered = carry
+        chosen = (
+            jnp.full(len(best.nodes), -1, jnp.int32).at[words].max(jnp.where(offered, lane, -1))
+        )
+        score = jnp.where(chosen >= 0, new.scores[chosen], -jnp.inf)[:, None]
+        node = new.nodes[chosen][:, None]
+        earlier = tree.at(best.nodes).rows < tree.at(node).rows
+        ahead = (best.scores > score) | ((best.scores == score) & earlier)
+        rank = (ahead | (chosen < 0)[:, None]).sum(1, keepdims=True)
+        best = Best(
+            *(
+                jnp.where(place < rank, old, jnp.where(place == rank, own, jnp.roll(old, 1, 1)))
+                for old, own in zip(best, (score, node), strict=True)
+            )
+        )
+        offered &= (take(chosen, words) != lane) & (new.scores >= take(best.scores[:, -1], words))
+        return best, offered
+
+    return lax.while_loop(lambda carry: carry[1].any(), insert_one_for_each_word, (best, offered))[
+        0
+    ]
+
+
+def spell(
+    tree: Tree, nodes: Int[Array, " count"]
+) -> tuple[Int[Array, "count characters"], Int[Array, " count"]]:
+    """The symbols on the way to each node, padded with 0, and their number."""
+    path = lax.scan(lambda at, _: (take(tree.parents, at), at), nodes, length=tree.depth)[1].T
+    symbols, lengths = jnp.maximum(tree.at(path).symbols, 0), (path != ROOT).sum(1)
+    return symbols if tree.backward else jax.vmap(jnp.roll)(symbols[:, ::-1], lengths), lengths

@@ -12,22 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.search.step import (
-    LONGEST_OUTLOOK,
-    Flags,
-    Lanes,
-    Outlook,
-    Prefixes,
-    Store,
-    apart,
-    fold_rows,
-    item,
-    rows,
-)
-from hwrjax.semiring import LOG, MAX, REAL, Semiring
-from hwrjax.xla_hints import as_one_kernel
+from hwrjax.search.step import LONGEST_OUTLOOK, Flags, Lanes, Outlook, Prefixes, Store
+from hwrjax.semiring import LOG, MAX, REAL, Semiring, smaller
+from hwrjax.xla_hints import apart, as_one_kernel, fold_rows, item, put, rows, transposed
 
-_HEADROOM = 80.0
+HEADROOM = 80.0
 """Probabilities start at e^80, so that they use the upper half of float32's range too."""
 _EXACT_RANGE = 140.0
 """Underflow sets in at e^-167 of the start, so what it loses is far below a score this low."""
@@ -39,13 +28,16 @@ _GROUPS = 32
 
 
 class CtcStep:
-    """The `Step` of a CTC table, in log scores: exact at any likelihood."""
+    """The `Step` of a CTC table, in log scores: exact at any likelihood.
+
+    Running the table's `padding` too gives the loop a fixed length, as a gradient needs.
+    """
 
     semiring = LOG
 
-    def __init__(self, table: CtcTable, backward: bool = False) -> None:
-        self._length = table.length
-        self._prepare(*_frames(table, backward), LOG.one)
+    def __init__(self, table: CtcTable, backward: bool = False, padding: bool = False) -> None:
+        self._length = len(table.blank) if padding else table.length
+        self._prepare(*in_reading_order(table, backward), LOG.one)
 
     def _prepare(self, scores: Array, blank: Array, start: Array | float) -> None:
         self._emitted, self._blank = scores.T, blank
@@ -59,12 +51,12 @@ class CtcStep:
         # A doubled letter needs a blank before it.
         entering = jnp.where(doubled[:, None], prefixes[:, 0], prefixes[:, 1])
         # Frames come one after another, so lanes go last, where XLA vectorises.
-        inputs = (_transpose(entering), _transpose(rows(self._emitted, symbols)))
+        inputs = (transposed(entering), transposed(rows(self._emitted, symbols)))
         run = partial(_run, self.semiring)
         # One kernel would lose the vectorised exp and log.
         run = partial(as_one_kernel, run) if self.semiring is REAL else run
         extended = run(*inputs, self._blank, self._length)
-        return _transpose(extended.reshape(-1, len(symbols))).reshape(prefixes.shape)
+        return transposed(extended.reshape(-1, len(symbols))).reshape(prefixes.shape)
 
     def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
         return prefixes[:, 1, self._length]
@@ -76,16 +68,11 @@ class BoundedCtcStep(CtcStep):
     semiring = REAL
 
     def __init__(self, table: CtcTable, backward: bool = False) -> None:
-        scores, blank = _frames(table, backward)
-        totals = jnp.logaddexp(jax.nn.logsumexp(scores, axis=1), blank)
-        totals = jnp.where(jnp.isneginf(totals), 0, totals)
-        scores, blank = scores - totals[:, None], blank - totals
-        lost = jnp.maximum(_most_flushed(scores), _most_flushed(blank))
+        scores, blank, self._offset, self.floor = normalised(table, backward)
         scores, blank = apart((jnp.exp(scores), jnp.exp(blank)))
-        self._length, self._offset = table.length, totals.sum()
-        self._prepare(scores, blank, jnp.exp(_HEADROOM))
-        self._outlook = Outlook(as_one_kernel(_best_completions, _grouped(scores), blank).T)
-        self.floor = self._offset + jnp.maximum(-_EXACT_RANGE, lost + _MARGIN)
+        self._length = table.length
+        self._prepare(scores, blank, jnp.exp(HEADROOM))
+        self._outlook = Outlook(as_one_kernel(best_completions, grouped(scores), blank).T)
 
     def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
         return self._to_log(super().finish(prefixes))
@@ -95,7 +82,34 @@ class BoundedCtcStep(CtcStep):
         return self._to_log(fold_rows(REAL, ways))
 
     def _to_log(self, scores: Array) -> Array:
-        return jnp.log(scores) - _HEADROOM + self._offset
+        return jnp.log(scores) - HEADROOM + self._offset
+
+
+def advance(
+    semiring: Semiring,
+    in_symbol: Array,
+    total: Array,
+    entering: Array,
+    emitted: Array,
+    blank: Array,
+) -> tuple[Array, Array, Array]:
+    """One frame of a prefix's paths: those that end in its last symbol, in a blank, and all."""
+    in_blank = semiring.times(total, blank)
+    in_symbol = semiring.times(semiring.plus(in_symbol, entering), emitted)
+    return in_symbol, in_blank, semiring.plus(in_blank, in_symbol)
+
+
+def normalised(table: CtcTable, backward: bool) -> tuple[Array, Array, Array, Array]:
+    """The symbols' and the blank's log probabilities, the log of the scale, and the floor.
+
+    Probabilities in float32 give every score above the floor exactly.
+    """
+    scores, blank = in_reading_order(table, backward)
+    totals = jnp.logaddexp(jax.nn.logsumexp(scores, axis=1), blank)
+    totals = jnp.where(jnp.isneginf(totals), 0, totals)
+    scores, blank = scores - totals[:, None], blank - totals
+    lost = jnp.maximum(_most_flushed(scores), _most_flushed(blank))
+    return scores, blank, totals.sum(), totals.sum() + jnp.maximum(-_EXACT_RANGE, lost + _MARGIN)
 
 
 def _run(
@@ -103,24 +117,17 @@ def _run(
     entering: Float[Array, "cuts lanes"],
     emitted: Float[Array, "cuts lanes"],
     blank: Float[Array, " cuts"],
-    length: Int[Array, ""],
+    length: Int[Array, ""] | int,
 ) -> Float[Array, "2 cuts lanes"]:
-    plus, times, zero, _ = semiring
+    def step(frame: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        *paths, scores = carry
+        inputs = (item(array, frame) for array in (entering, emitted, blank))
+        in_symbol, in_blank, total = advance(semiring, *paths, *inputs)
+        scores = put(scores, in_blank, 0, frame + 1)
+        return in_symbol, total, put(scores, total, 1, frame + 1)
 
-    def advance(frame: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        in_symbol, total, scores = carry
-        in_blank = times(total, item(blank, frame))
-        in_symbol = times(plus(in_symbol, item(entering, frame)), item(emitted, frame))
-        total = plus(in_blank, in_symbol)
-        for channel, row in enumerate((in_blank, total)):
-            at = [jnp.int32(index) for index in (channel, frame + 1, 0)]
-            scores = lax.dynamic_update_slice(
-                scores, row[None, None], at, allow_negative_indices=False
-            )
-        return in_symbol, total, scores
-
-    nothing = jnp.full((2, *entering.shape), zero, entering.dtype)
-    return lax.fori_loop(0, length, advance, (nothing[0, 0], nothing[0, 0], nothing))[2]
+    nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
+    return lax.fori_loop(0, length, step, (nothing[0, 0], nothing[0, 0], nothing))[2]
 
 
 def _most_flushed(scores: Array) -> Float[Array, ""]:
@@ -129,42 +136,45 @@ def _most_flushed(scores: Array) -> Float[Array, ""]:
     return flushed.max() + math.log(scores.size)
 
 
-def _grouped(scores: Float[Array, "cuts symbols"]) -> Float[Array, "cuts groups"]:
-    padded = jnp.pad(scores, ((0, 0), (0, -scores.shape[1] % _GROUPS)))
-    return padded.reshape(len(scores), -1, _GROUPS).max(1)
+def grouped(scores: Float[Array, "cuts symbols"]) -> Float[Array, "cuts groups"]:
+    """The best of each group of symbols."""
+    spare = ((0, 0), (0, -scores.shape[1] % _GROUPS))
+    return jnp.pad(scores, spare, mode="edge").reshape(len(scores), -1, _GROUPS).max(1)
 
 
-def _best_completions(
-    scores: Float[Array, "cuts groups"], blank: Float[Array, " cuts"]
+def best_completions(
+    scores: Float[Array, "cuts groups"],
+    blank: Float[Array, " cuts"],
+    semiring: Semiring = REAL,
+    longest: int = LONGEST_OUTLOOK,
 ) -> Float[Array, "cuts lengths"]:
     """At least the probability of any one ending of each length that starts at each frame.
 
     It sums over when each character starts, and lets the choice of character depend on that.
     """
+    plus, times, zero, one = semiring
 
     def back(after: tuple[Array, Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, Array]:
         # Each is indexed by the number of characters that have yet to start.
         in_symbol, in_blank, starting = after
         emitted, blank = frame
-        in_symbol = emitted[:, None] * jnp.minimum(in_symbol + in_blank + starting, 1)
-        in_blank = blank * jnp.minimum(in_blank + starting, 1)
+        onward = plus(in_blank, starting)
+        in_symbol = times(emitted[:, None], smaller(plus(in_symbol, onward), one))
+        in_blank = times(blank, smaller(onward, one))
         best = in_symbol
         while len(best) > 1:
             best = MAX.plus(best[: len(best) // 2], best[len(best) // 2 :])
-        best = jnp.maximum(best[0], _TINY)
-        starting = jnp.pad(jnp.append(best[:-2], MAX.plus(best[-2], best[-1])), (1, 0))
+        best = MAX.plus(best[0], jnp.asarray(_TINY)) if semiring is REAL else best[0]
+        starting = jnp.append(best[:-2], MAX.plus(best[-2], best[-1]))
+        starting = jnp.pad(starting, (1, 0), constant_values=zero)
         return (in_symbol, in_blank, starting), starting
 
-    nothing = jnp.zeros((scores.shape[1], LONGEST_OUTLOOK + 1), scores.dtype)
-    end = (nothing, jnp.eye(1, LONGEST_OUTLOOK + 1, dtype=scores.dtype)[0], nothing[0])
+    nothing = jnp.full((scores.shape[1], longest + 1), zero, scores.dtype)
+    end = (nothing, jnp.where(jnp.arange(longest + 1) == 0, one, nothing[0]), nothing[0])
     return lax.scan(back, end, (scores, blank), reverse=True)[1]
 
 
-def _transpose(x: Array) -> Array:
-    return as_one_kernel(jnp.transpose, x)
-
-
-def _frames(table: CtcTable, backward: bool) -> tuple[Array, Array]:
+def in_reading_order(table: CtcTable, backward: bool) -> tuple[Array, Array]:
     """One row a cut, in reading order. Those past the end are certain blanks, at no cost."""
     cuts = jnp.arange(len(table.blank) + 1)
     real, frames = cuts < table.length, table.length - 1 - cuts if backward else cuts

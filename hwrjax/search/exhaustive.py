@@ -7,11 +7,15 @@ from jaxtyping import Array, Float
 from hwrjax.lexicon.schedule import BLOCK
 from hwrjax.lexicon.tree import Tree
 from hwrjax.search.best import Best
-from hwrjax.search.step import Step, item, new_store, save, take
+from hwrjax.search.step import Step, new_store, save
+from hwrjax.xla_hints import item, take
 
 
-def score_all(step: Step, tree: Tree) -> Float[Array, " spellings"]:
-    """The log score and prior of each spelling of the shard in order of row, then `-inf`."""
+def score_all(step: Step, tree: Tree, *, padding: bool = False) -> Float[Array, " spellings"]:
+    """The log score and prior of each spelling of the shard in order of row, then `-inf`.
+
+    Running the schedule's `padding` too gives the loop a fixed length, as a gradient needs.
+    """
     schedule = tree.schedule
 
     def advance(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -20,12 +24,14 @@ def score_all(step: Step, tree: Tree) -> Float[Array, " spellings"]:
             item(array, index)
             for array in (schedule.symbols, schedule.doubled, schedule.sources, schedule.targets)
         )
-        prefixes = step.extend(store, sources, symbols, doubled)
+        prefixes = step.extend(store, sources.astype(jnp.int32), symbols.astype(jnp.int32), doubled)
         return save(store, target, prefixes), save(scores, index, step.finish(prefixes))
 
     start = new_store(step, schedule.blocks * BLOCK), jnp.zeros(schedule.symbols.size)
-    _, scores = lax.fori_loop(0, schedule.steps, advance, start)
-    return take(scores, schedule.endings) + take(tree.priors, schedule.ending_nodes)
+    _, scores = lax.fori_loop(
+        0, len(schedule.targets) if padding else schedule.steps, advance, start
+    )
+    return take(scores, schedule.endings) + tree.at(schedule.ending_nodes).priors
 
 
 def exhaustive_search(step: Step, tree: Tree, count: int) -> Best:

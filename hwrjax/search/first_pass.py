@@ -1,26 +1,20 @@
 """From any first-level table to the exact N best spellings and their boundaries."""
 
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
-from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.first_level.tables import Table
 from hwrjax.lexicon.tree import NO_ROW, Tree
-from hwrjax.search import ctc_alignment, spans
-from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.search.best import Best, spell
-from hwrjax.search.certified import certified_search
-from hwrjax.search.ctc import BoundedCtcStep, CtcStep
-from hwrjax.search.exhaustive import exhaustive_search
-from hwrjax.search.step import BoundedStep, Step
-
-Method = Literal["auto", "certified", "exhaustive"]
-_FEWEST_NODES_TO_PRUNE = 8192
+from hwrjax.search.alignment import Candidates
+from hwrjax.search.best import Best, no_best, spell
+from hwrjax.search.steps import backtrack
+from hwrjax.search.tree_search import Method, search_tree
 
 
 class FirstPass(NamedTuple):
@@ -38,79 +32,52 @@ def first_pass(
 ) -> FirstPass:
     """Search the tree, then backtrack the `count` best alone. Scores include the priors.
 
-    `rivals` more follow them, for a confidence. They have no proof and no candidates.
+    Up to so many `rivals` follow them, for a confidence. They have no candidates.
     """
-    # Under vmap each word gets its own loop, so that none waits for the hardest.
-    best = sequential_vmap(partial(search, count=count, method=method, rivals=rivals))(table, tree)
-    symbols, lengths = jax.vmap(spell, (None, 0))(tree, best.nodes[:count])
-    found = best.scores > -jnp.inf
-    return FirstPass(
-        jnp.where(found, tree.rows[best.nodes], NO_ROW),
-        best.scores,
-        jnp.where(found, tree.priors[best.nodes], 0),
-        backtrack(table, symbols, lengths),
-    )
+    best = best_nodes(table, tree, count=count, method=method, rivals=rivals)
+    return trace_back(table, tree, best, count)
 
 
 def first_passes(
     tables: Table, used: Int[Array, ""], tree: Tree, *, count: int, rivals: int = 0
 ) -> FirstPass:
-    """`first_pass` for the first `used` of some stacked tables. The others cost nothing."""
-
-    def one(index: Array) -> FirstPass:
-        table = jax.tree.map(lambda array: array[index], tables)
-        return first_pass(table, tree, count=count, rivals=rivals)
-
-    def fill(index: Array, found: FirstPass) -> FirstPass:
-        return jax.tree.map(lambda every, own: every.at[index].set(own), found, one(index))
-
-    shapes, size = jax.eval_shape(one, used), len(tables.length)  # type: ignore[arg-type]
-    empty = jax.tree.map(lambda own: jnp.zeros((size, *own.shape), own.dtype), shapes)
-    return lax.fori_loop(0, used, fill, empty)
+    """`first_pass` for the first `used` of some stacked tables."""
+    wanted = jnp.arange(len(tables.length)) < used  # type: ignore[arg-type]
+    best, _ = search_tree(tables, tree, wanted, count=count, rivals=rivals)
+    return jax.vmap(trace_back, (0, None, 0, None))(tables, tree, best, count)
 
 
-def search(
-    table: Table, tree: Tree, *, count: int, method: Method = "auto", rivals: int = 0
-) -> Best:
-    """The `count` best nodes. Every method gives the same; "auto" picks the faster."""
-    step = bounded_step(table, tree.depth, tree.backward)
-    if method == "exhaustive" or (method == "auto" and len(tree.rows) < _FEWEST_NODES_TO_PRUNE):
-        best = exhaustive_search(step, tree, count + rivals)
-        if step.floor is None:
-            return best
-        proved = best.scores[count - 1] >= step.floor
-    else:
-        best, proved, _ = certified_search(step, tree, count, rivals)
+def best_nodes(table: Table, tree: Tree, **options: Any) -> Best:
+    """`search_tree` for one table. Under `jax.vmap` the words become one batch and share lanes."""
 
-    def in_logs() -> Best:
-        return exhaustive_search(exact_step(table, tree.depth, tree.backward), tree, count + rivals)
+    @custom_vmap
+    def batch(tables: Table, tree: Tree) -> Best:
+        return search_tree(tables, tree, jnp.ones(jnp.shape(tables.length), bool), **options)[0]
 
-    return lax.cond(proved, lambda: best, in_logs)
+    every_field = jax.tree.map(lambda _: True, no_best(0))
 
+    @batch.def_vmap
+    def batches(size: int, mapped: list, tables: Table, tree: Tree) -> tuple[Best, Best]:
+        def spread(array: Array, is_mapped: bool) -> Array:
+            return array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))
 
-def backtrack(
-    table: Table, symbols: Int[Array, "count characters"], lengths: Int[Array, " count"]
-) -> Candidates:
-    """Find the character boundaries of some spellings."""
-    return Candidates(symbols, lengths, jax.vmap(align, (None, 0, 0))(table, symbols, lengths))
+        tables = jax.tree.map(spread, tables, mapped[0])
+        if any(jax.tree.leaves(mapped[1])):
+            trees = jax.tree.map(spread, tree, mapped[1])
+            return lax.map(lambda both: batch(*both), (tables, trees)), every_field
+        best = batch(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tables), tree)
+        return jax.tree.map(lambda x: x.reshape(size, -1, x.shape[1]), best), every_field
 
-
-def align(table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""]) -> Alignment:
-    """The best path of one spelling."""
-    if isinstance(table, CtcTable):
-        return ctc_alignment.align(table, symbols, length)
-    return spans.align(table, symbols, length)
+    one = jax.tree.map(lambda array: jnp.asarray(array)[None], lax.stop_gradient(table))
+    return jax.tree.map(lambda array: array[0], batch(one, tree))
 
 
-def bounded_step(table: Table, depth: int, backward: bool = False) -> BoundedStep:
-    """The fastest step for a table."""
-    if isinstance(table, CtcTable):
-        return BoundedCtcStep(table, backward)
-    return spans.SpanStep(table, depth, backward)
-
-
-def exact_step(table: Table, depth: int, backward: bool = False) -> Step:
-    """A step that has no floor."""
-    if isinstance(table, CtcTable):
-        return CtcStep(table, backward)
-    return spans.SpanStep(table, depth, backward)
+def trace_back(table: Table, tree: Tree, best: Best, count: int) -> FirstPass:
+    """The rows of the best nodes, and the spellings and boundaries of the first `count`."""
+    found, nodes = best.scores > -jnp.inf, tree.at(best.nodes)
+    return FirstPass(
+        jnp.where(found, nodes.rows, NO_ROW),
+        best.scores,
+        jnp.where(found, nodes.priors, 0),
+        backtrack(table, *spell(tree, best.nodes[:count])),
+    )

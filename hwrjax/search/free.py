@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.bigram import Bigram
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 from hwrjax.search.found import Found
 from hwrjax.search.level_beam import level_beam
 from hwrjax.search.prefix_beam import prefix_beam

@@ -17,14 +17,15 @@ Graph = PatternGraph | WordLoop | None
 """A grammar as a pytree. None is any string, and all weigh the same."""
 
 
-@partial(jax.jit, static_argnames="count")
-def search_grammar(table: Table, graph: Graph, *, count: int) -> Found:
+@partial(jax.jit, static_argnames=("count", "prune"))
+def search_grammar(table: Table, graph: Graph, *, count: int, prune: bool = True) -> Found:
     """The `count` best strings of a grammar. Pure, jitted, and ready for `jax.vmap`."""
     if graph is None:
         return free_pass(table, None, count=count)
     if isinstance(graph, PatternGraph):
         # Under vmap each table gets its own loop, so that none waits for the hardest.
-        return jax.custom_batching.sequential_vmap(partial(pattern_walk, count=count))(table, graph)
+        walk = partial(pattern_walk, count=count, prune=prune)
+        return jax.custom_batching.sequential_vmap(walk)(table, graph)
     if isinstance(table, CtcTable):
         return prefix_beam(table, graph, count=count, space=graph.space)
     return level_beam(table, graph, count=count)

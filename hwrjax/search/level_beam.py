@@ -7,10 +7,11 @@ from jaxtyping import Array, Int
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.acceptor import Acceptor
-from hwrjax.search.first_pass import backtrack, bounded_step
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import typed_as
-from hwrjax.search.step import LONGEST_OUTLOOK, top_k
+from hwrjax.search.step import LONGEST_OUTLOOK
+from hwrjax.search.steps import backtrack, bounded_step
+from hwrjax.xla_hints import top_k
 
 _BEAM = 16
 _LONGEST = 256

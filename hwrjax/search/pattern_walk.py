@@ -18,10 +18,10 @@ from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.regex import DEAD
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.search.completions import ctc_completions, span_completions
-from hwrjax.search.first_pass import backtrack, exact_step
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import typed_as
-from hwrjax.search.step import top_k
+from hwrjax.search.steps import backtrack, exact_step
+from hwrjax.xla_hints import top_k
 
 _LANES, _STORE = 72, 1 << 23
 """Fewer lanes are used where their stack would hold more numbers than this."""
@@ -59,8 +59,11 @@ class _Best(NamedTuple):
     nodes: Int[Array, "count characters"]
 
 
-def pattern_walk(table: Table, graph: PatternGraph, *, count: int) -> Found:
-    """The `count` best distinct strings. One that matches in two ways has the better prior."""
+def pattern_walk(table: Table, graph: PatternGraph, *, count: int, prune: bool = True) -> Found:
+    """The `count` best distinct strings. One that matches in two ways has the better prior.
+
+    If it may not `prune`, it scores every match that fits the table.
+    """
     table, graph = jax.tree.map(jnp.asarray, (table, graph))
     combine = logsumexp if isinstance(table, CtcTable) else jnp.max
     if isinstance(table, CtcTable):
@@ -73,9 +76,12 @@ def pattern_walk(table: Table, graph: PatternGraph, *, count: int) -> Found:
     lanes = min(_LANES, max(8, _STORE // (depth * step.start.size)))
     lane, levels = jnp.arange(lanes, dtype=jnp.int32), jnp.arange(depth + 1)
 
+    def bar_of(best: _Best) -> Array:
+        return _bar(best) if prune else jnp.array(-jnp.inf)
+
     def advance(carry: tuple) -> tuple:
         stack, store, served, waiting, best, rounds = carry
-        bar = _bar(best)
+        bar = bar_of(best)
         level = jnp.where((waiting > bar) & (levels < depth), levels, 0).max()
         block = jax.tree.map(lambda array: array[level], stack)
         new, next_bound = _children(graph, block, served[level] + lane, bar)
@@ -106,7 +112,7 @@ def pattern_walk(table: Table, graph: PatternGraph, *, count: int) -> Found:
 
     def unfinished(carry: tuple) -> Array:
         *_, waiting, best, rounds = carry
-        return (waiting[:-1].max() > _bar(best)) & (rounds < _WORK // (lanes * outlook.shape[1]))
+        return (waiting[:-1].max() > bar_of(best)) & (rounds < _WORK // (lanes * outlook.shape[1]))
 
     zeros, never = jnp.zeros((depth + 1, lanes), jnp.int32), jnp.full(count, -jnp.inf)
     bounds = jnp.full(zeros.shape, -jnp.inf).at[0, 0].set(jnp.inf)

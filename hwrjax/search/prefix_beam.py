@@ -20,8 +20,8 @@ from hwrjax.search.completions import ctc_completions
 from hwrjax.search.ctc_band import score_and_align
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import pack, scan_frames, unpack
-from hwrjax.search.step import top_k
 from hwrjax.semiring import LOG
+from hwrjax.xla_hints import top_k
 
 BEAM, CHOICES = 32, 10
 """The prefixes kept, and the symbols tried at each frame."""

@@ -1,23 +1,16 @@
 """The second level of two-level decoding (Koerich, Sabourin and Suen, 2004, eq. 15 to 17)."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.search.alignment import Alignment
-from hwrjax.search.step import (
-    LONGEST_OUTLOOK,
-    Flags,
-    Lanes,
-    Outlook,
-    Prefixes,
-    Store,
-    fold_rows,
-    take,
-)
+from hwrjax.search.step import LONGEST_OUTLOOK, Flags, Lanes, Outlook, Prefixes, Store
 from hwrjax.semiring import MAX, Semiring
-from hwrjax.xla_hints import unfused
+from hwrjax.xla_hints import fold_rows, take, unfused
 
 Flanked = Float[Array, "1+lanes+1 cases cuts"]
 """Prefixes between two spare lanes. A shift is then a slice, which XLA vectorises."""
@@ -52,6 +45,29 @@ def extend(
     return semiring.sum(ways).reshape(spans[0].shape)
 
 
+def append(
+    store: Store,
+    slots: Lanes,
+    symbols: Lanes,
+    spans: list[Float[Array, "symbols cases cuts"]],
+    transitions: Float[Array, "symbols cases cases"],
+    backward: bool,
+    semiring: Semiring = MAX,
+) -> Prefixes:
+    """`change_case` and `extend` for the prefixes in some slots, in reverse if `backward`."""
+
+    def extended(prefixes: Flanked, spans: list[Array], symbols: Array) -> Prefixes:
+        return extend(prefixes, [take(own, symbols) for own in spans], semiring)
+
+    prefixes = take(store, flank(slots, 2)).reshape(-1, *spans[0].shape[1:])
+    if backward:
+        appended = unfused(extended, prefixes, spans, flank(symbols))
+        return change_case(appended, take(transitions, symbols), semiring)
+    change = partial(change_case, semiring=semiring)
+    entering = unfused(change, prefixes, take(transitions, flank(symbols)))
+    return unfused(extended, entering, spans, symbols)
+
+
 def flank(array: Array, spare: int = 1) -> Array:
     """Add spare lanes on both sides."""
     return jnp.pad(array, [(spare, spare)] + [(0, 0)] * (array.ndim - 1))
@@ -67,7 +83,7 @@ def prefix_scores(
 ) -> Float[Array, "characters+1 cases cuts"]:
     """The scores of every prefix of one spelling, from the empty one on."""
 
-    def append(prefix: Prefixes, character: tuple[Array, Array]) -> tuple[Prefixes, Array]:
+    def one_more(prefix: Prefixes, character: tuple[Array, Array]) -> tuple[Prefixes, Array]:
         spans, transitions = character
         entering = change_case(flank(prefix), transitions[None], semiring)
         prefix = extend(flank(entering), spans[:, None], semiring)
@@ -75,7 +91,7 @@ def prefix_scores(
 
     start = empty_prefix(table)
     characters = (_by_duration(table)[:, symbols].swapaxes(0, 1), table.transitions[symbols])
-    return jnp.concatenate([start, lax.scan(append, start, characters)[1]])
+    return jnp.concatenate([start, lax.scan(one_more, start, characters)[1]])
 
 
 def score(
@@ -127,32 +143,27 @@ class SpanStep:
 
     floor = None
 
-    def __init__(self, table: SpanTable, depth: int, backward: bool = False) -> None:
-        self.start = empty_prefix(table)[0]
+    def __init__(
+        self, table: SpanTable, depth: int, backward: bool = False, semiring: Semiring = MAX
+    ) -> None:
+        self.start, self._semiring = empty_prefix(table)[0], semiring
         if backward:
             table, self.start = _mirrored(table), jnp.broadcast_to(self.start[0], self.start.shape)
-        self._table, self._backward = table, backward
-        self._spans = list(_by_duration(table))
-        self._outlook = Outlook(best_completions(table, depth, backward))
+        self._length, self._backward = table.length, backward
+        self.spans, self.transitions = list(_by_duration(table)), table.transitions
+        self.outlook = Outlook(best_completions(table, depth, backward))
 
     def extend(self, store: Store, slots: Lanes, symbols: Lanes, doubled: Flags) -> Prefixes:
-        def append(prefixes: Flanked, table: list[Array], symbols: Array) -> Prefixes:
-            return extend(prefixes, [take(spans, symbols) for spans in table])
-
-        prefixes = take(store, flank(slots, 2)).reshape(-1, *self.start.shape)
-        transitions = self._table.transitions
-        if self._backward:
-            appended = unfused(append, prefixes, self._spans, flank(symbols))
-            return change_case(appended, take(transitions, symbols))
-        entering = unfused(change_case, prefixes, take(transitions, flank(symbols)))
-        return unfused(append, entering, self._spans, symbols)
+        return append(
+            store, slots, symbols, self.spans, self.transitions, self._backward, self._semiring
+        )
 
     def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
-        last = prefixes[:, :, self._table.length]
-        return last[:, 0] if self._backward else MAX.sum(list(last.T))
+        last = prefixes[:, :, self._length]
+        return last[:, 0] if self._backward else self._semiring.sum(list(last.T))
 
     def bound(self, prefixes: Prefixes, remaining: Int[Array, "lanes 2"]) -> Float[Array, " lanes"]:
-        return fold_rows(MAX, (prefixes + self._outlook(remaining)).reshape(len(prefixes), -1))
+        return fold_rows(MAX, (prefixes + self.outlook(remaining)).reshape(len(prefixes), -1))
 
 
 def best_completions(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.semiring import Semiring
+from hwrjax.xla_hints import rows
 
 Prefixes = Float[Array, "lanes channels cuts"]
 """The score of each prefix up to each cut. A channel is a letter case, or CTC's blank."""
@@ -55,11 +55,16 @@ class Outlook:
             best = jnp.where(begun, jnp.maximum(best, by_length[most]), by_length[most])
             return best, best
 
-        self._by_range = lax.scan(widen, by_length, lengths)[1].reshape(-1, *by_length.shape[1:])
+        self.by_range = lax.scan(widen, by_length, lengths)[1].reshape(-1, *by_length.shape[1:])
 
     def __call__(self, remaining: Int[Array, "lanes 2"]) -> Float[Array, "lanes *cuts"]:
-        fewest, most = jnp.minimum(remaining, LONGEST_OUTLOOK).T
-        return rows(self._by_range, most * (LONGEST_OUTLOOK + 1) + fewest)
+        return rows(self.by_range, range_row(remaining))
+
+
+def range_row(remaining: Int[Array, "*lanes 2"]) -> Int[Array, " *lanes"]:
+    """Where an `Outlook` keeps each range of lengths."""
+    fewest, most = jnp.minimum(remaining, LONGEST_OUTLOOK).T
+    return most * (LONGEST_OUTLOOK + 1) + fewest
 
 
 def new_store(step: Step, slots: int) -> Store:
@@ -74,35 +79,3 @@ def save(store: Store, block: Int[Array, ""], prefixes: Prefixes) -> Store:
     return lax.dynamic_update_slice_in_dim(
         store, flat, block * lanes, 0, allow_negative_indices=False
     )
-
-
-def fold_rows(semiring: Semiring, ways: Float[Array, "lanes ways"]) -> Float[Array, " lanes"]:
-    """Combine each row. XLA's own reduction of short rows takes several times as long."""
-    width = ways.shape[1]
-    parts = [ways[:, start : start + 8] for start in range(0, width - 7, 8)]
-    columns = list(apart(semiring.sum(parts)).T) if parts else []
-    return semiring.sum(columns + list(ways[:, width - width % 8 :].T))
-
-
-def item(array: Array, index: Int[Array, ""]) -> Array:
-    """`array[index]`, for an index that is never negative."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def take(array: Array, indices: Int[Array, " *lanes"]) -> Array:
-    """Elements that are known to exist, without the cost of checking."""
-    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def rows(array: Array, indices: Int[Array, " lanes"]) -> Array:
-    """`take`, kept apart from its user so that XLA copies whole rows."""
-    return apart(take(array.reshape(len(array), -1), apart(indices))).reshape(-1, *array.shape[1:])
-
-
-def top_k(scores: Float[Array, " lanes"], count: int) -> tuple[Array, Array]:
-    """The best scores and their lanes. One barrier around both would crash XLA on a mesh."""
-    best, lanes = lax.top_k(scores, count)
-    return apart(best), apart(lanes)
-
-
-apart = lax.optimization_barrier

@@ -8,18 +8,19 @@ import numpy as np
 
 from hwrjax.direction import logical_order
 from hwrjax.errors import HwrjaxError
-from hwrjax.first_level.lenience import small_letters
+from hwrjax.first_level.substitutions import small_letters
 from hwrjax.io.sources import Source
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
-from hwrjax.pipeline.preparing import prepare
+from hwrjax.progress import Track
+from hwrjax.reading.preparing import prepare
 from hwrjax.recipes.lines import Frames, Lines
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.training import lines
 from hwrjax.training.examples import Adapted, Example, Remark
-from hwrjax.training.run import Track, TrainingRun, fingerprint
+from hwrjax.training.nbest_lists import NBestReader
+from hwrjax.training.run import TrainingRun, fingerprint
 from hwrjax.training.spool import Spool
-from hwrjax.training.trials import Trier
 
 _ROUNDS, _EPOCHS = 2, 3
 _SURE, _CERTAIN = 0.6, 0.95
@@ -82,8 +83,7 @@ def adapt_model(
 
 
 def _legible(model: Model, sources: Iterable[Source], skipped: list[Remark]) -> Iterator[Example]:
-    for source in sources:
-        one = prepare(model.recogniser, source)
+    for one in prepare(model.recogniser, sources):
         if one.ink:
             yield Example(one.name, one.ink, "")
         else:
@@ -93,9 +93,9 @@ def _legible(model: Model, sources: Iterable[Source], skipped: list[Remark]) -> 
 
 def _guesses(model: Model, lexicon: Lexicon, images: Spool, track: Track) -> list[_Guess]:
     guesses = []
-    for frames, (ranking, _) in Trier(model, lexicon, track).with_inputs(images, "reading"):
+    for frames, (ranking, _) in NBestReader(model, lexicon, track).with_inputs(images, "reading"):
         found = ranking.entries[0] >= 0
-        confidence = model.judge.confidence(ranking) * float(frames.legibility) if found else 0.0
+        confidence = model.confidence(ranking) * float(frames.legibility) if found else 0.0
         text = _as_written(ranking, frames, model.alphabet)
         guesses.append(_Guess(int(ranking.entries[0]), text, confidence))
     return guesses

@@ -14,12 +14,14 @@ from hwrjax.lexicon.places import place_names
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.page.sources import line_sources
+from hwrjax.progress import Track, no_progress
 from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import Neural
 from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.recipes.registry import CHOICES, RECIPES, name_of
 from hwrjax.training.examples import Adapted, Remark, Trained
 from hwrjax.training.loading import FrontEnd, find_word, front_end_of, load_examples
-from hwrjax.training.run import Track, TrainingRun, fingerprint, loops_in, no_progress
+from hwrjax.training.run import TrainingRun, fingerprint, loops_in
 from hwrjax.training.spool import Spool
 
 File = str | os.PathLike[str]
@@ -44,8 +46,8 @@ def train(
         manifests: CSV files of file_name and text, or other ground truth.
         out: Where to write the model. The checkpoint lies beside it until then.
         valid: Ground truth to calibrate on. The default is a tenth of each manifest.
-        recipe: "neural", "hybrid", "chunks" or "gaussian".
-        start: The name or file of a neural model to fine-tune.
+        recipe: "neural", "fast", "hybrid", "chunks" or "gaussian".
+        start: The name or file of a neural or a fast model to fine-tune.
         lexicon: The list to calibrate against. The default is place names.
         epochs: Passes over the data, in place of the recipe's own number.
         seed: Seeds every random choice.
@@ -56,22 +58,27 @@ def train(
         The `model`, and the rows that were `doubted` or `skipped`.
     """
     from hwrjax.training import neural
-    from hwrjax.training.job import FITS, train_model
+    from hwrjax.training.job import train_model
 
-    if recipe not in FITS:
-        raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(FITS)}.")
-    checkpoint = checkpoint_of(out)
+    if recipe not in CHOICES:
+        raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(CHOICES)}.")
+    checkpoint, kind = checkpoint_of(out), CHOICES[recipe]
     base = load_model(start) if start else None
     first: Recogniser | None = base.recogniser if base else None
-    if base and not (recipe == "neural" and isinstance(first, Lines | Neural)):
-        raise HwrjaxError(f"{start}: only the neural recipe can be fine-tuned. Leave out --from.")
-    # A stored model or checkpoint keeps the network and the front end that it began with.
-    if neural.FIRST_LOOP in loops_in(checkpoint) and isinstance(first, Lines):
-        base, first = None, neural.formerly_bundled()
-    by_words = isinstance(first, Neural) or neural.FIRST_LOOP in loops_in(checkpoint)
-    kind = "lines" if recipe == "neural" and not by_words else recipe
+    if first is not None:
+        own = name_of(first)
+        if not (own and isinstance(first, Lines | Neural) and recipe in ("neural", own)):
+            raise HwrjaxError(
+                f"{start}: only neural and fast models can be fine-tuned, each by its own recipe. "
+                "Leave out --from or --recipe."
+            )
+        kind = own
+    # A stored checkpoint keeps the network and the front end that it began with.
+    if kind == "lines" and neural.FIRST_LOOP in loops_in(checkpoint):
+        kind, base, first = "neural", None, first and neural.formerly_bundled()
 
-    front_end = find_line if kind == "lines" else find_word
+    by_lines = issubclass(RECIPES[kind].kind, Lines)
+    front_end = find_line if by_lines else find_word
     sets, unread = _load(manifests, "train", encoding, progress, front_end)
     checks, unchecked = _load(valid, "valid", encoding, progress, front_end)
     if not sets:
@@ -84,7 +91,7 @@ def train(
         sum(checks, Spool()),
         TrainingRun(seed, epochs, checkpoint, identity, progress),
         start=first,
-        judged_like=base if kind == "lines" else None,
+        calibrated_like=base if by_lines else None,
         rivals=lexicon.entries if lexicon else None,
     )
     save_model(model, Path(out))
@@ -115,7 +122,7 @@ def adapt(
 
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
     if not isinstance(model.recogniser, Lines):
-        raise HwrjaxError("this model cannot adapt. Use `neural`, or a model fine-tuned from it.")
+        raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
     sources = line_sources(sources_of(images)) if page else sources_of(images)
     adapted = adapt_model(model, sources, lexicon, checkpoint, seed, progress)
     save_model(adapted.model, Path(out))

@@ -21,7 +21,7 @@ from hwrjax.first_level.arc_hmm import (
     spelled_cases,
 )
 from hwrjax.first_level.tables import SpanTable
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 from hwrjax.search import spans
 from hwrjax.semiring import LOG
 from hwrjax.training.forced import outliers

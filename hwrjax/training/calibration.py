@@ -7,18 +7,18 @@ import numpy as np
 
 from hwrjax.direction import visual_order
 from hwrjax.errors import HwrjaxError
+from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.metrics import character_error_rate
 from hwrjax.model import Model
-from hwrjax.pipeline.hypotheses import spelling_of
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.ranking import select
 from hwrjax.search.free import count_bigram
+from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
-from hwrjax.training.judge import fit_judge
+from hwrjax.training.nbest_lists import NBestList, NBestReader, lexicon_with, outcomes_of
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.trials import Trial, Trier, lexicon_with, outcomes_of
 
 WEIGHTS = np.linspace(0, 1, 21)
 _BIGRAM_SCALES = (0.0, 0.3, 1.0, 2.0)
@@ -39,22 +39,22 @@ def calibrate(
     """
     alphabet, valid = recogniser.alphabet, _sample(valid, run)
     bigram = count_bigram([spelling for _, spelling in spell_entries(texts, alphabet)], alphabet)
-    judges = (start.judge, start.free_judge) if start else (None, None)
-    model = Model(recogniser, np.zeros((), np.float32), bigram, *judges)  # type: ignore[arg-type]
+    networks = (start.confidence, start.free_confidence) if start else (None, None)
+    model = Model(recogniser, np.zeros((), np.float32), bigram, *networks)  # type: ignore[arg-type]
 
     lexicon = lexicon_with((one.text for one in valid), rivals)
-    real = Trier(model, lexicon, run.track)(valid, "validating")
+    real = NBestReader(model, lexicon, run.track)(valid, "validating")
     model = model.replace(weight=np.array(best_weight(real), np.float32))
-    real = [_reweighted(trial, model.weight) for trial in real]
+    real = [_reweighted(nbest, model.weight) for nbest in real]
 
     def free_errors(scale: float) -> float:
         few = valid[:_BIGRAM_WORDS]
-        trials = Trier(model.replace(bigram=bigram * scale), None, run.track)(few, "bigram")
-        read = [spelling_of(trial.ranking.candidates, 0, alphabet) for trial in trials]
+        lists = NBestReader(model.replace(bigram=bigram * scale), None, run.track)(few, "bigram")
+        read = [spelling_of(nbest.ranking.candidates, 0, alphabet) for nbest in lists]
         return character_error_rate(read, [visual_order(one.text) for one in few])
 
     model = model.replace(bigram=bigram * min(_BIGRAM_SCALES, key=free_errors))
-    return _with_judges(model, Trier(model, lexicon, run.track), real, valid, run)
+    return _with_confidence(model, NBestReader(model, lexicon, run.track), real, valid, run)
 
 
 def refit_confidence(
@@ -62,15 +62,15 @@ def refit_confidence(
 ) -> Model:
     """The same model, reading as it did, with a confidence that suits `valid`."""
     valid = _sample(valid, run)
-    trier = Trier(model, lexicon_with((one.text for one in valid), rivals), run.track)
-    return _with_judges(model, trier, trier(valid, "validating"), valid, run)
+    reader = NBestReader(model, lexicon_with((one.text for one in valid), rivals), run.track)
+    return _with_confidence(model, reader, reader(valid, "validating"), valid, run)
 
 
-def best_weight(trials: Sequence[Trial]) -> float:
+def best_weight(lists: Sequence[NBestList]) -> float:
     """The weight with the best top-1. A near miss counts in part, which smooths the choice."""
-    first = np.array([trial.ranking.first_pass_scores for trial in trials])
-    second = np.array([trial.ranking.second_scores for trial in trials])
-    right = np.array([trial.right for trial in trials])
+    first = np.array([nbest.ranking.first_pass_scores for nbest in lists])
+    second = np.array([nbest.ranking.second_scores for nbest in lists])
+    right = np.array([nbest.right for nbest in lists])
 
     def soft_hits(weight: float) -> float:
         shares = jax.nn.softmax(weighted_sum(first, second, weight))  # type: ignore[arg-type]
@@ -83,20 +83,23 @@ def _sample(valid: Sequence[Example], run: TrainingRun) -> list[Example]:
     return [valid[row] for row in run.random("calibration").permutation(len(valid))[:_MOST_WORDS]]
 
 
-def _with_judges(
-    model: Model, trier: Trier, real: list[Trial], valid: list[Example], run: TrainingRun
+def _with_confidence(
+    model: Model, reader: NBestReader, real: list[NBestList], valid: list[Example], run: TrainingRun
 ) -> Model:
-    if not any(trial.ranking.rows[0] >= 0 for trial in real):
+    if not any(nbest.ranking.rows[0] >= 0 for nbest in real):
         raise HwrjaxError("no entry fits any validation image. Check that each shows one word.")
     random = run.random("judging")
-    judge = fit_judge(*outcomes_of(real, trier, valid, random), run.seed, model.judge)
-    trier, few = Trier(model, None, run.track), valid[:_MOST_FREE_WORDS]
-    outcomes = outcomes_of(trier(few, "reading freely"), trier, few, random)
-    return model.replace(judge=judge, free_judge=fit_judge(*outcomes, run.seed, model.free_judge))
+    network = fit_confidence(*outcomes_of(real, reader, valid, random), run.seed, model.confidence)
+    reader, few = NBestReader(model, None, run.track), valid[:_MOST_FREE_WORDS]
+    outcomes = outcomes_of(reader(few, "reading freely"), reader, few, random)
+    return model.replace(
+        confidence=network,
+        free_confidence=fit_confidence(*outcomes, run.seed, model.free_confidence),
+    )
 
 
-def _reweighted(trial: Trial, weight: np.ndarray) -> Trial:
-    ranking = trial.ranking
+def _reweighted(nbest: NBestList, weight: np.ndarray) -> NBestList:
+    ranking = nbest.ranking
     scores = np.asarray(weighted_sum(ranking.first_pass_scores, ranking.second_scores, weight))
     order = np.argsort(-scores, kind="stable")
-    return Trial(select(ranking._replace(scores=scores), order), trial.right[order])  # type: ignore[arg-type]
+    return NBestList(select(ranking._replace(scores=scores), order), nbest.right[order])  # type: ignore[arg-type]

@@ -12,6 +12,14 @@ def distort(canvas: Canvas, random: np.random.Generator, strength: float = 1.0) 
 
     Below full `strength`, the shapes change less, and the pen and paper not at all.
     """
+    pixels = reshape(canvas, random, strength)[0]
+    return _add_marks(_change_pen(pixels, random), random) if strength >= 1 else pixels
+
+
+def reshape(
+    canvas: Canvas, random: np.random.Generator, strength: float
+) -> tuple[Canvas, Float[np.ndarray, " width"]]:
+    """The writing stretched, slanted and rippled, and the column that each new one came from."""
     height, width = canvas.shape
     stretch = np.exp(random.uniform(-0.25, 0.25) * strength)
     new_width = max(height // 4, round(width * stretch))
@@ -29,7 +37,7 @@ def distort(canvas: Canvas, random: np.random.Generator, strength: float = 1.0) 
     source_y = y * zoom + height * (0.5 + random.normal(0, 0.03 * strength))
     source_y += ripple(4, 0.3, 0.02 * wobble) + ripple(1, 1.2, 0.03 * height)
     pixels = cv2.remap(canvas, source_x.astype("f4"), source_y.astype("f4"), cv2.INTER_LINEAR)
-    return _add_marks(_change_pen(pixels, random), random) if strength >= 1 else pixels
+    return pixels, source_x[height // 2]
 
 
 def _change_pen(pixels: Canvas, random: np.random.Generator) -> Canvas:

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hwrjax.batches import padded_frames
 from hwrjax.direction import visual_order
-from hwrjax.lexicon.tree import encode_all
-from hwrjax.pipeline.observing import observe
+from hwrjax.lexicon.packed import encode_all
+from hwrjax.progress import Track, no_progress
+from hwrjax.reading.observing import observe_all
+from hwrjax.recipes.lines import Frames
 from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.rescoring.evidence import weigh
+from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.search.alignment import Alignment
-from hwrjax.search.first_pass import align
+from hwrjax.search.steps import align
 from hwrjax.training.examples import Example, Remark
-from hwrjax.training.run import Track, no_progress
 
 
 class Forced(NamedTuple):
@@ -33,6 +35,7 @@ def force(recogniser: Recogniser, inputs: Iterable[Any], texts: Sequence[str]) -
     recogniser = jax.device_put(recogniser)
     forced = []
     for one, symbols, length in zip(inputs, *encode_all(texts, recogniser.alphabet), strict=True):
+        one = padded_frames(one) if isinstance(one, Frames) else one
         (score, *path), shortfall = jax.device_get(_force(recogniser, one, symbols, length))
         misfit = shortfall / length if np.isfinite(score) else np.inf
         forced.append(Forced(Alignment(score, *(part[:length] for part in path)), float(misfit)))
@@ -53,10 +56,13 @@ def review(
     """The doubted rows, worst first, and the rows whose text cannot fit their image."""
     recogniser, known = jax.device_put(recogniser), set(recogniser.alphabet)
     rows, misfits = [], []
-    for index in track(range(len(examples)), "checking labels"):
-        name, ink, text = examples[index]
+    observations = observe_all(recogniser, (one.ink for one in examples))
+    for index, seen in zip(
+        track(range(len(examples)), "checking labels"), observations, strict=True
+    ):
+        name, _, text = examples[index]
         if known.issuperset(shown := visual_order(text)):
-            (forced,) = force(recogniser, [observe(recogniser, ink).inputs], [shown])
+            (forced,) = force(recogniser, [seen.inputs], [shown])
             rows.append((name, text))
             misfits.append(forced.misfit)
     doubted, skipped = [], []
@@ -72,4 +78,4 @@ def review(
 def _force(recogniser: Recogniser, inputs: Any, symbols: jax.Array, length: jax.Array) -> Any:
     table = recogniser.first_level(inputs)
     alignment = align(table, symbols, length)
-    return alignment, weigh(table, symbols, length, alignment).shortfall
+    return alignment, gather_evidence(table, symbols, length, alignment).shortfall

@@ -10,7 +10,7 @@ from hwrjax.batches import batches_by_shape
 from hwrjax.first_level.gaussian_hmm import GaussianHmms, best_path
 from hwrjax.first_level.topology import METHODS, Topology
 from hwrjax.image.window import window_features
-from hwrjax.lexicon.tree import encode
+from hwrjax.lexicon.packed import encode
 from hwrjax.recipes.gaussian import LETTER_WIDTH, LONGEST_CHARACTER, Gaussian, columns_of
 from hwrjax.text import alphabet_of
 from hwrjax.training.examples import Example

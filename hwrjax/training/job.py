@@ -1,6 +1,8 @@
 """One training job, from ground truth to a model."""
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
@@ -8,24 +10,16 @@ from hwrjax.direction import visual_order
 from hwrjax.lexicon.places import place_names
 from hwrjax.model import Model
 from hwrjax.recipes.lines import Lines
-from hwrjax.recipes.neural import Neural
 from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.training import chunks, gaussian, hybrid, lines, neural
+from hwrjax.recipes.registry import RECIPES
 from hwrjax.training.calibration import calibrate
 from hwrjax.training.examples import Example, Trained
 from hwrjax.training.forced import review
+from hwrjax.training.nbest_lists import NBestReader, distorted, lexicon_with
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.span_rescorer import MOST_CHARACTERS, contests_of, fit_rescorer
 from hwrjax.training.spool import Spool
-from hwrjax.training.trials import Trier, distorted, lexicon_with
 
-FITS: dict[str, Callable[..., Recogniser]] = {
-    "neural": neural.fit,
-    "hybrid": hybrid.fit,
-    "chunks": chunks.fit,
-    "gaussian": gaussian.fit,
-}
-"""The recipes that learn from ink, with all their words in memory."""
 _FEWEST_CONTESTS, _MOST_CONTESTS = 100, 2000
 
 
@@ -36,7 +30,7 @@ def train_model(
     run: TrainingRun,
     *,
     start: Recogniser | None = None,
-    judged_like: Model | None = None,
+    calibrated_like: Model | None = None,
     rivals: Sequence[str] | None = None,
 ) -> Trained:
     """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out."""
@@ -46,20 +40,23 @@ def train_model(
         sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
     train = sum(sets, Spool())
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
-    recogniser: Recogniser
-    if recipe == "lines":
-        recogniser = lines.fit(sets, run, start if isinstance(start, Lines) else None)
-        recogniser = with_rescorer(recogniser, train, rivals, run)
-    elif isinstance(start, Neural):
-        recogniser = neural.fit(_as_shown(train), _as_shown(valid), run, start)
+    fit = fit_of(recipe)
+    if issubclass(RECIPES[recipe].kind, Lines):
+        recogniser = with_rescorer(fit(sets, run, start), train, rivals, run)
     else:
-        recogniser = FITS[recipe](_as_shown(train), _as_shown(valid), run)
+        # These learn from ink, with all their words in memory.
+        recogniser = fit(_as_shown(train), _as_shown(valid), run, *[start] * (start is not None))
     doubted, skipped = review(recogniser, everything, run.track)
     # A validation word whose label is wrong would teach the confidence to distrust good readings.
     names = {remark.name for remark in doubted}
     believed = valid.pick(row for row, name in enumerate(valid.names) if name not in names)
-    model = calibrate(recogniser, train.texts, believed or valid, rivals, run, judged_like)
+    model = calibrate(recogniser, train.texts, believed or valid, rivals, run, calibrated_like)
     return Trained(model, doubted, skipped)
+
+
+def fit_of(recipe: str) -> Callable[..., Any]:
+    """The function that trains a kind of model."""
+    return import_module(RECIPES[recipe].trainer).fit
 
 
 def with_rescorer(
@@ -72,8 +69,8 @@ def with_rescorer(
     if len(words) < _FEWEST_CONTESTS:
         return recogniser
     bare = Model(recogniser, np.zeros((), np.float32), None, None, None)  # type: ignore[arg-type]
-    trier = Trier(bare, lexicon_with(words.texts, rivals), run.track)
-    contests = contests_of(trier.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
+    reader = NBestReader(bare, lexicon_with(words.texts, rivals), run.track)
+    contests = contests_of(reader.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
     rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, contests, run)
     return recogniser.replace(rescorer=rescorer)
 

@@ -1,9 +1,11 @@
 """Gradient descent on the line network."""
 
+from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,11 @@ import optax
 from jaxtyping import Array, Float
 
 from hwrjax.first_level.encoder import Encoder, Encoding
-from hwrjax.first_level.layers import halved_product
 from hwrjax.first_level.line_network import LineNetwork
-from hwrjax.training.line_strips import LINES, STRIP_FRAMES, DrawLine, Strip, lay_strips
+from hwrjax.precision import trains_in_bfloat16
+from hwrjax.recipes.lines import Lines
+from hwrjax.training.lessons import TaughtLine, lesson_loss
+from hwrjax.training.line_strips import LINES, STRIP_FRAMES, STRIPS, Line, Strip, lay_strips
 from hwrjax.training.replay import Replay
 from hwrjax.training.run import TrainingRun
 
@@ -25,6 +29,8 @@ _PRETRAINED_PACE = {1: 0.03, 2: 0.12}
 _IMPOSSIBLE = -1e4
 _LEGIBILITY_WEIGHT = 2.0
 _FIRST_LOSS = 1.0
+_TEACHING, _DECAY = (0.8, 0.1), 0.04
+"""For a student: the weight of the lessons at the start and the end, and its weight decay."""
 
 
 class Descent(NamedTuple):
@@ -36,9 +42,8 @@ class Descent(NamedTuple):
 
 
 def fit_lines(
-    params: Any,
-    alphabet: str,
-    draw: DrawLine,
+    model: Lines,
+    draw: Callable[[np.random.Generator], Line | TaughtLine],
     run: TrainingRun,
     *,
     name: str,
@@ -46,15 +51,19 @@ def fit_lines(
     rates: tuple[float, float],
     whole: bool,
     frames: int = STRIP_FRAMES,
-) -> Any:
+    taught: bool = False,
+) -> Lines:
     """Minimise the CTC loss of drawn lines, with the learning rate moving between two `rates`.
 
     A rate is the size of a step against the size of the weights that it moves. With `whole` the
-    encoder learns too. Train the layers above it first, or their errors will spoil it.
+    encoder learns too. Train the layers above it first, or their errors will spoil it. A network
+    that is `taught` follows the lines' lessons as well, less and less, in larger steps.
     """
+    params, network = model.params, model.network(LINES, trains_in_bfloat16())
     scales = jax.device_put(jax.tree.map_with_path(_step_size, _learned(params, whole)))
-    network = LineNetwork(alphabet, LINES, _multiplies_bfloat16())
-    lay = partial(lay_strips, draw, alphabet, frames)
+    lay = partial(lay_strips, draw, model.alphabet, frames)
+    if taught:
+        lay = partial(lay, count=2 * STRIPS, strength=1.0, taught=True)
     replay = None
     if not whole:
         encoder = Encoder(LINES, network.halved)
@@ -65,14 +74,16 @@ def fit_lines(
 
     def step(state: tuple[Descent, Any], random: np.random.Generator) -> tuple[Descent, Any]:
         descent, done = state
-        rate = min(1, (done + 1) / warm_up) * np.interp(done, (0, steps), rates)
+        rate = float(min(1, (done + 1) / warm_up) * np.interp(done, (0, steps), rates))
+        teaching = float(np.interp(done, (0, steps), _TEACHING))
         # The strips are made while the step before them still runs.
         strips = replay.strips(int(done), random) if replay else lay(random)
-        descent = _update(network, jax.block_until_ready(descent), scales, strips, np.float32(rate))
+        descent = _update(network, jax.block_until_ready(descent), scales, strips, rate, teaching)
         return descent, done + 1
 
-    start = Descent(params, jax.jit(_optimiser().init)(scales), np.float32(_FIRST_LOSS))  # type: ignore[arg-type]
-    return run.loop(name, (start, np.int32(0)), step, steps)[0].params
+    moments = jax.jit(_optimiser(_narrowest(network)).init)(scales)
+    start = Descent(params, moments, np.float32(_FIRST_LOSS))  # type: ignore[arg-type]
+    return model.replace(params=run.loop(name, (start, np.int32(0)), step, steps)[0].params)
 
 
 def line_losses(logits: Float[Array, "frames classes"], strip: Strip) -> Float[Array, " lines"]:
@@ -91,40 +102,81 @@ def line_losses(logits: Float[Array, "frames classes"], strip: Strip) -> Float[A
     return jnp.where(legible, totals[before] - totals[:-1], 0)
 
 
-@partial(jax.jit, static_argnums=0)
 def _update(
-    network: LineNetwork, descent: Descent, scales: Any, strips: Strip, rate: Float[Array, ""]
+    network: nn.Module, descent: Descent, scales: Any, strips: Strip, rate: float, teaching: float
 ) -> Descent:
-    def cost(learned: Any, strip: Strip) -> tuple[Array, Array]:
-        params = _merged(descent.params, learned)
-        outputs: Any = network.apply({"params": params}, strip.pixels, strip.owners)
+    # One strip at a time stays in the processor's cache. Inside a scan, XLA's convolutions would
+    # take ten times as long.
+    total = _zeros_like(scales), np.float32(0)
+    for index in range(len(strips.owners)):
+        strip = jax.tree.map(itemgetter(index), strips)
+        total = _add_gradients(network, total, descent.params, descent.loss, strip, teaching)
+    decay = _DECAY if strips.lesson else 0.0
+    characters = np.float32(max(strips.lengths.sum(), 1))
+    return _descend(_narrowest(network), descent, scales, *total, characters, rate, decay)
+
+
+@jax.jit
+def _zeros_like(tree: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _add_gradients(
+    network: nn.Module, total: Any, params: Any, usual_loss: Array, strip: Strip, teaching: Array
+) -> Any:
+    def cost(learned: Any) -> tuple[Array, Array]:
+        outputs: Any = network.apply(
+            {"params": _merged(params, learned)}, strip.pixels, strip.owners
+        )
         losses = line_losses(outputs.logits, strip)
         # A line far worse than is usual most likely carries another image's text.
-        believed = losses < 8 + strip.lengths * (1.5 + 3 * descent.loss)
+        believed = losses < 8 + strip.lengths * (1.5 + 3 * usual_loss)
         misjudged = optax.sigmoid_binary_cross_entropy(outputs.legible, 1.0 * (strip.lengths > 0))
-        return losses @ believed + _LEGIBILITY_WEIGHT * misjudged @ strip.present, losses.sum()
+        whole = losses @ believed + _LEGIBILITY_WEIGHT * misjudged @ strip.present
+        if strip.lesson:
+            whole += teaching * lesson_loss(outputs.logits, outputs.features, strip.lesson)
+        return whole, losses.sum()
 
-    def add(total: Any, strip: Strip) -> tuple[Any, Array]:
-        gradients, loss = jax.grad(cost, has_aux=True)(learned, strip)
-        return jax.tree.map(jnp.add, total, gradients), loss
+    learned = _learned(params, whole=not isinstance(strip.pixels, Encoding))
+    return jax.tree.map(jnp.add, total, jax.grad(cost, has_aux=True)(learned))
 
-    # One strip at a time stays in the processor's cache.
-    learned = _learned(descent.params, whole=not isinstance(strips.pixels, Encoding))
-    gradients, losses = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, learned), strips)
+
+@partial(jax.jit, static_argnums=0)
+def _descend(
+    narrowest: int,
+    descent: Descent,
+    scales: Any,
+    gradients: Any,
+    loss: Array,
+    characters: Array,
+    rate: Array,
+    decay: Array,
+) -> Descent:
     gradients = jax.tree.map(jnp.multiply, gradients, scales)
-    updates, moments = _optimiser().update(gradients, descent.moments)
-    learned = jax.tree.map(lambda x, by, scale: x - rate * scale * by, learned, updates, scales)
-    loss = losses.sum() / jnp.maximum(strips.lengths.sum(), 1)
-    return Descent(_merged(descent.params, learned), moments, 0.9 * descent.loss + 0.1 * loss)
+    updates, moments = _optimiser(narrowest).update(gradients, descent.moments)
+    learned = jax.tree.map(
+        lambda x, by, scale: x - rate * (scale * by + decay * x),
+        _like(descent.params, scales),
+        updates,
+        scales,
+    )
+    loss = 0.9 * descent.loss + 0.1 * loss / characters
+    return Descent(_merged(descent.params, learned), moments, loss)
+
+
+def _narrowest(network: nn.Module) -> int:
+    """The shortest side of a matrix that Muon takes."""
+    return 96 if isinstance(network, LineNetwork) else 32
 
 
 @cache
-def _optimiser() -> optax.GradientTransformation:
+def _optimiser(narrowest: int) -> optax.GradientTransformation:
     """Muon for the large hidden matrices and Adam for the rest, each with steps of about 1."""
 
     def kind(path: tuple, x: Any) -> str:
         output = path[0].key in ("classifier", "letters")
-        return "muon" if x.ndim == 2 and min(x.shape) >= 96 and not output else "adam"
+        return "muon" if x.ndim == 2 and min(x.shape) >= narrowest and not output else "adam"
 
     unit = optax.stateless_with_tree_map(lambda x, _: x / (jnp.sqrt((x * x).mean()) + 1e-12))
     matrices = partial(jax.tree.map, lambda _: optax.contrib.MuonDimensionNumbers())
@@ -161,23 +213,13 @@ def _learned(params: Any, whole: bool) -> Any:
     return {name: _learned(part, whole) for name, part in params.items() if name not in frozen}
 
 
+def _like(params: Any, learned: Any) -> Any:
+    if not isinstance(params, dict):
+        return params
+    return {name: _like(params[name], part) for name, part in learned.items()}
+
+
 def _merged(params: Any, learned: Any) -> Any:
     if not isinstance(params, dict):
         return learned
     return params | {name: _merged(params[name], part) for name, part in learned.items()}
-
-
-@cache
-def _multiplies_bfloat16() -> bool:
-    """Whether the processor does, and this XLA has a kernel for each product of training."""
-    processor = Path("/proc/cpuinfo")
-    if not (processor.exists() and "avx512_bf16" in processor.read_text()):
-        return False
-    x = np.ones((STRIP_FRAMES, 192), np.float32)
-    try:
-        for outputs in (96, 384):
-            product = jax.grad(lambda *both: (halved_product(*both) ** 2).sum(), (0, 1))
-            jax.block_until_ready(jax.jit(product)(x, np.ones((192, outputs), np.float32)))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

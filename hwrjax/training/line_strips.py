@@ -10,6 +10,7 @@ from hwrjax.arrays import AnyArray
 from hwrjax.batches import stack_padded
 from hwrjax.first_level.encoder import STRIDE
 from hwrjax.recipes.lines import HEIGHT, frames_of, network_pixels
+from hwrjax.training.lessons import Lesson, TaughtLine
 from hwrjax.training.paper import vary
 
 Line = tuple[UInt8[np.ndarray, "height width"], str]
@@ -31,6 +32,7 @@ class Strip(NamedTuple):
         ends: The frame and the label of each line's separator.
         lengths: Each line's characters.
         present: Which places hold a line.
+        lesson: If there is a teacher, what it made of the two halves of each frame.
     """
 
     pixels: Float[AnyArray, "height width"]
@@ -40,22 +42,38 @@ class Strip(NamedTuple):
     ends: Int[AnyArray, "lines 2"]
     lengths: Int[AnyArray, " lines"]
     present: Bool[AnyArray, " lines"]
+    lesson: Lesson | None = None
 
 
-def lay_strips(draw: DrawLine, alphabet: str, frames: int, random: np.random.Generator) -> Strip:
-    """`STRIPS` strips of varied lines, stacked."""
-    lines: list[tuple[np.ndarray, str, int]] = []
-    while sum(size for *_, size in lines) < 0.96 * STRIPS * frames and len(lines) < STRIPS * LINES:
-        canvas, text = draw(random)
-        varied = vary(canvas * np.float32(1 / 255), random)
+class _Varied(NamedTuple):
+    canvas: Float[np.ndarray, "height width"]
+    origins: Float[np.ndarray, " width"]
+    frames: int
+    line: Line | TaughtLine
+
+
+def lay_strips(
+    draw: Callable[[np.random.Generator], Line | TaughtLine],
+    alphabet: str,
+    frames: int,
+    random: np.random.Generator,
+    *,
+    count: int = STRIPS,
+    strength: float = 0.75,
+    taught: bool = False,
+) -> Strip:
+    """`count` strips of lines, varied by up to `strength`, and stacked."""
+    lines: list[_Varied] = []
+    while _frames(lines) < 0.96 * count * frames and len(lines) < count * LINES:
+        line = draw(random)
+        varied, origins = vary(line[0] * np.float32(1 / 255), random, strength)
         # A loose crop makes the writing smaller, and its columns follow only halfway.
-        size = frames_of(varied.shape[1] * (len(canvas) / len(varied)) ** 0.5)
-        lines.append((varied, text, max(size, fewest_frames(text)) + _GAP))
-    strips: list[list] = [[] for _ in range(STRIPS)]
-    for line in sorted(lines, key=lambda line: -line[2]):
-        with_room = (strip for strip in strips if len(strip) < LINES)
-        min(with_room, key=lambda strip: sum(size for *_, size in strip)).append(line)
-    return stack_padded([_lay(strip, alphabet, frames) for strip in strips])
+        size = frames_of(varied.shape[1] * (len(line[0]) / len(varied)) ** 0.5)
+        lines.append(_Varied(varied, origins, max(size, fewest_frames(line[1])) + _GAP, line))
+    strips: list[list[_Varied]] = [[] for _ in range(count)]
+    for one in sorted(lines, key=lambda one: -one.frames):
+        min((strip for strip in strips if len(strip) < LINES), key=_frames).append(one)
+    return stack_padded([_lay(strip, alphabet, frames, taught) for strip in strips])
 
 
 def fewest_frames(text: str) -> int:
@@ -63,7 +81,11 @@ def fewest_frames(text: str) -> int:
     return (len(text) * 5 // 4 + sum(map(str.__eq__, text, text[1:])) + 3) // 2 * 2
 
 
-def _lay(lines: list[tuple[np.ndarray, str, int]], alphabet: str, frames: int) -> Strip:
+def _frames(lines: list[_Varied]) -> int:
+    return sum(one.frames for one in lines)
+
+
+def _lay(lines: list[_Varied], alphabet: str, frames: int, taught: bool) -> Strip:
     strip = Strip(
         np.zeros((HEIGHT, frames * STRIDE), np.float32),
         np.full(frames, -1, np.int32),
@@ -72,11 +94,13 @@ def _lay(lines: list[tuple[np.ndarray, str, int]], alphabet: str, frames: int) -
         np.zeros((LINES, 2), np.int32),
         np.zeros(LINES, np.int32),
         np.zeros(LINES, bool),
+        Lesson.empty(2 * frames, len(alphabet) + 1) if taught else None,
     )
-    stretch = min(_MOST_STRETCH, frames / max(1, sum(size for *_, size in lines)))
+    stretch = min(_MOST_STRETCH, frames / max(1, _frames(lines)))
     start = written = 0
     separator = len(alphabet) + 1
-    for index, (canvas, text, size) in enumerate(lines):
+    for index, (canvas, origins, size, line) in enumerate(lines):
+        text = line[1]
         end = start + max(int(size * stretch) // 2 * 2 - _GAP, fewest_frames(text))
         if end + _GAP > frames or written + len(text) >= len(strip.labels):
             continue
@@ -88,5 +112,9 @@ def _lay(lines: list[tuple[np.ndarray, str, int]], alphabet: str, frames: int) -
             strip.forced[start:end], strip.forced[end] = -1, separator
             written += len(labels)
             strip.ends[index], strip.lengths[index] = (end, written - 1), len(text)
+        if strip.lesson and isinstance(line, TaughtLine):
+            halves = ((np.arange(2 * (end - start)) + 0.5) * len(origins) / 2) // (end - start)
+            for whole, part in zip(strip.lesson, line.at(origins[halves.astype(int)]), strict=True):
+                whole[2 * start : 2 * end] = part
         start = end + _GAP
     return strip

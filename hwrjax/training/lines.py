@@ -23,7 +23,7 @@ from hwrjax.training.span_rescorer import untrained_rescorer
 from hwrjax.training.spool import Spool
 
 PENALTIES = np.array([-3, -1.5, -3, -4], np.float32)
-"""The log costs of `SLIPS`, chosen on validation words."""
+"""The log costs of `SUBSTITUTIONS`, chosen on validation words."""
 _EPOCHS, _STEPS, _FEWEST_STEPS = (2, 6), 500, 150
 """A small set gets the most epochs, as far as `_STEPS` allows, and a large one the fewest."""
 _STEPS_ABOVE_THE_ENCODER = 1000
@@ -60,13 +60,15 @@ def fit(
     def draw(random: np.random.Generator) -> Line:
         return (spoiled if random.random() < _ILLEGIBLE_SHARE else real)(random)
 
-    descend = partial(fit_lines, alphabet=model.alphabet, draw=draw, run=run, frames=strip_frames)
+    descend = partial(fit_lines, draw=draw, run=run, frames=strip_frames)
     rates = _LEARNING_RATES if new_script else _TUNING_RATES
+    if "encoder" not in model.params:
+        return descend(model, name=name, steps=-(-steps // 2), rates=rates, whole=True)
     first = min(steps, _STEPS_ABOVE_THE_ENCODER)
-    params = descend(model.params, name=name, steps=first, rates=rates, whole=False)
+    model = descend(model, name=name, steps=first, rates=rates, whole=False)
     if rest := (steps - first) // STRIPS:
-        params = descend(params, name=f"{name}, whole", steps=rest, rates=_WHOLE_RATES, whole=True)
-    return model.replace(params=params)
+        model = descend(model, name=f"{name}, whole", steps=rest, rates=_WHOLE_RATES, whole=True)
+    return model
 
 
 def untrained(alphabet: str, seed: int) -> Lines:
@@ -87,15 +89,16 @@ def grow_alphabet(model: Lines, texts: Sequence[str]) -> Lines:
     new = "".join(char for char in alphabet_of(list(texts)) if char not in model.alphabet)
     if not new:
         return model
-    known = {part: array[..., 1:] for part, array in recogniser_params(new)["classifier"].items()}
-    classifier = jax.tree.map(lambda *both: np.hstack(both), model.params["classifier"], known)
     letters = jax.tree.map(
         lambda old: np.hstack([old, np.zeros_like(old, shape=(*old.shape[:-1], len(new)))]),
         jax.device_get(model.params["letters"]),
     )
     alphabet = model.alphabet + new
     rescorer = jax.tree.map(_overlaid, untrained_rescorer(alphabet, 0), model.rescorer)
-    params = model.params | {"classifier": classifier, "letters": letters}
+    params = model.params | {"letters": letters}
+    if "classifier" in params:
+        known = {key: array[..., 1:] for key, array in recogniser_params(new)["classifier"].items()}
+        params["classifier"] = jax.tree.map(lambda *x: np.hstack(x), params["classifier"], known)
     return model.replace(params=params, rescorer=rescorer, alphabet=alphabet)
 
 

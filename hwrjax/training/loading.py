@@ -8,12 +8,13 @@ from hwrjax.image.lines import find_line
 from hwrjax.io.ground_truth import Sample
 from hwrjax.io.images import Pixels
 from hwrjax.limits import MAX_ENTRY_LENGTH
+from hwrjax.progress import Track, no_progress
+from hwrjax.recipes.flax_model import FlaxModel
 from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import canvas_of
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.text import canonical
 from hwrjax.training.examples import Example, Remark
-from hwrjax.training.run import Track, no_progress
 from hwrjax.training.spool import Spool
 
 FrontEnd = Callable[[Pixels], Ink | None]
@@ -29,7 +30,7 @@ def find_word(pixels: Pixels) -> Ink | None:
 
 def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
     """The one that a recogniser was trained with."""
-    return find_line if isinstance(recogniser, Lines) else find_word
+    return find_line if isinstance(recogniser, Lines | FlaxModel) else find_word
 
 
 def load_examples(

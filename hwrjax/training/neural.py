@@ -8,9 +8,9 @@ import numpy as np
 
 from hwrjax.buckets import bucket
 from hwrjax.first_level.frame_network import HEIGHT, STRIDE, FrameNetwork
-from hwrjax.first_level.lenience import SLIPS, slips_between
+from hwrjax.first_level.substitutions import SUBSTITUTIONS, substitutions_between
+from hwrjax.lexicon.packed import encode
 from hwrjax.lexicon.spelling import stand_in
-from hwrjax.lexicon.tree import encode
 from hwrjax.recipes.neural import Neural, canvas_of
 from hwrjax.text import alphabet_of
 from hwrjax.training.examples import Example
@@ -72,14 +72,14 @@ def fit(
     draw = _mix(Splicer(good, centres), _SPLICED_SHARE, _uniform(good))
     model = train_on("spliced words", draw, max(1, steps - first_steps), (0.8 * rate, 0.01 * rate))
 
-    return model.replace(penalties=_count_slips(model, valid))
+    return model.replace(penalties=_count_substitutions(model, valid))
 
 
 def untrained(alphabet: str, seed: int) -> Neural:
     """A network with random weights."""
     blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.ones(4, bool)
     params = jax.jit(FrameNetwork(len(alphabet) + 1).init)(jax.random.key(seed), *blank)["params"]
-    return Neural(params, jax.numpy.full(len(SLIPS), -4.0), alphabet)
+    return Neural(params, jax.numpy.full(len(SUBSTITUTIONS), -4.0), alphabet)
 
 
 def formerly_bundled() -> Neural:
@@ -103,23 +103,23 @@ def grow_alphabet(model: Neural, texts: list[str]) -> Neural:
     )
 
 
-def _count_slips(model: Neural, valid: Sequence[Example]) -> Any:
+def _count_substitutions(model: Neural, valid: Sequence[Example]) -> Any:
     """How often, on unseen words, the network reads a related letter in place of the right one."""
     valid = [example for example in valid if set(example.text) <= set(model.alphabet)]
     if not valid:
         return model.penalties
     inputs = [model.observe(example.ink).inputs for example in valid]
     forced = force(model, inputs, [example.text for example in valid])
-    related, slips = slips_between(model.alphabet)
-    possible = (related[..., None] & slips).any(0)
-    made, chances = np.full(len(SLIPS), 0.5), np.full(len(SLIPS), 25.0)
+    related, kinds = substitutions_between(model.alphabet)
+    possible = (related[..., None] & kinds).any(0)
+    made, chances = np.full(len(SUBSTITUTIONS), 0.5), np.full(len(SUBSTITUTIONS), 25.0)
     posteriors = jax.jit(Neural.posteriors)
     odd = outliers([one.misfit for one in forced])
     for example, views, one, doubted in zip(valid, inputs, forced, odd, strict=True):
         if not doubted:
             spelled = encode(example.text, model.alphabet)
             seen = np.asarray(posteriors(model, views[0]))[one.alignment.begins, 1:]
-            made += slips[(seen * related[spelled]).argmax(1), spelled].sum(0)
+            made += kinds[(seen * related[spelled]).argmax(1), spelled].sum(0)
             chances += possible[spelled].sum(0)
     return np.log(made / chances).astype(np.float32)
 

@@ -4,18 +4,25 @@ from itertools import pairwise
 
 import cv2
 import numpy as np
+from jaxtyping import Float
 
-from hwrjax.training.distort import Canvas, distort
+from hwrjax.training.distort import Canvas, reshape
 
 
-def vary(canvas: Canvas, random: np.random.Generator) -> Canvas:
-    """The same line by a slightly other hand, on other paper, cropped a little differently."""
+def vary(
+    canvas: Canvas, random: np.random.Generator, strength: float = 0.75
+) -> tuple[Canvas, Float[np.ndarray, " width"]]:
+    """The same line by a slightly other hand, on other paper, cropped a little differently.
+
+    Also gives the column that each new one came from.
+    """
     height = len(canvas)
     loose = 0.35 if random.random() < 0.25 else 0.07
     above, below = (random.uniform(0, loose, 2) * height).astype(int)
     ends = (random.uniform(0, 0.8, 2) * height * (random.random(2) < 0.12)).astype(int)
     canvas = np.pad(canvas, ((above, below), tuple(ends)))
-    canvas = _change_pen(distort(canvas, random, strength=random.uniform(0.2, 0.75)), random)
+    canvas, origins = reshape(canvas, random, random.uniform(0.2, strength))
+    canvas = _change_pen(canvas, random)
     ruling = (_rules, _rules, _grid, _comb)[random.integers(4)]
     for add, chance in ((_neighbours, 0.12), (ruling, 0.25), (_stain, 0.08)):
         if random.random() < chance:
@@ -23,7 +30,7 @@ def vary(canvas: Canvas, random: np.random.Generator) -> Canvas:
     if random.random() < 0.2:
         grain = random.standard_normal(canvas.shape, np.float32) * random.uniform(0.02, 0.12)
         canvas = canvas + cv2.GaussianBlur(grain, (0, 0), random.uniform(0.4, 1.2))
-    return np.clip(canvas, 0, 1)
+    return np.clip(canvas, 0, 1), origins - ends[0]
 
 
 def _change_pen(canvas: Canvas, random: np.random.Generator) -> Canvas:

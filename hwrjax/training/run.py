@@ -13,11 +13,11 @@ import numpy as np
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.tensors import Arrays, read_tensors, write_tensors
+from hwrjax.progress import Track, no_progress
 from hwrjax.training.examples import Example
 
 CHECKPOINT_VERSION = 1
 State = TypeVar("State")
-Track = Callable[[range, str], Iterable[int]]
 
 
 def fingerprint(examples: Iterable[Example], *settings: object) -> str:
@@ -33,11 +33,6 @@ def loops_in(checkpoint: Path) -> set[str]:
     if not checkpoint.exists():
         return set()
     return set(read_tensors(checkpoint, "checkpoint", CHECKPOINT_VERSION)[1]["done"])
-
-
-def no_progress(steps: range, description: str) -> range:
-    """A `Track` that shows nothing."""
-    return steps
 
 
 @dataclass

@@ -17,8 +17,8 @@ from hwrjax.recipes.lines import Frames
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.spans import SpanRescorer
 from hwrjax.search.alignment import Alignment, Candidates
+from hwrjax.training.nbest_lists import NBestList
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.trials import Trial
 
 MOST_CHARACTERS, MOST_FRAMES = 24, 96
 """Longer words are left out of training, which then has one shape."""
@@ -48,7 +48,7 @@ def untrained_rescorer(alphabet: str, seed: int) -> dict[str, Any]:
     )
 
 
-def contests_of(tried: Iterable[tuple[Frames, Trial]]) -> list[Contest]:
+def contests_of(tried: Iterable[tuple[Frames, NBestList]]) -> list[Contest]:
     """The words that are short enough, and whose right entry is among their candidates."""
     contests = []
     for frames, (ranking, right) in tried:

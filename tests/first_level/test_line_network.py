@@ -11,7 +11,7 @@ from experiments.peers.ppocr import PpOcr
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.first_level.encoder import Encoder
 from hwrjax.first_level.layers import depthwise, halved_product
-from hwrjax.first_level.lenience import free_initials
+from hwrjax.first_level.substitutions import free_initials
 from hwrjax.io.pretrained import recogniser_params
 from tests.factories import DEMO
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
-from hwrjax.pipeline.hypotheses import spelling_of
+from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.grammars import search_grammar
 from tests import oracles

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hwrjax
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.regex import DEAD
-from hwrjax.pipeline.grammars import spell_grammar
+from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.search import pattern_walk
 from hwrjax.search.grammars import search_grammar
 from tests.factories import random_log_probs, spoken

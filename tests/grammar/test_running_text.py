@@ -12,13 +12,13 @@ import hwrjax
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate
 from hwrjax.grammar.shapes import NUMBER
+from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.io.ground_truth import Sample
 from hwrjax.io.language_models import load_language_model
-from hwrjax.pipeline import weight_fitting
-from hwrjax.pipeline.frames import Line
-from hwrjax.pipeline.grammars import spell_grammar
-from hwrjax.pipeline.weight_fitting import descend
+from hwrjax.reading.frames import Line
 from hwrjax.search.grammars import search_grammar
+from hwrjax.training import weight_fitting
+from hwrjax.training.weight_fitting import descend
 from tests.factories import spoken
 from tests.grammar import enumeration
 from tests.grammar.test_language_models import backed_off

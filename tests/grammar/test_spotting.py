@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hwrjax
+from hwrjax.finding.spotters import spotter_of
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.grammar.kinds import Pattern
-from hwrjax.pipeline.spotters import spotter_of
 from tests.factories import spoken
 from tests.grammar import enumeration
 

@@ -7,7 +7,7 @@ from hwrjax.rescoring.combine import borda_count, majority_vote, per_character, 
 from hwrjax.rescoring.confidence import logits, share_out, sigmoid
 from hwrjax.rescoring.spans import SpanRescorer
 from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.training.judge import fit_judge
+from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.span_rescorer import Contest, fit_rescorer, untrained_rescorer
 
@@ -37,15 +37,15 @@ def test_the_character_rescorer_sums_scaled_posteriors(hybrid):
     assert ours[0] == pytest.approx(float(expected), abs=1e-3)
 
 
-def test_the_judge_is_calibrated_and_keeps_the_error_it_promises():
+def test_the_network_is_calibrated_and_keeps_the_error_it_promises():
     random = np.random.default_rng(0)
     features = random.normal(size=(12_000, 4)).astype(np.float32)
     chance = sigmoid(3 + 2.5 * features[:, 0])
     right = random.random(len(chance)) < chance
-    judge = fit_judge(features[:2000], right[:2000], np.ones(2000))
-    confidence = sigmoid(logits(judge.params, features[2000:]))
+    network = fit_confidence(features[:2000], right[:2000], np.ones(2000))
+    confidence = sigmoid(logits(network.params, features[2000:]))
     assert np.abs(confidence - chance[2000:]).mean() < 0.025
-    assert 0.01 < 1 - right[2000:][confidence >= judge.threshold(0.02)].mean() < 0.03
+    assert 0.01 < 1 - right[2000:][confidence >= network.threshold(0.02)].mean() < 0.03
 
 
 def test_the_confidences_of_a_list_fall_and_sum_to_one_at_most():

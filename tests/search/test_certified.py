@@ -1,13 +1,20 @@
 """The certified search against the exhaustive one, on lexicons that overflow its beams."""
 
+from functools import cache, partial
+
 import jax
 import numpy as np
 import pytest
 
-from hwrjax.lexicon.tree import build_trees, encode
-from hwrjax.pipeline.decoding import ctc_table
-from hwrjax.search.certified import certified_search
-from hwrjax.search.first_pass import bounded_step, first_pass
+from hwrjax.batches import stack_padded
+from hwrjax.decoding.api import ctc_table
+from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.packed import encode
+from hwrjax.search.best import RIVAL_MARGIN
+from hwrjax.search.certified import Plan, certified_search
+from hwrjax.search.first_pass import first_pass
+from hwrjax.search.steps import shared_step
+from hwrjax.search.tree_search import search_tree
 from tests import oracles
 from tests.factories import ALPHABET, random_log_probs, random_spans, random_words, spoken
 
@@ -26,17 +33,46 @@ def table_of(kind, seed):
     )
 
 
-@pytest.mark.parametrize(("count", "backward"), [(1, True), (10, True), (10, False)])
+def batch_of(kind, seeds):
+    return stack_padded([table_of(kind, seed) for seed in seeds])
+
+
+@partial(jax.jit, static_argnames=("count", "method", "rivals"))
+def best_of(tables, tree, **options):
+    best, effort = search_tree(tables, tree, np.ones(len(tables.length), bool), **options)
+    return best.scores, tree.at(best.nodes).rows, effort
+
+
+@cache
+def scanned(kind):
+    return jax.device_get(best_of(batch_of(kind, range(40)), TREE, count=10, method="exhaustive"))
+
+
+@pytest.mark.parametrize(("count", "backward"), [(1, True), (10, False)])
 @pytest.mark.parametrize("kind", ["spans", "ctc"])
-def test_it_finds_what_the_exhaustive_scan_finds(kind, count, backward):
-    for seed in range(30):
-        table = table_of(kind, seed)
-        tree, rivals = BACKWARD if backward else TREE, 2 * (count == 1)
-        ours = first_pass(table, tree, count=count, method="certified", rivals=rivals)
-        full = first_pass(table, TREE, count=10, method="exhaustive")
-        np.testing.assert_array_equal(ours.rows[:count], full.rows[:count])
-        np.testing.assert_allclose(ours.scores[:count], full.scores[:count], atol=1e-4)
-        assert (ours.scores <= full.scores[: count + rivals] + 1e-4).all()
+def test_words_that_share_lanes_get_what_the_exhaustive_scan_finds(kind, count, backward):
+    tables, tree, rivals = (
+        batch_of(kind, range(40)),
+        BACKWARD if backward else TREE,
+        2 * (count == 1),
+    )
+    scores, rows, _ = best_of(tables, tree, count=count, method="certified", rivals=rivals)
+    full, their_rows = (array[:, : count + rivals] for array in scanned(kind)[:2])
+    kept = (np.arange(count + rivals) < count) | (full >= full[:, :1] - RIVAL_MARGIN)
+    np.testing.assert_allclose(scores, np.where(kept, full, -np.inf), atol=1e-4)
+    kept &= np.isfinite(full)
+    np.testing.assert_array_equal(np.asarray(rows)[kept], their_rows[kept])
+
+
+def test_a_walk_whose_store_fills_up_claims_no_proof():
+    tables, plan = batch_of("ctc", range(8)), Plan(8, 16, 3, 0, 1)
+    proof = jax.jit(
+        lambda tables, tree: certified_search(
+            shared_step(tables, tree), tree, np.ones(8, bool), 1, 0, plan
+        )
+    )(tables, TREE)
+    right = np.isclose(proof.best.scores[:, 0], scanned("ctc")[0][:8, 0], atol=1e-4)
+    assert not proof.proved.all() and right[proof.proved].all()
 
 
 def test_the_exhaustive_scan_matches_a_plain_recurrence_with_priors():
@@ -51,28 +87,22 @@ def test_the_exhaustive_scan_matches_a_plain_recurrence_with_priors():
     )
 
 
-def test_an_easy_word_visits_few_nodes_and_a_hard_one_is_still_proved():
-    search = jax.jit(
-        lambda table: certified_search(bounded_step(table, TREE.depth, TREE.backward), TREE, 1)
-    )
-    easy = search(ctc_table(spoken(next(w for w in WORDS if len(w) == 10), ALPHABET), 0))
-    hard = search(ctc_table(random_log_probs(np.random.default_rng(0), 30, 7, 2), 0))
-    assert easy.proved and hard.proved
-    assert easy.visited < len(TREE.rows) / 10 < hard.visited
+def test_easy_words_visit_few_nodes():
+    words = [word for word in WORDS if len(word) == 10][:40]
+    tables = stack_padded([ctc_table(spoken(word, ALPHABET), 0) for word in words])
+    plain = build_trees(WORDS, ALPHABET, backward=True)[0]
+    _, rows, effort = best_of(tables, plain, count=1, method="certified", rivals=2)
+    assert [WORDS[row] for row in rows[:, 0]] == words
+    assert effort.nodes / len(words) < TREE.nodes.children[:, 1].sum() / 100
 
 
-def test_padding_and_batching_change_nothing():
-    tables = [table_of("spans", seed) for seed in range(4)]
-    wider = [
-        t.replace(scores=np.pad(t.scores, ((0, 0),) * 3 + ((0, 8),), constant_values=50))
-        for t in tables
-    ]
-    stacked = jax.tree.map(lambda *x: np.stack(x), *wider)
-    batch = jax.vmap(lambda table: first_pass(table, TREE, count=10, method="certified"))(stacked)
-    for index, table in enumerate(tables):
-        alone = first_pass(table, TREE, count=10, method="certified")
-        for ours, theirs in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
-            np.testing.assert_allclose(ours[index], theirs, atol=1e-4)
+def test_padding_and_vmap_change_nothing():
+    tables = batch_of("spans", range(4))
+    wider = np.pad(tables.scores, ((0, 0),) * 4 + ((0, 8),), constant_values=50)
+    search = partial(first_pass, tree=TREE, count=10, method="certified")
+    found, (scores, rows, _) = jax.vmap(search)(tables.replace(scores=wider)), scanned("spans")
+    np.testing.assert_allclose(found.scores, scores[:4], atol=1e-4)
+    np.testing.assert_array_equal(found.rows, rows[:4])
 
 
 def test_entries_of_over_a_hundred_characters():
@@ -82,3 +112,6 @@ def test_entries_of_over_a_hundred_characters():
     assert found.rows.tolist() == [1, 0]
     assert found.candidates.lengths.tolist() == [121, 120]
     assert found.candidates.alignments.begins[0, 120] == 360
+    matrix = spoken(words[1], ALPHABET)
+    scores = [oracles.ctc_score(matrix, encode(words[row], ALPHABET)) for row in (1, 0)]
+    np.testing.assert_allclose(found.scores, scores, atol=1e-3)

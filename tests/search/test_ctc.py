@@ -4,8 +4,9 @@ import optax
 import pytest
 from scipy.special import logsumexp
 
-from hwrjax.lexicon.tree import build_trees, encode, encode_all
-from hwrjax.pipeline.decoding import ctc_table
+from hwrjax.decoding.api import ctc_table
+from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.packed import encode, encode_all
 from hwrjax.search import ctc_alignment
 from hwrjax.search.first_pass import first_pass
 from tests import oracles

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hwrjax.first_level.arc_hmm import best_states, case_models
-from hwrjax.lexicon.tree import build_trees
+from hwrjax.lexicon.building import build_trees
 from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.exhaustive import score_all
 from hwrjax.search.first_pass import first_pass

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.pipeline.decoding import ctc_table
+from hwrjax.decoding.api import ctc_table
 from hwrjax.search import ctc_alignment
 from hwrjax.search.ctc_band import BAND, score_and_align
 from hwrjax.search.free import count_bigram, free_pass

@@ -9,7 +9,7 @@ from hwrjax import HwrjaxError
 from hwrjax.image.ink import find_ink
 from hwrjax.training import neural
 from hwrjax.training.examples import Example
-from hwrjax.training.job import FITS
+from hwrjax.training.job import fit_of
 from hwrjax.training.run import TrainingRun
 from tests.factories import printed
 
@@ -28,7 +28,7 @@ def examples(*sizes):
 def test_a_classical_recipe_learns_despite_a_wrong_label(recipe):
     train = examples(26, 30, 34, 38, 42)
     train.append(train[0]._replace(name="wrong", text="Hude Halle"))
-    fit = FITS[recipe](train, [], TrainingRun(epochs=5))
+    fit = fit_of(recipe)(train, [], TrainingRun(epochs=5))
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(fit))
     assert word_accuracy(fit, examples(32), WORDS).value >= 7 / 8
 

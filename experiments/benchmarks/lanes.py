@@ -1,0 +1,45 @@
+"""The share of lanes that hold a node. It is a count, so any backend can tell it for any plan."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments.benchmarks.ctc import Posteriors
+from experiments.harness.study import Row, Study
+from hwrjax import research
+from hwrjax.search.certified import Plan, certified_search
+from hwrjax.search.steps import shared_step
+from hwrjax.search.tree_search import plan_for
+
+_WORDS = 256
+
+
+def useful_lanes(study: Study, posteriors: Posteriors) -> list[Row]:
+    """For the same words, under a CPU's plan and under that of a GPU or TPU."""
+    tree, rows = research.lexical_tree(posteriors.entries, posteriors.alphabet), []
+    tables = posteriors.tables(slice(_WORDS))
+    for backend in study.scale(("cpu", "gpu"), ("gpu",)):
+        for count in study.scale((1, 10), (1,)):
+            plan = plan_for(tables, tree, count, backend)
+            groups = [slice(at, at + plan.words) for at in range(0, len(tables.blank), plan.words)]
+            efforts = [_effort(posteriors.tables(own), tree, count, plan) for own in groups]
+            nodes, lanes = np.sum(efforts, axis=0)
+            rows.append(
+                {
+                    "plan for": backend,
+                    "best": count,
+                    "words together": plan.words,
+                    "lanes": plan.lanes,
+                    "nodes a word": nodes / len(tables.blank),
+                    "useful lanes": f"{nodes / lanes:.0%}",
+                }
+            )
+    return rows
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _effort(tables: Any, tree: Any, count: int, plan: Plan) -> Any:
+    wanted = jax.numpy.ones(len(tables.length), bool)
+    return certified_search(shared_step(tables, tree), tree, wanted, count, 0, plan).effort

@@ -1,0 +1,1 @@
+"""`decode`: another model's CTC output against a grammar."""

@@ -1,0 +1,1 @@
+"""`find`: the lines that may hold a query."""

@@ -1,0 +1,92 @@
+"""Rank lines by the probability that they hold a word."""
+
+import heapq
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Int
+
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.finding.spotters import Queries, spotter_of
+from hwrjax.io.models import load_model
+from hwrjax.io.sources import ImageLike, sources_of
+from hwrjax.limits import check_top
+from hwrjax.model import Model
+from hwrjax.page.sources import line_sources
+from hwrjax.page.strips import box_on_page
+from hwrjax.reading.frames import Line, frames_of
+from hwrjax.results import Box, Hit
+
+DEFAULT_HITS = 10
+
+
+def find(
+    images: ImageLike | Iterable[ImageLike],
+    queries: Queries,
+    model: Model | None = None,
+    *,
+    top: int = DEFAULT_HITS,
+    page: bool = False,
+) -> list[Hit]:
+    """Find words in lines of handwriting, the likeliest first. A bad image gives a warning.
+
+    The network's output is cached, so a second search of the same images is quick.
+
+    Args:
+        images: One or several of: a file, a folder, a Pillow image, an array.
+        queries: A word or phrase, several, or a `Lexicon`, in any letter case; or a `Pattern`.
+        model: From `load_model`. The default is the bundled neural model.
+        top: The most lines to return for each query.
+        page: The images are whole pages, whose lines are to be found.
+    """
+    model, sources = load_model() if model is None else model, sources_of(images)
+    finder = Finder(queries, model, top)
+    for frames in frames_of(model, line_sources(sources) if page else sources):
+        if frames.error:
+            warn(frames.error)
+        finder.add(frames)
+    return finder.hits()
+
+
+class Finder:
+    """Keeps the best lines so far for each query, so an archive takes constant memory."""
+
+    def __init__(self, queries: Queries, model: Model, top: int) -> None:
+        check_top(top)
+        if not isinstance(model, Model):
+            raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
+        self._spotter, self._top = spotter_of(queries, model.alphabet), top
+        self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
+        self._bars, self._lines = np.zeros(len(self._kept)), 0
+
+    def add(self, frames: Line) -> None:
+        """Search one line."""
+        self._lines += 1
+        if not len(frames.log_probs) or frames.picture is None:
+            return
+        probabilities, texts, begins, ends = self._spotter(frames.table())
+        probabilities = probabilities * frames.legibility
+        for query in np.flatnonzero(probabilities > self._bars).tolist():
+            box = _box(frames.boxes[begins[query] : max(ends[query], begins[query] + 1)])
+            hit = Hit(
+                query=self._spotter.queries[query],
+                input=frames.name,
+                text=texts[query],
+                probability=float(probabilities[query]),
+                box=box and box_on_page(box, frames.picture),
+            )
+            kept = self._kept[query]
+            heapq.heappush(kept, (hit.probability, -self._lines, hit))
+            if len(kept) > self._top:
+                heapq.heappop(kept)
+                self._bars[query] = kept[0][0]
+
+    def hits(self) -> list[Hit]:
+        """The likeliest first."""
+        kept = [one for own in self._kept for one in own]
+        return [hit for *_, hit in sorted(kept, key=lambda one: (-one[0], -one[1]))]
+
+
+def _box(columns: Int[np.ndarray, "frames columns 4"]) -> Box | None:
+    inked = columns[columns[..., 0] < columns[..., 2]]
+    return (*inked[:, :2].min(0).tolist(), *inked[:, 2:].max(0).tolist()) if len(inked) else None

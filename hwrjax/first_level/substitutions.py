@@ -1,0 +1,80 @@
+"""Let a letter be written in the wrong case, or with the wrong accent, at a price."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hwrjax.text import base_letters
+
+SUBSTITUTIONS = (
+    "capital for small",
+    "small for capital",
+    "accent dropped",
+    "accent added or changed",
+)
+_TIE_BREAK = 0.99
+"""Just under 1, so that an entry which has the capital goes first."""
+
+
+@cache
+def substitutions_between(
+    alphabet: str,
+) -> tuple[Bool[np.ndarray, "written spelled"], Bool[np.ndarray, "written spelled kinds"]]:
+    """Which characters may stand for which, and the kinds that it takes."""
+    lower = np.array([char.lower()[0] for char in alphabet])
+    base = np.array([base_letters(char).lower() or char for char in alphabet])
+    upper = np.array([char.isupper() for char in alphabet])
+    accent_differs, plain = lower[:, None] != lower, (lower == base)[:, None]
+    # In Turkish, I is the capital of the dotless i.
+    chars = np.array(list(alphabet))
+    accent_differs &= ~(np.isin(chars, ["I", "ı"])[:, None] & np.isin(chars, ["I", "ı"]))
+    kinds = [
+        upper[:, None] & ~upper,
+        ~upper[:, None] & upper,
+        accent_differs & plain,
+        accent_differs & ~plain,
+    ]
+    return base[:, None] == base, np.stack(kinds, axis=-1)
+
+
+def substitute(
+    written: Float[Array, "frames symbols"], alphabet: str, penalties: Float[Array, " kinds"]
+) -> Float[Array, "frames symbols"]:
+    """From the probabilities of what was written to scores for what the lexicon spells.
+
+    Block capitals are one choice for the whole word, so the more capitals a word has, the less
+    each of them costs.
+    """
+    related, kinds = substitutions_between(alphabet)
+    mass = written.sum(0)
+    capitals = mass @ np.array([char.isupper() for char in alphabet], np.float32)
+    small = mass @ np.array([char.islower() for char in alphabet], np.float32)
+    extra = jnp.maximum(capitals - 1, 0)
+    block = jnp.log(0.8) + 3 * jnp.log((extra + 1e-3) / (extra + small + 0.5))
+    penalties = jnp.asarray(penalties).at[0].max(block)
+    return written @ jnp.where(
+        related,
+        jnp.exp(sum(jnp.where(kinds[..., at], cost, 0) for at, cost in enumerate(penalties))),
+        0,
+    )
+
+
+def free_initials(
+    written: Float[Array, "frames symbols"], alphabet: str
+) -> Float[Array, "frames symbols"]:
+    """Scores under which a word's first letter may be a capital where the list has a small one."""
+    begun = jnp.cumsum(jnp.maximum(jnp.diff(written, axis=0, prepend=0), 0).sum(1))
+    breaks = written @ np.array([char in " -" for char in alphabet], np.float32) > 0.5
+    initial = begun - lax.cummax(jnp.where(breaks, begun, 0)) < 1.5
+    lowered = np.eye(len(alphabet), dtype=np.float32)[small_letters(alphabet)]
+    return jnp.where(initial[:, None], _TIE_BREAK * (written @ lowered), 0)
+
+
+@cache
+def small_letters(alphabet: str) -> Int[np.ndarray, " symbols"]:
+    """Each symbol's small letter, or the symbol itself if the alphabet has none."""
+    places = {char: place for place, char in enumerate(alphabet)}
+    return np.array([places.get(char.lower()[0], places[char]) for char in alphabet], np.int32)

@@ -1,0 +1,75 @@
+"""An entry's characters, each with its frames or its box."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+
+import numpy as np
+
+from hwrjax.direction import has_right_to_left
+from hwrjax.hypotheses.boxes import boxes_of_spans, share_columns
+from hwrjax.hypotheses.entries import Entry, spelling_of
+from hwrjax.lexicon.spelling import Speller, match_characters, speller_of
+from hwrjax.recipes.recogniser import Observation
+from hwrjax.results import Character
+from hwrjax.search.alignment import Candidates
+
+Characters = tuple[Character, ...]
+
+
+def framed_characters(entry: Entry, candidates: Candidates, alphabet: str | Speller) -> Characters:
+    """With their frames."""
+    spelling = spelling_of(candidates, entry.place, speller_of(alphabet).alphabet)
+    _, begins, ends, _ = candidates.alignments
+    spans = zip(begins[entry.place].tolist(), ends[entry.place].tolist(), strict=True)
+    return tuple(map(_framed, entry.text, _own_spans(entry.text, spelling, alphabet, spans)))
+
+
+def boxed_characters(
+    entries: Sequence[Entry], candidates: Candidates, alphabet: str, observation: Observation
+) -> list[Characters]:
+    """With their boxes, for all the hypotheses of an image at once."""
+    places = [entry.place for entry in entries]
+    spellings = [spelling_of(candidates, place, alphabet) for place in places]
+    _, begins, ends, _ = candidates.alignments
+    marks = np.stack([x[places, : max(map(len, spellings))] for x in (begins, ends)], axis=2)
+    if (columns := observation.columns_in_frame) > 1:
+        marks = share_columns(columns * marks, spellings, observation.boxes)
+    spans = [
+        span or (0, 0)
+        for entry, spelling, own in zip(entries, spellings, marks.tolist(), strict=True)
+        for span in _own_spans(entry.text, spelling, alphabet, iter(own))
+    ]
+    inkless = [char == " " for entry in entries for char in entry.text]
+    boxes = iter(
+        boxes_of_spans(
+            observation.boxes, np.array(spans, int).reshape(-1, 2), np.array(inkless, bool)
+        )
+    )
+    return [tuple([Character(char=char, box=next(boxes)) for char in one.text]) for one in entries]
+
+
+def with_states(
+    characters: Characters, spelling: str, alphabet: str, paths: Sequence[tuple[int, ...]]
+) -> Characters:
+    """Also with the states of each position of the spelling."""
+    matches = match_characters("".join(one.char for one in characters), spelling, alphabet)
+    return tuple(
+        replace(one, states=tuple(state for at in own for state in paths[at]))
+        for one, own in zip(characters, matches, strict=True)
+    )
+
+
+def _own_spans(text: str, spelling: str, alphabet: str | Speller, spans: Iterator) -> Iterator:
+    """From a span for each position of a spelling to one, or None, for each character."""
+    if text == spelling and not has_right_to_left(text):
+        return islice(spans, len(text))
+    listed, matches = list(spans), match_characters(text, spelling, alphabet)
+    return ((listed[own[0]][0], listed[own[-1]][1]) if own else None for own in matches)
+
+
+@lru_cache(maxsize=2**15)
+def _framed(char: str, frames: tuple[int, int] | None) -> Character:
+    """Few differ, and they are frozen, so results share them."""
+    return Character(char=char, frames=frames)

@@ -1,0 +1,47 @@
+"""From ranked spellings back to the lexicon's entries."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float, Int
+
+from hwrjax.arrays import AnyArray
+from hwrjax.lexicon.shards import ShardedLexicon
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.search.alignment import Candidates
+
+
+class Entry(NamedTuple):
+    """A text, the candidate that spells it, and what its own prior adds to that one's scores."""
+
+    text: str
+    place: int
+    bonus: float = 0.0
+
+
+def best_entries(
+    rows: Int[AnyArray, " count"],
+    scores: Float[AnyArray, " count"],
+    lexicon: Lexicon,
+    spelled: ShardedLexicon,
+    top: int,
+) -> list[Entry]:
+    """Several entries may share a spelling, and one may have several. Each comes once."""
+    found: dict[int, Entry] = {}
+    totals, priors = scores.tolist(), lexicon.log_priors
+
+    def total(entry: Entry) -> float:
+        return totals[entry.place] + entry.bonus
+
+    for place, row in enumerate(rows.tolist()):
+        owners = spelled.entries_of(row)[:top] if row >= 0 else []
+        for owner in owners:
+            bonus = 0.0 if owner == owners[0] else float(priors[owner] - priors[owners[0]])
+            if owner not in found or totals[place] + bonus > total(found[owner]):
+                found[owner] = Entry(lexicon.entries[owner], place, bonus)
+    return sorted(found.values(), key=total, reverse=True)[:top]
+
+
+def spelling_of(candidates: Candidates, place: int, alphabet: str) -> str:
+    """A candidate's characters."""
+    symbols = candidates.symbols[place, : candidates.lengths[place]].tolist()
+    return "".join(map(alphabet.__getitem__, symbols))

@@ -1,0 +1,1 @@
+"""`read` and its relatives: the stages joined over a stream of images."""

@@ -1,0 +1,105 @@
+"""Turn lexicons and images into the pytrees that `recognize` takes."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from hwrjax.batches import stack_padded
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.image.ink import Ink
+from hwrjax.io.sources import ImageLike, Picture, Source, sources_of
+from hwrjax.lexicon.shards import Shard
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.model import Model
+from hwrjax.page.hint import refuse_page
+from hwrjax.reading.observing import BATCH, Seen, upright
+from hwrjax.recipes.recogniser import Observation, Recogniser
+from hwrjax.runtime.lexicons import sharded
+from hwrjax.runtime.overlap import map_ahead
+
+_BYTES_A_BATCH = 2**25
+_TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
+
+
+class Prepared(NamedTuple):
+    """An input after the front end. A blank one has no observation, and a bad one an error."""
+
+    name: str
+    picture: Picture | None = None
+    observation: Observation | None = None
+    error: str | None = None
+    ink: Ink | None = None
+
+
+def prepare_lexicon(model: Model, lexicon: Lexicon, *, shards: int = 1) -> list[Shard]:
+    """Spell a lexicon for a model and split it into pytrees of one shape, for `recognize`."""
+    return list(sharded(lexicon, model.alphabet, shards).shards)
+
+
+def prepare_images(model: Model, images: ImageLike | Iterable[ImageLike]) -> Any:
+    """Run the front end. The result is a pytree with one row an image, for `jax.vmap(recognize)`.
+
+    Raises:
+        HwrjaxError: If an image is unreadable or blank.
+    """
+    inputs = []
+    for one in prepare(model.recogniser, sources_of(images)):
+        if one.ink is None:
+            raise HwrjaxError(one.error or f"{one.name}: is blank. Leave it out, or use `read`.")
+        # Not yet encoded, so that `recognize` holds the whole network.
+        inputs.append(model.recogniser.observe(one.ink).inputs)
+    if not inputs:
+        raise HwrjaxError("no image was given. Give at least one.")
+    return stack_padded(inputs)
+
+
+def prepare(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[Prepared]:
+    """Load each input, and run the front end and the network on it."""
+    # The front end stays on this thread: several would fight for the interpreter's lock.
+    for batch in map_ahead(partial(encode_batch, recogniser), load_batches(recogniser, sources), 1):
+        yield from batch
+
+
+def load_batches(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[list[Prepared]]:
+    """The inputs after the front end, as many at a time as `encode_batch` should take."""
+    batch, pixels = [], 0
+    for source in sources:
+        batch.append(one := _load(recogniser, source))
+        pixels += one.picture.pixels.size if one.picture else 0
+        if len(batch) == BATCH or pixels > _BYTES_A_BATCH:
+            yield batch
+            batch, pixels = [], 0
+    if batch:
+        yield batch
+
+
+def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared]:
+    """Run the network, turn each image upright, and place its boxes on the user's image."""
+    inked = {
+        index: (one.picture, Seen(one.ink, one.observation))
+        for index, one in enumerate(batch)
+        if one.picture and one.ink and one.observation
+    }
+    pictures, seen = ([both[side] for both in inked.values()] for side in (0, 1))
+    batch = list(batch)
+    for index, (ink, own) in zip(inked, upright(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
+        name, picture = batch[index].name, inked[index][0]
+        if own.turns:
+            warn(f"{name}: was turned {_TURNS[own.turns]} to read it.")
+        batch[index] = Prepared(
+            name, picture, own._replace(boxes=picture.place(own.boxes)), ink=ink
+        )
+    return batch
+
+
+def _load(recogniser: Recogniser, source: Source) -> Prepared:
+    try:
+        picture = source.load()
+    except HwrjaxError as error:
+        return Prepared(source.name, error=str(error))
+    try:
+        refuse_page(picture)
+        ink = recogniser.find_ink(picture.pixels)
+        return Prepared(source.name, picture, ink and recogniser.observe(ink), ink=ink)
+    except HwrjaxError as error:
+        return Prepared(source.name, error=f"{source.name}: {error}")

@@ -1,0 +1,86 @@
+"""Search a table, or align a known spelling with it."""
+
+from functools import partial
+from typing import NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from hwrjax.arrays import AnyArray
+from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.tables import Table
+from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.lexicon.tree import Tree
+from hwrjax.limits import MAX_TOP
+from hwrjax.research.tables import checked
+from hwrjax.search import steps
+from hwrjax.search.alignment import Alignment
+from hwrjax.search.first_pass import first_pass
+from hwrjax.search.grammars import search_grammar
+from hwrjax.search.tree_search import Method
+
+
+class NBest(NamedTuple):
+    """The best strings, best first. An empty place has the row -1 and the score `-inf`.
+
+    Attributes:
+        rows: In a tree, each string's place among its words. In an automaton, its place here.
+        scores: A CTC table sums over a string's alignments, and a span table takes the best.
+        symbols: Each string, padded with 0.
+        alignments: Each string's best path.
+        proved: Whether no other string scores more. Only an automaton's search ever gives up.
+    """
+
+    rows: Int[AnyArray, " count"]
+    scores: Float[AnyArray, " count"]
+    symbols: Int[AnyArray, "count characters"]
+    lengths: Int[AnyArray, " count"]
+    alignments: Alignment
+    proved: Bool[AnyArray, ""]
+
+
+def search(
+    table: Table, grammar: Tree | PatternGraph, *, count: int = 1, method: Method = "auto"
+) -> NBest:
+    """The exact `count` best strings. Under `jax.vmap`, tables share the lanes of a tree's search.
+
+    Args:
+        table: A `CtcTable` or a `SpanTable`.
+        grammar: From `lexical_tree`, `automaton` or `pattern_automaton`.
+        count: How many strings to prove.
+        method: "exhaustive" scores every string, "certified" only those that a bound cannot rule
+            out, and "auto" picks the faster. All give the same result.
+    """
+    if method not in get_args(Method):
+        raise HwrjaxError(f"method is {method!r}. Give one of {', '.join(get_args(Method))}.")
+    if not 1 <= count <= MAX_TOP:
+        raise HwrjaxError(f"count is {count}. Give a number from 1 to {MAX_TOP}.")
+    if not isinstance(grammar, Tree | PatternGraph):
+        raise HwrjaxError("the grammar is of the wrong kind. Pass what lexical_tree returns.")
+    symbols = len(grammar.groups) if isinstance(grammar, Tree) else grammar.relaxed.shape[-1]
+    return _search(jax.lax.stop_gradient(checked(table, symbols)), grammar, count, method)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _search(table: Table, grammar: Tree | PatternGraph, count: int, method: Method) -> NBest:
+    if isinstance(grammar, Tree):
+        best, proved = first_pass(table, grammar, count=count, method=method), jnp.array(True)
+    else:
+        best, trace = search_grammar(table, grammar, count=count, prune=method != "exhaustive")
+        proved = best.scores[-1] >= trace.ceiling[0]
+    symbols, lengths, alignments = best.candidates
+    lengths = jnp.where(best.rows >= 0, lengths, 0)
+    symbols = jnp.where(jnp.arange(symbols.shape[1]) < lengths[:, None], symbols, 0)
+    return NBest(best.rows, best.scores, symbols, lengths, alignments, proved)
+
+
+@jax.jit
+def align(
+    table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""] | None = None
+) -> Alignment:
+    """The best path of the first `length` symbols. Its score is `-inf` if they cannot fit."""
+    symbols = jnp.asarray(symbols)
+    return steps.align(
+        checked(table), symbols, jnp.asarray(len(symbols) if length is None else length)
+    )

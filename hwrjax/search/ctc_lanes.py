@@ -1,0 +1,190 @@
+"""The `SharedStep` of CTC tables. It runs only over the frames where a prefix is alive."""
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.lexicon.tree import Tree
+from hwrjax.search.ctc import HEADROOM, advance, normalised
+from hwrjax.search.ctc_bounds import PACKED, CtcBounds, Rows
+from hwrjax.search.lanes import Work
+from hwrjax.search.step import LONGEST_OUTLOOK
+from hwrjax.semiring import MAX, REAL, Semiring, smaller
+from hwrjax.xla_hints import apart, as_one_kernel, item, put, put_rows, rows, take, unfused, windows
+
+_CHUNK = 16
+"""Frames between two looks at whether any lane is still alive."""
+_NEGLIGIBLE = 12.0
+"""Paths so far below a score that matters are lost in its rounding."""
+LINE_FRAMES, _LINE_OUTLOOK = 256, 64
+"""A longer table is a line, whose bounds tell more lengths apart."""
+
+
+class Band(NamedTuple):
+    """Prefixes, as the sum of their paths up to each cut from an origin on.
+
+    Attributes:
+        limits: That origin, and the first and the last cut at which the prefix is alive.
+    """
+
+    totals: Float[Array, "*blocks cuts lanes"]
+    limits: Int[Array, "*blocks lanes 3"]
+
+
+class _Lanes(NamedTuple):
+    """What stays the same for all frames.
+
+    Attributes:
+        origin: The first frame to run. The parent is alive from there to `parent_last`.
+        parent: Its place in the flattened store, at that origin.
+        symbol, blank: Rows of the flattened table.
+    """
+
+    origin: Int[Array, " lanes"]
+    parent: Int[Array, " lanes"]
+    parent_last: Int[Array, " lanes"]
+    length: Int[Array, " lanes"]
+    symbol: Int[Array, " lanes"]
+    blank: Int[Array, " lanes"]
+    bounds: Rows
+    doubled: Bool[Array, " lanes"]
+    negligible: Float[Array, " lanes"]
+
+
+class _Paths(NamedTuple):
+    """What the frames carry along. The parent's paths that end in a blank are `after_blank`."""
+
+    in_symbol: Float[Array, " lanes"]
+    total: Float[Array, " lanes"]
+    after_blank: Float[Array, " lanes"]
+    by_letters: Float[Array, " lanes"]
+    by_length: Float[Array, " lanes"]
+    first: Float[Array, " lanes"]
+    last: Float[Array, " lanes"]
+
+
+class CtcLanes:
+    """In probabilities, which is fast and has a floor, or in logs."""
+
+    def __init__(self, tables: CtcTable, tree: Tree, semiring: Semiring = REAL) -> None:
+        # Room for a chunk past each word's end, where a lane waits for the others.
+        spare = _CHUNK + -(tables.blank.shape[1] + 1) % PACKED + PACKED
+        normalise = jax.vmap(partial(normalised, backward=tree.backward))
+        scores, blank, self.ceiling, floor = normalise(tables)
+        self.floor = floor if semiring is REAL else jnp.full_like(floor, -jnp.inf)
+        self._semiring, self._headroom = semiring, HEADROOM if semiring is REAL else 0.0
+        self._lengths = jnp.asarray(tables.length, jnp.int32)
+        longest = LONGEST_OUTLOOK if tables.blank.shape[1] <= LINE_FRAMES else _LINE_OUTLOOK
+
+        self._empty = self._from_log(self._headroom + jnp.cumsum(blank, axis=1) - blank)
+        scores, blank = apart((self._from_log(scores), self._from_log(blank)))
+        self._bounds = CtcBounds(scores, blank, tree.groups, semiring, longest, spare)
+        real = jnp.arange(blank.shape[1]) < self._lengths[:, None]
+        table = jnp.concatenate([scores.mT, jnp.where(real, blank, semiring.zero)[:, None]], axis=1)
+        table = jnp.pad(table, ((0, 0), (0, 0), (0, spare)), constant_values=semiring.zero)
+        self._table, self._classes, self._cuts = apart(table.ravel()), *table.shape[1:]
+
+    def new_store(self, blocks: int, lanes: int) -> Band:
+        words, cuts = self._empty.shape
+        totals = jnp.zeros((blocks, cuts + -cuts % _CHUNK, lanes), self._table.dtype)
+        limits = jnp.zeros((blocks, lanes, 3), jnp.int32).at[0, :words, 2].set(self._lengths)
+        return Band(totals.at[0, :cuts, :words].set(self._empty.T), limits)
+
+    def extend(self, store: Band, work: Work, target: Array) -> tuple[Band, Array, Array]:
+        _, cuts, count = store.totals.shape
+        parent_origin, first, last = rows(store.limits.reshape(-1, 3), work.slots).T
+        ceiling, length = take(self.ceiling, work.words), take(self._lengths, work.words)
+        # A doubled letter needs the frame before the first too.
+        origin = jnp.maximum((first - 1) & -PACKED, parent_origin)
+        block, lane = lax.div(work.slots, jnp.int32(count)), lax.rem(work.slots, jnp.int32(count))
+        lanes = _Lanes(
+            origin=origin,
+            parent=(block * cuts + origin - parent_origin) * count + lane,
+            parent_last=jnp.where(work.needed < jnp.inf, last, -2),
+            length=length,
+            symbol=(work.words * self._classes + work.symbols) * self._cuts,
+            blank=((work.words + 1) * self._classes - 1) * self._cuts,
+            bounds=self._bounds.rows(work.words, work.remaining, work.letters),
+            doubled=work.doubled,
+            negligible=self._from_log(work.needed - _NEGLIGIBLE - ceiling + self._headroom),
+        )
+        lanes = apart(lanes)
+
+        # A chunk may overwrite parents, but only at cuts that no later chunk reads.
+        def run_chunk(carry: tuple) -> tuple:
+            done, _, paths, totals = carry
+            paths, chunk = as_one_kernel(self._frames, totals, lanes, done, paths)
+            frame = lanes.origin + done + _CHUNK
+            alive = (frame <= lanes.parent_last + 1) | (_Paths(*paths).total > lanes.negligible)
+            alive &= frame <= lanes.length
+            totals = put_rows(totals, chunk.ravel(), (target * cuts + done) * count)
+            return done + _CHUNK, alive.any(), paths, totals
+
+        zero = jnp.full(count, self._semiring.zero, store.totals.dtype)
+        begun = _Paths(zero, zero, zero, zero, zero, length - origin, jnp.full(count, -1))
+        start = (
+            jnp.int32(0),
+            jnp.array(True),
+            jnp.stack(begun, dtype=zero.dtype),
+            store.totals.ravel(),
+        )
+        done, _, stacked, totals = lax.while_loop(lambda carry: carry[1], run_chunk, start)
+        paths = _Paths(*stacked)
+        limits = jnp.stack([0 * origin, paths.first, paths.last], axis=1, dtype=jnp.int32)
+        store = Band(
+            totals.reshape(-1, cuts, count), put(store.limits, origin[:, None] + limits, target)
+        )
+        whole = take(totals, (target * cuts + length - origin) * count + jnp.arange(count))
+        whole, bound = jnp.where(length - origin < done, whole, zero), paths.by_length
+        if self._semiring is REAL:
+            bound = smaller(bound, paths.by_letters)
+        return store, self._to_log(whole) + ceiling, self._to_log(bound) + ceiling
+
+    def _frames(
+        self, store: Array, lanes: _Lanes, done: Array, paths: Float[Array, "fields lanes"]
+    ) -> tuple[Float[Array, "fields lanes"], Float[Array, "chunk lanes"]]:
+        """`paths` comes and goes stacked, as a kernel cannot work on its arguments in place."""
+        semiring = _, times, zero, _ = self._semiring
+        start = smaller(lanes.origin + done, (lanes.length + PACKED) & -PACKED)
+        emitted, blanks = (
+            windows(self._table, row + start, _CHUNK) for row in (lanes.symbol, lanes.blank)
+        )
+        ahead = self._bounds.by_length(lanes.bounds, start, _CHUNK)
+        left = self._bounds.shares_left(lanes.bounds, start, _CHUNK) if semiring is REAL else None
+        parent_frames = lanes.parent_last - lanes.origin
+
+        def step(index: Array, carry: tuple) -> tuple:
+            (in_symbol, total, after_blank, by_letters), chunk = carry
+            frame, blank = done + index, item(blanks, index)
+            parent = unfused(take, store, lanes.parent + frame * len(total))
+            parent = jnp.where(frame <= parent_frames, parent, zero)
+            if left is not None:
+                by_letters = (by_letters + total) * item(left, index)
+            chunk = put(chunk, total, index)
+            # A doubled letter needs a blank before it.
+            entering = jnp.where(lanes.doubled, after_blank, parent)
+            in_symbol, _, total = advance(
+                semiring, in_symbol, total, entering, item(emitted, index), blank
+            )
+            return (in_symbol, total, times(parent, blank), by_letters), chunk
+
+        before = _Paths(*paths)
+        begun = before[:4], jnp.zeros_like(emitted)
+        ended, chunk = lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK), step, begun)
+        onward = list(times(chunk, ahead))
+        alive = [(one > lanes.negligible, done + at) for at, one in enumerate(onward)]
+        first = reduce(smaller, [jnp.where(*own, jnp.inf) for own in alive], before.first)
+        last = MAX.sum([before.last, *(jnp.where(*own, -1.0) for own in alive)])
+        return jnp.stack([*ended, semiring.sum([before.by_length, *onward]), first, last]), chunk
+
+    def _from_log(self, scores: Array) -> Array:
+        scores = scores.astype(self.ceiling.dtype)
+        return jnp.exp(scores) if self._semiring is REAL else scores
+
+    def _to_log(self, scores: Array) -> Array:
+        return jnp.log(scores) - HEADROOM if self._semiring is REAL else scores

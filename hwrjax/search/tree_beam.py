@@ -1,0 +1,56 @@
+"""A beam over the tree, which proves nothing but finds good entries for the walk to beat."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hwrjax.lexicon.tree import ROOT, Tree
+from hwrjax.search.best import bar_of, no_best
+from hwrjax.search.lanes import SharedStep, Waiting, visit, waiting_at
+from hwrjax.search.walk import Effort
+from hwrjax.xla_hints import take, top_k
+
+
+def beam_bars(
+    step: SharedStep,
+    tree: Tree,
+    chosen_words: Int[Array, " words"],
+    effort: Effort,
+    count: int,
+    places: int,
+    width: int,
+) -> tuple[Float[Array, " words"], Effort]:
+    """Go level by level, and give each word's `width` lanes to the children of its best prefixes.
+
+    A word of -1 is a spare place.
+    """
+    words, kept = len(chosen_words), width * 3 // 4
+    word, lane = jnp.arange(words)[:, None], jnp.arange(width)
+    own = jnp.broadcast_to(jnp.maximum(chosen_words, 0)[:, None], (words, kept))
+    floor = step.floor[chosen_words] + tree.at(ROOT).best_priors
+
+    def advance(carry: tuple) -> tuple:
+        waiting, children, store, best, effort = carry
+        ends = jnp.cumsum(children, axis=1)
+        owners = word * kept + (ends[:, None, :-1] <= lane[:, None]).sum(2)
+        parents = Waiting(*take(waiting.reshape(words * kept, -1), owners.ravel()).T)
+        numbers = (lane - take((ends - children).ravel(), owners)).ravel()
+        nodes = jnp.where((lane < ends[:, -1:]).ravel(), parents.first_child + numbers, ROOT)
+        bars = jnp.maximum(bar_of(best, count), floor)
+        store, scores, bounds, found = visit(
+            step, tree, store, parents, nodes, jnp.repeat(bars, width), jnp.int32(1)
+        )
+
+        best = top_k(jnp.hstack([best, scores.reshape(words, width)]), places)[0]
+        bounds, chosen = top_k(bounds.reshape(words, width), kept)
+        chosen += word * width
+        waiting = take(waiting_at(found, len(nodes) + jnp.arange(len(nodes)), parents.word), chosen)
+        children = jnp.where(bounds > bars[:, None], waiting[..., 1], 0)
+        return waiting, children, store, best, effort.after(nodes)
+
+    roots = waiting_at(tree.at(ROOT + 0 * own), own, own)
+    children = jnp.where((chosen_words >= 0)[:, None] & (jnp.arange(kept) == 0), roots[..., 1], 0)
+    store, best = step.new_store(2, words * width), no_best(words, places).scores
+    start = (roots, children, store, best, effort)
+    *_, best, effort = lax.while_loop(lambda carry: carry[1][:, 0].any(), advance, start)
+    return bar_of(best, count), effort

@@ -1,0 +1,118 @@
+"""The best nodes of a tree for a batch of tables: which search runs, and what backs it up."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.lexicon.tree import Tree
+from hwrjax.search.best import Best, no_best, without_distant
+from hwrjax.search.certified import Plan, Proof, certified_search
+from hwrjax.search.ctc_lanes import LINE_FRAMES
+from hwrjax.search.exhaustive import exhaustive_search
+from hwrjax.search.steps import bounded_step, exact_step, shared_step
+from hwrjax.search.walk import Effort
+
+Method = Literal["auto", "certified", "exhaustive"]
+_FEWEST_NODES_TO_PRUNE, _MOST_NODES_TO_SCAN = 4096, 2**21
+_BLOCKS = 24
+"""The walk of a tree that could be scanned instead seldom needs more."""
+
+
+def search_tree(
+    tables: Table,
+    tree: Tree,
+    wanted: Bool[Array, " words"],
+    *,
+    count: int,
+    method: Method = "auto",
+    rivals: int = 0,
+) -> tuple[Best, Effort]:
+    """The `count` best nodes of each wanted word, and then up to so many `rivals`.
+
+    Every method gives the same, and "auto" picks the faster.
+    """
+    tables, tree = jax.tree.map(jnp.asarray, (lax.stop_gradient(tables), tree))
+    places, nodes = count + rivals, len(tree.parents)
+    long = isinstance(tables, CtcTable) and tables.blank.shape[1] > LINE_FRAMES
+
+    def scan(table: Table) -> Best:
+        return exhaustive_search(exact_step(table, tree.depth, tree.backward), tree, places)
+
+    def scan_quickly(table: Table) -> Best:
+        step = bounded_step(table, tree.depth, tree.backward)
+        best = exhaustive_search(step, tree, places)
+        if step.floor is None:
+            return best
+        return lax.cond(best.scores[count - 1] >= step.floor, lambda: best, lambda: scan(table))
+
+    def walk_in_logs(table: Table) -> Best:
+        one = jax.tree.map(lambda array: array[None], table)
+        plan = plan_for(one, tree, count)._replace(blocks=tree.depth + 2)
+        step = shared_step(one, tree, exact=True)
+        best = certified_search(step, tree, jnp.ones(1, bool), count, rivals, plan).best
+        return jax.tree.map(lambda array: array[0], best)
+
+    proof = Proof(no_best(len(wanted), places), ~wanted, Effort.none())
+    if method == "exhaustive":
+        alone = scan_quickly
+    elif method == "auto" and nodes < _FEWEST_NODES_TO_PRUNE:
+        alone = scan
+    else:
+        alone = walk_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
+        proof = proof if long else _walk_together(tables, tree, wanted, count, rivals)
+
+    def settle_one(carry: tuple[Best, Array]) -> tuple[Best, Array]:
+        best, proved = carry
+        word = proved.argmin()
+        own = alone(jax.tree.map(lambda array: array[word], tables))
+        best = jax.tree.map(lambda all_, one: all_.at[word].set(one.astype(all_.dtype)), best, own)
+        return best, proved.at[word].set(True)
+
+    best, _ = lax.while_loop(lambda carry: ~carry[1].all(), settle_one, proof[:2])
+    return without_distant(best, count), proof.effort
+
+
+def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) -> Plan:
+    """A CPU wants its prefixes in cache. An accelerator wants many lanes and few steps."""
+    words, is_ctc = len(tables.length), isinstance(tables, CtcTable)  # type: ignore[arg-type]
+    blocks = tree.depth + 2 if len(tree.parents) > _MOST_NODES_TO_SCAN else _BLOCKS
+    beam = max(56 if count == 1 else 88 if is_ctc else 120, 4 * count)
+    guesses: tuple[float, ...] = (10.0,) if count == 1 else ()
+    if count == 1 and not is_ctc:
+        beam, guesses = 0, (8.0, 16.0, 55.0, 100.0)
+    if (backend or jax.default_backend()) != "cpu":
+        words = min(words, 256)
+        return Plan(words, max(256, 32 * words), blocks, beam, words, guesses)
+    if words == 1:
+        return Plan(1, 88, blocks, beam, 1, guesses)
+    words = min(words, 32)
+    return Plan(
+        words, 248 if is_ctc else 376, blocks, beam, min(words, 2 if guesses else 4), guesses
+    )
+
+
+def _walk_together(
+    tables: Table, tree: Tree, wanted: Bool[Array, " words"], count: int, rivals: int
+) -> Proof:
+    plan = plan_for(tables, tree, count)
+
+    def walk_group(group: tuple[Table, Array]) -> Proof:
+        return certified_search(shared_step(group[0], tree), tree, group[1], count, rivals, plan)
+
+    if len(wanted) == plan.words:
+        return walk_group((tables, wanted))
+    best, proved, effort = lax.map(
+        walk_group, jax.tree.map(partial(_in_groups, plan.words), (tables, wanted))
+    )
+    best, proved = jax.tree.map(lambda x: jnp.concatenate(x)[: len(wanted)], (best, proved))
+    return Proof(best, proved, jax.tree.map(jnp.sum, effort))
+
+
+def _in_groups(size: int, array: Array) -> Array:
+    spare = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, spare).reshape(-1, size, *array.shape[1:])

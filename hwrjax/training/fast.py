@@ -1,0 +1,32 @@
+"""Train the fast recipe."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from hwrjax.first_level.encoder import STRIDE
+from hwrjax.first_level.small_network import SmallNetwork
+from hwrjax.io.models import load_model
+from hwrjax.recipes.fast import Fast
+from hwrjax.recipes.lines import HEIGHT, Lines
+from hwrjax.training import lines
+from hwrjax.training.run import TrainingRun
+from hwrjax.training.spool import Spool
+
+RATES = (0.014, 0.0001)
+"""For a student that starts from nothing."""
+
+
+def fit(sets: Sequence[Spool], run: TrainingRun, start: Lines | None = None) -> Lines:
+    """With no `start` it takes the bundled model, as a few thousand lines cannot teach it alone."""
+    first = start or load_model("fast").recogniser
+    assert isinstance(first, Fast)
+    return lines.fit(sets, run, first)
+
+
+def student_of(teacher: Lines, seed: int) -> Fast:
+    """An untrained network. It will imitate the teacher's features, so it takes its rescorer."""
+    blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.zeros(4, np.int32)
+    params = jax.jit(SmallNetwork(teacher.alphabet).init)(jax.random.key(seed), *blank)["params"]
+    return Fast(params, teacher.rescorer, teacher.penalties, teacher.alphabet)

@@ -1,0 +1,47 @@
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+
+import hwrjax
+from hwrjax import HwrjaxError, research
+from tests import oracles
+from tests.factories import DEMO, TOWNS, WORD
+
+ALPHABET = "".join(sorted(set("".join(TOWNS))))
+
+
+class Columns(nn.Module):
+    classes: int = 1 + len(ALPHABET)
+
+    @nn.compact
+    def __call__(self, pixels):
+        return nn.Conv(self.classes, 4, strides=4)(pixels.T)
+
+
+def own_model(network):
+    variables = network.init(jax.random.key(0), np.zeros((48, 64)))
+    return research.flax_model(network, variables, ALPHABET), variables
+
+
+def test_it_reads_by_its_own_logits_and_is_calibrated_saved_and_loaded(tmp_path, towns):
+    model, variables = own_model(Columns())
+    (pixels,), (length,) = hwrjax.prepare_images(model, WORD)
+    matrix = np.asarray(nn.log_softmax(Columns().apply(variables, pixels)))[:length]
+    scores = [oracles.ctc_score(matrix, list(map(ALPHABET.index, town))) for town in TOWNS]
+    (reading,) = hwrjax.read(WORD, model, towns, top=4)
+    assert reading.text == TOWNS[np.argmax(scores)]
+    assert reading.hypotheses[0].score == pytest.approx(max(scores), abs=1e-2)
+
+    file = tmp_path / "own.safetensors"
+    hwrjax.calibrate(DEMO / "words.csv", file, model=model, lexicon=towns)
+    (again,) = hwrjax.read(WORD, hwrjax.load_model(file, network=Columns()), towns, top=4)
+    assert again.hypotheses[0].score == reading.hypotheses[0].score
+    assert again.confidence != pytest.approx(reading.confidence)
+    with pytest.raises(HwrjaxError, match="network="):
+        hwrjax.load_model(file)
+
+
+def test_logits_of_the_wrong_shape_are_refused():
+    with pytest.raises(HwrjaxError, match="blank first"):
+        own_model(Columns(len(ALPHABET)))
