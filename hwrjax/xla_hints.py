@@ -122,15 +122,22 @@ def put_rows(array: Array, block: Array, start: Int[Array, ""]) -> Array:
 
 
 def windows(array: Array, starts: Int[Array, " lanes"], size: int) -> Shaped[Array, "size lanes"]:
-    """`array[start : start + size]` in each column. Copying runs and turning them is fastest."""
-    axes = lax.GatherDimensionNumbers((1,), (), (0,))
+    """`array[start : start + size]` in each column, in one pass."""
+    axes = lax.GatherDimensionNumbers((0,), (), (0,))
     gather = partial(lax.gather, dimension_numbers=axes, slice_sizes=(size,))
-    return transposed(unfused(gather, array, starts[:, None]))
+    return unfused(gather, array, starts[:, None])
 
 
 def take(array: Array, indices: Int[Array, " *lanes"]) -> Array:
     """Elements that are known to exist, without the cost of checking."""
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_after(array: Array, starts: Int[Array, " lanes"], offset: Int[Array, ""]) -> Array:
+    """`take` at `starts + offset`, in a loop of its own."""
+    return unfused(
+        lambda array, starts, offset: take(array, starts + offset), array, starts, offset
+    )
 
 
 def rows(array: Array, indices: Int[Array, " lanes"]) -> Array:

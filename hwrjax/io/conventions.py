@@ -142,7 +142,7 @@ def to_log_probabilities(matrix: Matrix, values: Values) -> Matrix:
     if len(matrix) > MAX_FRAMES:
         raise HwrjaxError(f"has more than the limit of {MAX_FRAMES} frames. Give one word or line.")
     exact = np.float64 if values == "probabilities" or matrix.dtype not in ("f2", "f4") else "f4"
-    matrix = matrix.astype(exact)
+    matrix = matrix.astype(exact, copy=False)
     if not matrix.max(initial=0) < np.inf:
         frame = np.argmin(matrix.max(1) < np.inf)
         raise HwrjaxError(f"frame {frame} holds NaN or infinity. Check the network that made it.")
@@ -160,8 +160,10 @@ def to_log_probabilities(matrix: Matrix, values: Values) -> Matrix:
             )
         matrix = (matrix - peaks).astype(np.float32, copy=False)
     # The sum of a few masks such as -1e38 would overflow float32.
-    matrix[matrix < -1e30] = -np.inf
-    return matrix - np.log(np.exp(matrix).sum(1, keepdims=True))
+    if matrix.min(initial=0) < -1e30:
+        matrix[matrix < -1e30] = -np.inf
+    matrix -= np.log(np.einsum("fc->f", np.exp(matrix)))[:, None]
+    return matrix
 
 
 def _sides_of_blank(matrices: list[Matrix], alphabet: str) -> list[Blank]:

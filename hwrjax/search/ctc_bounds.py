@@ -76,15 +76,24 @@ class CtcBounds:
         bound = smaller(*(self._window(row + frame, size) for row in rows[:2]))
         return _from_bytes(bound) if self._in_bytes else bound
 
-    def shares_left(self, rows: Rows, frame: Array, size: int) -> Float[Array, "size lanes"]:
+    def shares_left(self, rows: Rows, frame: Array, size: int) -> list[Float[Array, " lanes"]]:
         """The share of each frame's probability that the letters below each node can have."""
-        rest, group = (self._window(rows.favourite + frame + at, size) for at in (0, self._cuts))
-        return jnp.where((rows.letters >> group) & 1 == 1, 1, _from_bytes(rest))
+        rests, groups = (
+            [word >> 8 * at & 0xFF for word in self._packed(start, size) for at in range(PACKED)]
+            for start in (rows.favourite + frame, rows.favourite + frame + self._cuts)
+        )
+        return [
+            jnp.where((rows.letters >> group) & 1 == 1, 1, _from_bytes(rest))
+            for rest, group in zip(rests, groups, strict=True)
+        ]
+
+    def _packed(self, starts: Int[Array, " lanes"], size: int) -> UInt32[Array, "words lanes"]:
+        return windows(self._table, starts >> 2, size // PACKED)
 
     def _window(self, starts: Int[Array, " lanes"], size: int) -> Array:
         if not self._in_bytes:
             return windows(self._table, starts, size)
-        packed = windows(self._table, starts >> 2, size // PACKED)
+        packed = self._packed(starts, size)
         shifts = 8 * jnp.arange(PACKED, dtype=jnp.uint32)[:, None]
         return (packed[:, None] >> shifts & 0xFF).reshape(size, -1)
 

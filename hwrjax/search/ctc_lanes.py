@@ -15,7 +15,15 @@ from hwrjax.search.ctc_bounds import PACKED, CtcBounds, Rows
 from hwrjax.search.lanes import Work
 from hwrjax.search.step import LONGEST_OUTLOOK
 from hwrjax.semiring import MAX, REAL, Semiring, smaller
-from hwrjax.xla_hints import apart, as_one_kernel, item, put, put_rows, rows, take, unfused, windows
+from hwrjax.xla_hints import (
+    apart,
+    as_one_kernel,
+    put,
+    put_rows,
+    rows,
+    take,
+    take_after,
+)
 
 _CHUNK = 16
 """Frames between two looks at whether any lane is still alive."""
@@ -149,38 +157,37 @@ class CtcLanes:
         self, store: Array, lanes: _Lanes, done: Array, paths: Float[Array, "fields lanes"]
     ) -> tuple[Float[Array, "fields lanes"], Float[Array, "chunk lanes"]]:
         """`paths` comes and goes stacked, as a kernel cannot work on its arguments in place."""
-        semiring = _, times, zero, _ = self._semiring
+        semiring, before = self._semiring, _Paths(*paths)
         start = smaller(lanes.origin + done, (lanes.length + PACKED) & -PACKED)
-        emitted, blanks = (
-            windows(self._table, row + start, _CHUNK) for row in (lanes.symbol, lanes.blank)
-        )
-        ahead = self._bounds.by_length(lanes.bounds, start, _CHUNK)
-        left = self._bounds.shares_left(lanes.bounds, start, _CHUNK) if semiring is REAL else None
+        table_rows = lanes.symbol + start, lanes.blank + start
         parent_frames = lanes.parent_last - lanes.origin
 
         def step(index: Array, carry: tuple) -> tuple:
-            (in_symbol, total, after_blank, by_letters), chunk = carry
-            frame, blank = done + index, item(blanks, index)
-            parent = unfused(take, store, lanes.parent + frame * len(total))
-            parent = jnp.where(frame <= parent_frames, parent, zero)
-            if left is not None:
-                by_letters = (by_letters + total) * item(left, index)
+            (in_symbol, total, after_blank), chunk = carry
+            frame = done + index
+            emitted, blank = (take_after(self._table, row, index) for row in table_rows)
+            parent = take_after(store, lanes.parent, frame * len(total))
+            parent = jnp.where(frame <= parent_frames, parent, semiring.zero)
             chunk = put(chunk, total, index)
             # A doubled letter needs a blank before it.
             entering = jnp.where(lanes.doubled, after_blank, parent)
-            in_symbol, _, total = advance(
-                semiring, in_symbol, total, entering, item(emitted, index), blank
-            )
-            return (in_symbol, total, times(parent, blank), by_letters), chunk
+            in_symbol, _, total = advance(semiring, in_symbol, total, entering, emitted, blank)
+            return (in_symbol, total, semiring.times(parent, blank)), chunk
 
-        before = _Paths(*paths)
-        begun = before[:4], jnp.zeros_like(emitted)
+        begun = before[:3], jnp.zeros((_CHUNK, len(start)), paths.dtype)
         ended, chunk = lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK), step, begun)
-        onward = list(times(chunk, ahead))
+        by_letters = before.by_letters
+        if semiring is REAL:
+            for total, left in zip(
+                chunk, self._bounds.shares_left(lanes.bounds, start, _CHUNK), strict=True
+            ):
+                by_letters = (by_letters + total) * left
+        onward = list(semiring.times(chunk, self._bounds.by_length(lanes.bounds, start, _CHUNK)))
         alive = [(one > lanes.negligible, done + at) for at, one in enumerate(onward)]
         first = reduce(smaller, [jnp.where(*own, jnp.inf) for own in alive], before.first)
         last = MAX.sum([before.last, *(jnp.where(*own, -1.0) for own in alive)])
-        return jnp.stack([*ended, semiring.sum([before.by_length, *onward]), first, last]), chunk
+        by_length = semiring.sum([before.by_length, *onward])
+        return jnp.stack([*ended, by_letters, by_length, first, last]), chunk
 
     def _from_log(self, scores: Array) -> Array:
         scores = scores.astype(self.ceiling.dtype)

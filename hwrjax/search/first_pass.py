@@ -15,6 +15,7 @@ from hwrjax.search.alignment import Candidates
 from hwrjax.search.best import Best, no_best, spell
 from hwrjax.search.steps import backtrack
 from hwrjax.search.tree_search import Method, search_tree
+from hwrjax.xla_hints import map_used
 
 
 class FirstPass(NamedTuple):
@@ -44,7 +45,7 @@ def first_passes(
     """`first_pass` for the first `used` of some stacked tables."""
     wanted = jnp.arange(len(tables.length)) < used  # type: ignore[arg-type]
     best, _ = search_tree(tables, tree, wanted, count=count, rivals=rivals)
-    return jax.vmap(trace_back, (0, None, 0, None))(tables, tree, best, count)
+    return map_used(lambda table, own: trace_back(table, tree, own, count), used, tables, best)
 
 
 def best_nodes(table: Table, tree: Tree, **options: Any) -> Best:
