@@ -47,25 +47,25 @@ class Share(NamedTuple):
 
 
 MIX = {
-    "dhsd": Share(10, 3700, 0.0, 0.15),
-    "gnhk_words": Share(9, 4300, 0.0, 0.15),
-    "gnhk_lines": Share(5, 700, 0.2, 0.4),
+    "dhsd": Share(9, 3700, 0.0, 0.15),
+    "gnhk_words": Share(19, 4300, 0.0, 0.15),
+    "gnhk_lines": Share(7, 700, 0.2, 0.4),
     "stanford": Share(1.2, 160, 0.4, 0.2),
     "codeocr": Share(1.5, 300, 0.3, 0.3),
     "cremma20": Share(1, 180, 0.4, 0.2),
     "celestine": Share(0.8, 140, 0.4, 0.1),
     "csafe": Share(8, 700, 0.25, 0.65),
     "poilus": Share(15, 2400, 0.4, 0.05),
-    "lectaurep": Share(7, 2000, 0.3, 0.1),
-    "lectaurep_mariages": Share(1.5, 250, 0.3),
-    "cremma18": Share(4, 600, 0.3),
-    "cremma19": Share(7.5, 1200, 0.4),
-    "htromance": Share(2.5, 350, 0.3),
-    "timeus": Share(1.5, 250, 0.3),
+    "lectaurep": Share(4, 2000, 0.3, 0.1),
+    "lectaurep_mariages": Share(1, 250, 0.3),
+    "cremma18": Share(2.5, 600, 0.3),
+    "cremma19": Share(6.5, 1200, 0.4),
+    "htromance": Share(1.5, 350, 0.3),
+    "timeus": Share(1, 250, 0.3),
     "peraire": Share(3, 400, 0.4),
-    "synthetic": Share(19, 16000),
+    "synthetic": Share(17, 16000),
 }
-STEPS = 7000
+STEPS = 10500
 CREDIT = (
     "Taught by the neural model of hwrjax. Trained on DHSD, GNHK, CSAFE, CodeOCR, the French and "
     "English sets of HTR-United and HTRomance, EMNIST, UJI Pen Characters, Pendigits and openly "

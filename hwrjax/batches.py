@@ -53,13 +53,13 @@ def unstack(batch: PyTree, count: int | np.integer) -> list[PyTree[np.ndarray]]:
     ]
 
 
-def padded_frames(frames: Padded, growth: int = 4) -> Padded:
-    """A pytree with a `length`, padded to 128 frames times a power of `growth`.
+def padded_frames(frames: Padded, growth: int = 4, least: int = 0) -> Padded:
+    """A pytree with a `length`, padded to 128 frames times a power of `growth`, and to `least`.
 
     The searches are slow to compile and skip padding, so few sizes serve best.
     """
     length, size = int(frames.length), 128  # type: ignore[attr-defined]
-    while size < length:
+    while size < max(length, least):
         size *= growth
 
     def pad(array: np.ndarray) -> np.ndarray:

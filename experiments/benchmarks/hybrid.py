@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import jax
@@ -25,14 +26,16 @@ def against_baselines(study: Study) -> list[Row]:
     hmms, entries = model.recogniser.hmms, study.corpus.spellable(model.alphabet)
     examples = subset(study.corpus.examples("test"), _WORDS)
     inputs = [model.recogniser.observe(example.ink).inputs for example in examples]
-    decoders, walk, batch = Decoders(hmms, entries), NumbaWalk(hmms, entries), stack_padded(inputs)
+    decoders, walk = Decoders(hmms, entries), NumbaWalk(hmms, entries)
+    inputs.sort(key=lambda one: len(one.observed))
+    batches = [stack_padded(list(own)) for _, own in groupby(inputs, lambda one: len(one.observed))]
     best = decoders.best_row()
 
     def each(decode: Callable) -> list[int]:
         return [decode(one[:2]) for one in inputs]
 
     def public(count: int) -> np.ndarray:
-        return np.asarray(_best_rows(model, batch, decoders.tree, count))
+        return np.concatenate([_best_rows(model, batch, decoders.tree, count) for batch in batches])
 
     times = in_turns({"flat Viterbi": partial(each, best["flat Viterbi"])}, 1) | in_turns(
         {

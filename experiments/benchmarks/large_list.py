@@ -11,6 +11,7 @@ import numpy as np
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.study import Row
 from experiments.harness.timing import in_own_process, in_turns, peak_gigabytes, seconds
+from hwrjax.runtime.compilation import use_compilation_cache
 
 
 def recombined(entries: Sequence[str], size: int) -> list[str]:
@@ -51,6 +52,7 @@ def _write(path: Path, entries: Sequence[str], size: int) -> None:
 
 def _measure(posteriors: Posteriors, words: Path) -> Row:
     os.environ["HWRJAX_CACHE"] = str(words.with_name("cache"))
+    use_compilation_cache()
     decoders, matrices = {}, posteriors.matrices
 
     def first_result() -> None:

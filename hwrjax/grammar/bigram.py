@@ -21,6 +21,7 @@ class Bigram:
 
     def __init__(self, symbols: int, weights: Float[Array, "symbols+1 symbols+1"] | None) -> None:
         self._edge, self._weights = symbols, weights
+        self._most = jnp.zeros(symbols + 1) if weights is None else jnp.max(weights, 0)
 
     def start(self) -> BigramState:
         return BigramState(jnp.int32(self._edge), jnp.float32(0))
@@ -38,13 +39,10 @@ class Bigram:
         return state.weight
 
     def ceiling(self, state: BigramState) -> Float[Array, " *prefixes"]:
-        return state.weight + self._most()[-1]
+        return state.weight + self._most[-1]
 
     def gains(self) -> Float[Array, " symbols"]:
-        return self._most()[:-1]
+        return self._most[:-1]
 
     def future(self, state: BigramState) -> UInt32[Array, " *prefixes"]:
         return state.last.astype(jnp.uint32)
-
-    def _most(self) -> Float[Array, " symbols+1"]:
-        return jnp.zeros(self._edge + 1) if self._weights is None else self._weights.max(0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hwrjax.batches import batches_by_shape, padded_frames, unstack
 from hwrjax.grammar.kinds import Grammar
-from hwrjax.hypotheses.grammars import spell_grammar
+from hwrjax.hypotheses.grammars import SpelledPattern, spell_grammar
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.recipes.lines import Frames, Lines
@@ -48,7 +48,10 @@ class Ranker:
     def __call__(self, inputs: Sequence[Any], count: int, rivals: int = 0) -> list[Ranking]:
         """The `count` best for each image's `Observation.inputs`, and in a list some `rivals`."""
         if self.grammar:
-            return list(map_ahead(lambda one: self._under_grammar(one, count), inputs))
+            # Short lines among long ones take their shape, which spares a compilation.
+            longest = max((one.length for one in inputs if isinstance(one, Frames)), default=0)
+            read = partial(self._under_grammar, count=count, frames=min(longest, LINE_FRAMES))
+            return list(map_ahead(read, inputs))
         inputs = [padded_frames(one, 2) if isinstance(one, Frames) else one for one in inputs]
         if self._mesh:
             return self._mesh(inputs, count, rivals)
@@ -70,9 +73,14 @@ class Ranker:
         long = isinstance(inputs, Frames) and inputs.length > LINE_FRAMES
         return 1 if long else self._model.recogniser.batch
 
-    def _under_grammar(self, inputs: Any, count: int) -> Ranking:
+    def _under_grammar(self, inputs: Any, count: int, frames: int) -> Ranking:
         assert self.grammar is not None
-        inputs = padded_frames(inputs) if isinstance(inputs, Frames) else inputs
+        if isinstance(inputs, Frames):
+            # Only a pattern's matches are rescored, and nothing else reads the features.
+            width = None if isinstance(self.grammar, SpelledPattern) else 0
+            inputs = padded_frames(
+                inputs._replace(features=inputs.features[:, :width]), least=frames
+            )
         if (graph := self.grammar.graph) is None:
             return jax.device_get(run_cached(recognize_freely, self._model, inputs, top=count))
         return jax.device_get(run_cached(recognize_grammar, self._model, graph, inputs, top=count))

@@ -68,9 +68,6 @@ def prefix_beam(
     priors = jnp.where(lanes.length > 0, grammar.finish(lanes.state), -jnp.inf)
     totals = LOG.plus(lanes.in_blank, lanes.in_symbol) + priors
     kept, chosen = top_k(totals, count + 1)
-    anything = jnp.zeros((1, 1, table.scores.shape[1]), jnp.int32)
-    _, onward = ctc_completions(table, anything, jnp.ones(1, bool), grammar.gains())
-    ceiling = LOG.plus(kept[-1], logsumexp(dropped + onward[1:, 0]))
 
     def follow(lane: Array) -> tuple:
         path, added = _backtrack(history, lane, table.length)
@@ -78,17 +75,36 @@ def prefix_beam(
         places = jnp.where(added >= 0, progress - 1, size)
         symbols = jnp.zeros(size, jnp.int32).at[places].set(added, mode="drop")
         score, alignment, fit = score_and_align(table, symbols, progress[-1], progress)
-        trace = Trace(ceiling)
+        trace = Trace(kept[-1])
         if space is not None:
             shares = _agreement(history.word, history.score, path)
             ending = _agreement(_last_word(lanes)[None], totals[None], lane[None])[0]
             agreement = jnp.append(shares[jnp.maximum(alignment.ends - 1, 0)], 0)
-            trace = Trace(ceiling, agreement.at[progress[-1]].set(ending), fit)
+            trace = Trace(kept[-1], agreement.at[progress[-1]].set(ending), fit)
         return score, Candidates(symbols, progress[-1], alignment), trace
 
     scores, candidates, trace = jax.vmap(follow)(chosen[:-1])
     scores = jnp.where(kept[:-1] > -jnp.inf, scores + priors[chosen[:-1]], -jnp.inf)
+    lost = _most_lost(table, grammar.gains(), dropped, scores.max())
+    trace = trace._replace(ceiling=LOG.plus(trace.ceiling, lost))
     return in_order(scores, priors[chosen[:-1]], candidates, trace)
+
+
+def _most_lost(
+    table: CtcTable, gains: Array, dropped: Float[Array, " frames"], best: Array
+) -> Array:
+    """The most that one string can have lost to pruning, or infinity if that is above the best."""
+
+    def bound() -> Array:
+        anything = jnp.zeros((1, 1, table.scores.shape[1]), jnp.int32)
+        _, onward = ctc_completions(table, anything, jnp.ones(1, bool), gains)
+        return logsumexp(dropped + onward[1:, 0]).astype(jnp.float32)
+
+    # The bound is at least this, which often shows at little cost that there will be no proof.
+    greedy = jnp.maximum(table.blank, (table.scores + jnp.minimum(gains, 0)).max(1))
+    greedy = jnp.where(jnp.arange(len(greedy)) < table.length, greedy, 0)
+    least = logsumexp(dropped + jnp.append(lax.cumsum(greedy, reverse=True)[1:], 0))
+    return lax.cond(least > best + 1e-2, lambda: jnp.float32(jnp.inf), bound)
 
 
 def _search(
