@@ -14,7 +14,7 @@ from hwrjax.metrics import character_error_rate
 from hwrjax.search.first_pass import first_pass
 
 
-@pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("hybrid", 0.95)])
+@pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("fast", 0.98), ("hybrid", 0.95)])
 def test_the_bundled_models_on_the_validation_words(cli, shared_data, model, floor):
     lexicon = shared_data / "lexicons/de-80k.txt"
     options = ("--lexicon", lexicon, "--model", model, "--format", "json")

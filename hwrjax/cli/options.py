@@ -11,6 +11,7 @@ from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.io.language_models import common_words, load_language_model
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.output.formats import Format
+from hwrjax.recipes.registry import BUNDLED
 
 
 class Summary(StrEnum):
@@ -51,7 +52,7 @@ Weights = Annotated[
 ]
 Page = Annotated[bool, Option("--page", help="Find the lines of whole pages, and read each.")]
 ModelName = Annotated[
-    str, Option("--model", metavar="NAME_OR_FILE", help="neural, hybrid or a file.")
+    str, Option("--model", metavar="NAME_OR_FILE", help=f"{', '.join(BUNDLED)} or a file.")
 ]
 Top = Annotated[int, Option(metavar="N", help="How many results to give for each input.")]
 MaxError = Annotated[

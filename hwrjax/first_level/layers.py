@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hwrjax.xla_hints import unfused
+from hwrjax.xla_hints import apart, unfused
 
 Owners = Int[Array, " frames"]
 """The line that each frame belongs to, or -1 for padding."""
@@ -94,14 +94,14 @@ def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Arra
     if x.shape[1] <= cotangent.shape[1]:
         by_kernel = _dot(_flip(x), cotangent)
     else:
-        by_kernel = jax.lax.optimization_barrier(_dot(_flip(cotangent), x).ravel())
+        by_kernel = apart(_dot(_flip(cotangent), x).ravel())
         by_kernel = by_kernel.reshape(kernel.shape[::-1]).T
     return _dot(cotangent, _flip(kernel)), by_kernel
 
 
 def _flip(x: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
     """A transposed copy. XLA has no bfloat16 kernel for an operand that is only viewed so."""
-    return jax.lax.optimization_barrier(x.T.ravel()).reshape(x.shape[::-1])
+    return apart(x.T.ravel()).reshape(x.shape[::-1])
 
 
 halved_product.defvjp(_forward, _backward)

@@ -37,11 +37,19 @@ class Outputs(NamedTuple):
 
 
 class LineNetwork(nn.Module):
-    """It weighs the pretrained classifier's scores and adds to them, at first nothing."""
+    """It weighs the pretrained classifier's scores and adds to them, at first nothing.
+
+    Attributes:
+        lines: The most lines in a strip.
+        halved: Multiply in bfloat16.
+        steady: But not after the attention, whose rounding varies with a line's place in the
+            strip. bfloat16 would magnify that.
+    """
 
     alphabet: str
     lines: int = 1
     halved: bool = False
+    steady: bool = False
 
     @nn.compact
     def __call__(self, pixels: Float[Array, "height width"] | Encoding, owners: Owners) -> Outputs:
@@ -58,12 +66,12 @@ class LineNetwork(nn.Module):
         # The two frames of a pair each get their own view of its context.
         context = Linear(2 * WIDTH, name="context")(nn.LayerNorm(name="context_norm")(context))
         x = features + context.reshape(features.shape)
-        # Never in bfloat16, which would magnify how the attention's rounding varies with the strip.
+        halved = self.halved and not self.steady
         for index, dilation in enumerate(_DILATIONS):
             normed = nn.LayerNorm(name=f"norm{index}")(x)
             near = jnp.hstack([shifted(normed, owners, by) for by in (-dilation, 0, dilation)])
-            hidden = nn.gelu(Linear(WIDTH, name=f"expand{index}")(near))
-            x += Linear(WIDTH, name=f"project{index}")(hidden)
+            hidden = nn.gelu(Linear(WIDTH, halved, name=f"expand{index}")(near))
+            x += Linear(WIDTH, halved, name=f"project{index}")(hidden)
         x = nn.LayerNorm(name="norm")(x)
 
         letters = Letters(self.alphabet, _ZEROS, name="letters")(x)

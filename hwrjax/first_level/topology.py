@@ -16,11 +16,6 @@ class Topology(NamedTuple):
     skips: int = 0
 
     @property
-    def shortest(self) -> int:
-        """The fewest frames that the model can emit."""
-        return self.states - self.skips
-
-    @property
     def parameters(self) -> int:
         """As the paper counts: nine means, nine variances and two transitions a state."""
         return 20 * self.states + self.skips

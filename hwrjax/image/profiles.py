@@ -6,7 +6,6 @@ from jaxtyping import Float
 from hwrjax.image.bitmaps import bitmaps, contour_directions
 from hwrjax.image.segments import Segments
 
-FEATURES = 108
 _BINS = 10
 
 

@@ -3,8 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-FEATURES = 9
-
 
 def window_features(pixels: Float[np.ndarray, "height width"]) -> Float[np.ndarray, "width 9"]:
     """Per column: three moments, both contours and their slopes, transitions, and density."""

@@ -12,7 +12,9 @@ class Fast(Lines):
     """The default model teaches it, and all but the network is the same."""
 
     shortlist: ClassVar[int] = 3
-    worth_halving: ClassVar[bool] = False
 
     def network(self, lines: int = 1, halved: bool = False) -> nn.Module:
         return SmallNetwork(self.alphabet, lines, halved)
+
+    def reading_network(self, lines: int) -> nn.Module:
+        return self.network(lines)

@@ -61,7 +61,6 @@ class Lines(Recogniser):
     """
 
     shortlist: ClassVar[int] = 5
-    worth_halving: ClassVar[bool] = True
     params: dict[str, Any]
     rescorer: dict[str, Any]
     penalties: Float[AnyArray, " kinds"]
@@ -70,6 +69,10 @@ class Lines(Recogniser):
     def network(self, lines: int = 1, halved: bool = False) -> nn.Module:
         """The module that `params` belong to, for strips of up to so many lines."""
         return LineNetwork(self.alphabet, lines, halved)
+
+    def reading_network(self, lines: int) -> nn.Module:
+        """The same, such that a line's frames do not depend on the other lines."""
+        return LineNetwork(self.alphabet, lines, reads_in_bfloat16(), steady=True)
 
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
         return find_line(pixels)
@@ -86,8 +89,7 @@ class Lines(Recogniser):
         self, pixels: Float[Array, "height width"], owners: Owners, lines: int
     ) -> Frames:
         """The frames of lines that lie end to end. It has a legibility and a length for each."""
-        network = self.network(lines, self.worth_halving and reads_in_bfloat16())
-        outputs: Any = network.apply({"params": self.params}, pixels, owners)
+        outputs: Any = self.reading_network(lines).apply({"params": self.params}, pixels, owners)
         real = owners[:, None] >= 0
         return Frames(
             jnp.where(real, jax.nn.softmax(outputs.logits), 0),

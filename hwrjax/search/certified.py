@@ -57,12 +57,12 @@ def certified_search(
     """
     places, ceiling = count + rivals, step.ceiling + tree.at(ROOT).best_priors
     floor = step.floor + tree.at(ROOT).best_priors
-    empty = no_best(len(wanted), places)
+    empty, estimating = no_best(len(wanted), places), step.estimating()
 
     def raise_by_beam(carry: tuple) -> tuple:
         needy, known, effort = carry
         (words,) = jnp.nonzero(needy, size=plan.beams, fill_value=-1)
-        bars, effort = beam_bars(step, tree, words, effort, count, places, plan.beam)
+        bars, effort = beam_bars(estimating, tree, words, effort, count, places, plan.beam)
         served = jnp.arange(len(needy))[:, None] == words
         known = jnp.maximum(known, jnp.where(served, bars, -jnp.inf).max(1))
         return needy & ~served.any(1), known, effort

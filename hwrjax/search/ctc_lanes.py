@@ -97,6 +97,9 @@ class CtcLanes:
         table = jnp.pad(table, ((0, 0), (0, 0), (0, spare)), constant_values=semiring.zero)
         self._table, self._classes, self._cuts = apart(table.ravel()), *table.shape[1:]
 
+    def estimating(self) -> "CtcLanes":
+        return self
+
     def new_store(self, blocks: int, lanes: int) -> Band:
         words, cuts = self._empty.shape
         totals = jnp.zeros((blocks, cuts + -cuts % _CHUNK, lanes), self._table.dtype)

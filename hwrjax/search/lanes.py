@@ -50,6 +50,9 @@ class SharedStep(Protocol):
     def floor(self) -> Float[Array, " words"]:
         """The log score below which the step's arithmetic is not exact."""
 
+    def estimating(self) -> "SharedStep":
+        """The same with likely scores in place of bounds, by which a beam ranks prefixes better."""
+
     def new_store(self, blocks: int, lanes: int) -> Any:
         """A pytree of arrays whose first axis is the block."""
 

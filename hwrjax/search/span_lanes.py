@@ -1,5 +1,7 @@
 """The `SharedStep` of span tables."""
 
+from copy import copy
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,6 +13,9 @@ from hwrjax.search.spans import SpanStep, append
 from hwrjax.search.step import LONGEST_OUTLOOK, range_row
 from hwrjax.semiring import MAX
 from hwrjax.xla_hints import fold_rows, put, rows, take
+
+_OPTIMISM = 24.0
+"""About how much a bound overrates the unread part of a word, for each longest span of it."""
 
 
 class SpanLanes:
@@ -27,9 +32,18 @@ class SpanLanes:
         )
         self._symbols, self._ranges = tables.scores.shape[1], joined[2].shape[1]
         self._lengths, self._backward = jnp.asarray(tables.length), tree.backward
+        self._by_word = joined[2]
         any_length = joined[2][:, range_row(jnp.array([1, LONGEST_OUTLOOK]))]
         self.ceiling = (self._starts + any_length).max((1, 2))
         self.floor = jnp.full_like(self.ceiling, -jnp.inf)
+        self._durations = tables.scores.shape[3]
+
+    def estimating(self) -> "SpanLanes":
+        other, cuts = copy(self), self._by_word.shape[-1]
+        unread = self._lengths[:, None] - jnp.arange(cuts)
+        lowered = self._by_word - _OPTIMISM / self._durations * unread[:, None, None]
+        other._outlook = lowered.reshape(self._outlook.shape)
+        return other
 
     def new_store(self, blocks: int, lanes: int) -> Float[Array, "blocks lanes cases*cuts"]:
         starts = self._starts.reshape(len(self._starts), -1)

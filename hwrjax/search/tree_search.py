@@ -82,11 +82,8 @@ def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) 
     words, is_ctc = len(tables.length), isinstance(tables, CtcTable)  # type: ignore[arg-type]
     huge = len(tree.parents) > _MOST_NODES_TO_SCAN
     blocks = tree.depth + 2 if huge else _BLOCKS
-    beam = max(184 if huge else 56 if count == 1 else 88 if is_ctc else 120, 4 * count)
-    guesses: tuple[float, ...] = (10.0,) if count == 1 else ()
-    if count == 1 and not is_ctc:
-        # The HMMs' best string of any letters lies far above the best entry.
-        beam, guesses = beam * huge, (8.0, 16.0, 55.0, 100.0)
+    guesses = (10.0,) if count == 1 and is_ctc else ()
+    beam = max(184 if huge else 120 if not is_ctc else 56 if guesses else 88, 4 * count)
     if (backend or jax.default_backend()) != "cpu":
         words = min(words, 256)
         return Plan(words, max(256, 32 * words), blocks, beam, words, guesses)

@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
+from hwrjax.image import band
 from hwrjax.image.bitmaps import chunks
 from hwrjax.image.chunk_features import chunk_features
 from hwrjax.image.ink import find_ink
@@ -85,3 +86,11 @@ def test_a_composed_block_splits_into_its_lines_and_words():
     for line, words in zip(split_block(block), expected, strict=True):
         np.testing.assert_allclose(line.words, words, atol=1)
     assert split_block(np.full((50, 50), 200, np.uint8)) == []
+
+
+@pytest.mark.parametrize("length", [1, 3, 11, 37, 41])
+def test_long_runs_are_the_opening_of_opencv(length):
+    levels = np.random.default_rng(length).integers(256, size=(37, 5), dtype=np.uint8)
+    kernel = np.ones((length, 1), np.uint8)
+    expected = cv2.morphologyEx(levels, cv2.MORPH_OPEN, kernel, borderValue=0)
+    np.testing.assert_array_equal(band._long_runs(levels, length), expected)

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax import load_lexicon
-from hwrjax.io import cache
+from hwrjax import HwrjaxWarning, load_lexicon
+from hwrjax.io import cache, large_lists
 from hwrjax.lexicon.shards import shard_lexicon
 from tests.factories import ALPHABET, TEXT, WORD, random_words, run_command
 
@@ -35,6 +35,16 @@ def test_trees_are_kept_and_rebuilt_when_stale_or_damaged(tmp_path, monkeypatch)
     check(WORDS)
     monkeypatch.setattr(cache, "shard_lexicon", None)
     check(WORDS)
+
+
+def test_a_large_list_is_parsed_once_and_again_when_it_is_edited(tmp_path, monkeypatch):
+    monkeypatch.setattr(large_lists, "_FEWEST_BYTES", 0)
+    file = tmp_path / "towns.txt"
+    for towns in (["Ulm", "Łódź"], ["Ulm", "Köln"], ["Ulm", "Köln"]):
+        file.write_text("\n".join(["Towns:", *towns]), "utf-8")
+        with pytest.warns(HwrjaxWarning, match="Towns:"):
+            assert list(load_lexicon(file).entries) == towns
+    assert len(list((tmp_path / "cache/lists").glob("*.arrays"))) == 2
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):

@@ -7,6 +7,7 @@ from PIL import ImageFont
 
 import hwrjax
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon, read
+from hwrjax.io import pretrained
 from hwrjax.io.sources import sources_of
 from hwrjax.lexicon.places import place_names
 from hwrjax.reading.reader import Reader
@@ -54,6 +55,20 @@ def test_shards_change_nothing(model, towns):
     images = [WORD, DEMO / "7.png"]
     assert_same(read(images, model, towns, shards=3), read(images, model, towns))
     assert_same(read(images, model, towns, shards=40), read(images, model, towns))
+
+
+def test_asking_for_one_entry_gives_the_first_of_many_at_its_confidence(neural, towns):
+    images = sorted(DEMO.glob("*.png"))
+    for one, many in zip(
+        read(images, neural, towns, top=1), read(images, neural, towns), strict=True
+    ):
+        assert one.hypotheses[0].score == pytest.approx(many.hypotheses[0].score, abs=1e-3)
+        assert (one.text, one.confidence) == (many.text, pytest.approx(many.confidence, abs=0.01))
+
+
+def test_the_fast_model_reads_without_pretrained_weights(monkeypatch, towns):
+    monkeypatch.setattr(pretrained, "weights_path", None)
+    assert read(WORD, hwrjax.load_model("fast"), towns)[0].text == TEXT
 
 
 def test_a_mesh_of_devices_changes_nothing(neural):

@@ -76,7 +76,8 @@ def test_new_characters_leave_the_old_ones_as_they_were(neural):
         )
 
 
-def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp_path):
+@pytest.mark.parametrize("start", ["neural", "fast"])
+def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp_path, start):
     """The ink is Latin type, whose letters stand for Hebrew ones."""
     random, cipher = np.random.default_rng(0), str.maketrans("4#%@", "אבגד")
     shown = ["".join(random.permutation(list("4#%@"))[:3]) for _ in range(40)]
@@ -85,12 +86,13 @@ def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp
     entries = sorted({text for _, text in hebrew})
     (tmp_path / "w.txt").write_text("\n".join(entries + WORDS), "utf-8")
     manifests = manifest(tmp_path, hebrew, "a"), manifest(tmp_path, latin, "b")
-    options = ("--from", "neural", "--epochs", 20, "--lexicon", tmp_path / "w.txt")
+    options = ("--from", start, "--epochs", 20, "--lexicon", tmp_path / "w.txt")
     result = cli("train", *manifests, "--out", tmp_path / "own", *options)
 
     assert result.exit_code == 0 and not (tmp_path / "own.checkpoint").exists()
     model = load_model(tmp_path / "own")
     assert model.alphabet == load_model().alphabet + "אבגד"
+    assert type(model.recogniser) is type(load_model(start).recogniser)
     readings = read([printed(ink, 31) for ink in shown[:8]], model, load_lexicon(entries + WORDS))
     assert sum(one.text == text for one, (_, text) in zip(readings, hebrew, strict=False)) >= 7
 
