@@ -84,7 +84,7 @@ def decode_saved(
     size = BATCH if isinstance(grammar, Lexicon) else 1
     if isinstance(grammar, Lexicon):
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
-        decoder: Decoder = ListDecoder(grammar, speller, top)
+        decoder: Decoder = ListDecoder(grammar, speller, top, len(words))
     else:
         blank_class, speller = conventions[0]
         decoder = _grammar_decoder(grammar, conventions, top, name)
@@ -144,7 +144,7 @@ def _best_fitting(
         return conventions[0]
 
     def fit(convention: Convention) -> tuple[int, float]:
-        decoder = ListDecoder(lexicon, convention.speller, 1)
+        decoder = ListDecoder(lexicon, convention.speller, 1, len(sample))
         readings = decoder([("", ctc_table(word, convention.blank)) for word in sample])
         scores = [best.score for reading in readings for best in reading.hypotheses]
         return len(scores), sum(scores)

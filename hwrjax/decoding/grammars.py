@@ -24,15 +24,16 @@ class GrammarDecoder:
         found = run_cached(search_grammar, padded_frames(table), spelled.graph, count=self._top)
         (rows, scores, priors, candidates), trace = jax.device_get(found)
         entries = spelled.entries(rows, candidates, trace)
+        characters = framed_characters(entries, candidates, spelled.alphabet)
         plain = (
             Hypothesis(
                 text=entry.text,
                 score=float(scores[entry.place]),
                 first_pass_score=float(scores[entry.place]),
                 confidence=float(np.exp(min(0.0, scores[entry.place] - priors[entry.place]))),
-                characters=framed_characters(entry, candidates, spelled.alphabet),
+                characters=own,
             )
-            for entry in entries
+            for entry, own in zip(entries, characters, strict=True)
         )
         hypotheses = spelled.completed(plain, entries, trace)
         proved = is_proved(scores, trace, self._top)

@@ -21,14 +21,16 @@ from hwrjax.search.first_pass import FirstPass, first_passes
 BATCH, _SCORES_A_CALL = 32, 2**19
 _COMPARED = 3
 """The confidence compares at least so many entries."""
-_WIDENING = 8
+_WIDENING, _FEW_WORDS = 8, 4
 
 
 class ListDecoder:
-    """Gives the best entries for tables, on any thread."""
+    """Gives the best entries for tables, on any thread. `words` is how many the job has."""
 
-    def __init__(self, lexicon: Lexicon, speller: Speller, top: int) -> None:
+    def __init__(self, lexicon: Lexicon, speller: Speller, top: int, words: int) -> None:
         self._lexicon, self._speller, self._top = lexicon, speller, top
+        # Empty places in a batch cost time, and every further size a compilation.
+        self._batch = BATCH if words > _FEW_WORDS else 1
         self._spelled = sharded(lexicon, speller, 1)
         # In a plain list every log prior is 0.
         self._usual_prior = -math.log(len(lexicon)) if lexicon.log_priors.any() else 0.0
@@ -70,7 +72,7 @@ class ListDecoder:
         tree, rivals = self._spelled.shards[0].tree, max(0, _COMPARED - count)
         for shape in {table.scores.shape for table in tables.values()}:
             alike = [index for index, table in tables.items() if table.scores.shape == shape]
-            size = min(max(_SCORES_A_CALL // math.prod(shape), 1), BATCH)
+            size = min(max(_SCORES_A_CALL // math.prod(shape), 1), self._batch)
             for batch in (alike[start : start + size] for start in range(0, len(alike), size)):
                 stacked, used = _stacked([tables[at] for at in batch], size), np.int32(len(batch))
                 found = run_cached(first_passes, stacked, used, tree, count=count, rivals=rivals)
@@ -82,18 +84,18 @@ class ListDecoder:
         entries = best_entries(found.rows, found.scores, self._lexicon, self._spelled, most)
         scores = [float(found.scores[entry.place]) + entry.bonus for entry in entries]
         confidences = shares([score - self._usual_prior for score in scores], path)
+        listed = zip(entries[: self._top], scores, confidences, strict=False)
+        proved = [one for one in listed if one[0].place < count and one[1] >= last]
+        characters = framed_characters([one[0] for one in proved], found.candidates, self._speller)
         hypotheses = tuple(
             Hypothesis(
                 text=entry.text,
                 score=score,
                 first_pass_score=score,
                 confidence=confidence,
-                characters=framed_characters(entry, found.candidates, self._speller),
+                characters=own,
             )
-            for entry, score, confidence in zip(
-                entries[: self._top], scores, confidences, strict=False
-            )
-            if entry.place < count and score >= last
+            for (entry, score, confidence), own in zip(proved, characters, strict=True)
         )
         if len(hypotheses) < self._top and last > -np.inf:
             return None

@@ -18,12 +18,20 @@ from hwrjax.search.alignment import Candidates
 Characters = tuple[Character, ...]
 
 
-def framed_characters(entry: Entry, candidates: Candidates, alphabet: str | Speller) -> Characters:
-    """With their frames."""
-    spelling = spelling_of(candidates, entry.place, speller_of(alphabet).alphabet)
-    _, begins, ends, _ = candidates.alignments
-    spans = zip(begins[entry.place].tolist(), ends[entry.place].tolist(), strict=True)
-    return tuple(map(_framed, entry.text, _own_spans(entry.text, spelling, alphabet, spans)))
+def framed_characters(
+    entries: Sequence[Entry], candidates: Candidates, alphabet: str | Speller
+) -> list[Characters]:
+    """With their frames, for all the hypotheses of a table at once."""
+    letters, lengths = speller_of(alphabet).alphabet, candidates.lengths.tolist()
+    _, *spans, _ = candidates.alignments
+    symbols, begins, ends = (x[:, : max(lengths)].tolist() for x in (candidates.symbols, *spans))
+
+    def framed(text: str, place: int, _: float) -> Characters:
+        spelling = "".join([letters[symbol] for symbol in symbols[place][: lengths[place]]])
+        own = _own_spans(text, spelling, alphabet, zip(begins[place], ends[place], strict=True))
+        return tuple(map(_framed, text, own))
+
+    return [framed(*entry) for entry in entries]
 
 
 def boxed_characters(

@@ -73,7 +73,11 @@ def search_tree(
         best = jax.tree.map(lambda all_, one: all_.at[word].set(one.astype(all_.dtype)), best, own)
         return best, proved.at[word].set(True)
 
-    best, _ = lax.while_loop(lambda carry: ~carry[1].all(), settle_one, proof[:2])
+    def settle() -> Best:
+        return lax.while_loop(lambda carry: ~carry[1].all(), settle_one, proof[:2])[0]
+
+    # With one word the loop's body is constant, and XLA would run it even if the loop does not.
+    best = lax.cond(proof.proved.all(), lambda: proof.best, settle)
     return without_distant(best, count), proof.effort
 
 
