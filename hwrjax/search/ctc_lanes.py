@@ -1,5 +1,6 @@
 """The `SharedStep` of CTC tables. It runs only over the frames where a prefix is alive."""
 
+import math
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -189,7 +190,9 @@ class CtcLanes:
         alive = [(one > lanes.negligible, done + at) for at, one in enumerate(onward)]
         first = reduce(smaller, [jnp.where(*own, jnp.inf) for own in alive], before.first)
         last = MAX.sum([before.last, *(jnp.where(*own, -1.0) for own in alive)])
-        by_length = semiring.sum([before.by_length, *onward])
+        # Sums of logs are dear, and a bound may be a little loose.
+        terms = onward if semiring is REAL else [MAX.sum(onward) + math.log(_CHUNK)]
+        by_length = semiring.sum([before.by_length, *terms])
         return jnp.stack([*ended, by_letters, by_length, first, last]), chunk
 
     def _from_log(self, scores: Array) -> Array:
