@@ -9,6 +9,7 @@ import numpy as np
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.study import Row, Study
 from hwrjax import research
+from hwrjax.search.best import Request
 from hwrjax.search.certified import Plan, certified_search
 from hwrjax.search.steps import shared_step
 from hwrjax.search.tree_search import plan_for
@@ -42,4 +43,5 @@ def useful_lanes(study: Study, posteriors: Posteriors) -> list[Row]:
 @partial(jax.jit, static_argnums=(2, 3))
 def _effort(tables: Any, tree: Any, count: int, plan: Plan) -> Any:
     wanted = jax.numpy.ones(len(tables.length), bool)
-    return certified_search(shared_step(tables, tree), tree, wanted, count, 0, plan).effort
+    request = Request(count, count, jax.numpy.full(len(wanted), -np.inf))
+    return certified_search(shared_step(tables, tree), tree, wanted, request, plan).effort

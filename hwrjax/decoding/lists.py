@@ -12,7 +12,13 @@ from hwrjax.hypotheses.characters import framed_characters
 from hwrjax.hypotheses.entries import best_entries
 from hwrjax.lexicon.spelling import Speller, spelling_limit
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.rescoring.ctc_confidence import BestPath, best_paths, is_hopeless, shares
+from hwrjax.rescoring.ctc_confidence import (
+    BestPath,
+    best_paths,
+    is_hopeless,
+    shares,
+    unlisted_score,
+)
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.lexicons import sharded
 from hwrjax.runtime.programs import run_cached
@@ -21,6 +27,8 @@ from hwrjax.search.first_pass import FirstPass, first_passes
 BATCH, _SCORES_A_CALL = 32, 2**19
 _COMPARED = 3
 """The confidence compares at least so many entries."""
+_UNLIKELY = 4.0
+"""A rival so far below a text that is not listed hardly changes the confidence."""
 _WIDENING, _FEW_WORDS = 8, 4
 
 
@@ -75,8 +83,14 @@ class ListDecoder:
             size = min(max(_SCORES_A_CALL // math.prod(shape), 1), self._batch)
             for batch in (alike[start : start + size] for start in range(0, len(alike), size)):
                 stacked, used = _stacked([tables[at] for at in batch], size), np.int32(len(batch))
-                found = run_cached(first_passes, stacked, used, tree, count=count, rivals=rivals)
-                yield from zip(batch, unstack(found, used), best_paths(stacked), strict=False)
+                paths = best_paths(stacked)
+                lowest = np.array([*map(unlisted_score, paths)], "f4") + np.float32(
+                    self._usual_prior - _UNLIKELY
+                )
+                found = run_cached(
+                    first_passes, stacked, used, tree, lowest, count=count, rivals=rivals
+                )
+                yield from zip(batch, unstack(found, used), paths, strict=False)
 
     def _reading(self, name: str, found: FirstPass, path: BestPath, count: int) -> Reading | None:
         """None if the `count` proved spellings do not settle the best entries."""

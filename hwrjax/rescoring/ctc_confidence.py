@@ -32,14 +32,16 @@ def best_paths(tables: CtcTable) -> list[BestPath]:
     return list(map(BestPath, scores.tolist(), starts.tolist()))
 
 
-def shares(scores: Sequence[float], path: BestPath) -> list[float]:
-    """The chance that each entry was written, against the others and a text that is not listed.
-
-    That text scores as the network's own reading does, less an allowance for misread characters.
-    """
+def unlisted_score(path: BestPath) -> float:
+    """That of the network's own reading, less an allowance for misread characters."""
     allowed = _ALLOWED_IN_ALL + _ALLOWED_A_CHARACTER * path.characters
     # The reading's probability, over all its paths, lies between that of the best and 1.
-    scores = [*scores, path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)]
+    return path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)
+
+
+def shares(scores: Sequence[float], path: BestPath) -> list[float]:
+    """The chance that each entry was written, against the others and a text that is not listed."""
+    scores = [*scores, unlisted_score(path)]
     best = max(scores)
     odds = [math.exp(_SOFTENING * (score - best)) for score in scores]
     total = sum(odds)

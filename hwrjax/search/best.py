@@ -26,21 +26,34 @@ def no_best(*shape: int) -> Best:
     return Best(jnp.full(shape, -jnp.inf, float), jnp.full(shape, ROOT, jnp.int32))
 
 
-def bar_of(scores: Float[Array, "words places"], count: int) -> Float[Array, " words"]:
-    """What an entry must score to be among the `count` best, or a rival in a place after them.
+class Request(NamedTuple):
+    """So many `best` entries of each word, and in further `places` its rivals.
 
-    It is a little less, so that neither rounding nor a tie prunes an entry.
+    Attributes:
+        lowest_rivals: No entry below this is of interest as a rival.
     """
-    rival = jnp.maximum(scores[:, -1], scores[:, 0] - RIVAL_MARGIN)
-    bar = jnp.minimum(scores[:, count - 1], rival)
-    return bar - 1e-3 - 1e-5 * jnp.abs(bar)
 
+    best: int
+    places: int
+    lowest_rivals: Float[Array, " words"]
 
-def without_distant(best: Best, count: int) -> Best:
-    """After the `count` best, keep only rivals."""
-    kept = best.scores >= best.scores[..., :1] - RIVAL_MARGIN
-    kept |= jnp.arange(kept.shape[-1]) < count
-    return Best(jnp.where(kept, best.scores, -jnp.inf), jnp.where(kept, best.nodes, ROOT))
+    def bars(self, scores: Float[Array, "words places"]) -> Float[Array, " words"]:
+        """What an entry must score to get into each list.
+
+        It is a little less, so that neither rounding nor a tie prunes an entry.
+        """
+        rival = jnp.maximum(scores[:, -1], self._rivals_from(scores))
+        bar = jnp.minimum(scores[:, self.best - 1], rival)
+        return bar - 1e-3 - 1e-5 * jnp.abs(bar)
+
+    def kept(self, best: Best) -> Best:
+        """Without the entries that are neither among the best nor rivals."""
+        kept = best.scores >= self._rivals_from(best.scores)[:, None]
+        kept |= jnp.arange(self.places) < self.best
+        return Best(jnp.where(kept, best.scores, -jnp.inf), jnp.where(kept, best.nodes, ROOT))
+
+    def _rivals_from(self, scores: Array) -> Float[Array, " words"]:
+        return jnp.maximum(scores[:, 0] - RIVAL_MARGIN, self.lowest_rivals)
 
 
 def merge(

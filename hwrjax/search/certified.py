@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.search.best import Best, bar_of, no_best
+from hwrjax.search.best import Best, Request, no_best
 from hwrjax.search.lanes import SharedStep
 from hwrjax.search.tree_beam import beam_bars
 from hwrjax.search.walk import Effort, Walk, walk
@@ -49,20 +49,20 @@ class Proof(NamedTuple):
 
 
 def certified_search(
-    step: SharedStep, tree: Tree, wanted: Bool[Array, " words"], count: int, rivals: int, plan: Plan
+    step: SharedStep, tree: Tree, wanted: Bool[Array, " words"], request: Request, plan: Plan
 ) -> Proof:
-    """The `count` best spellings of the wanted words, and then as many `rivals` as there are.
+    """The best spellings of the wanted words, and then as many of their rivals as there are.
 
     A proof fails if the last score is below `step.floor`, or if the store fills up.
     """
-    places, ceiling = count + rivals, step.ceiling + tree.at(ROOT).best_priors
+    ceiling = step.ceiling + tree.at(ROOT).best_priors
     floor = step.floor + tree.at(ROOT).best_priors
-    empty, estimating = no_best(len(wanted), places), step.estimating()
+    empty, estimating = no_best(len(wanted), request.places), step.estimating()
 
     def raise_by_beam(carry: tuple) -> tuple:
         needy, known, effort = carry
         (words,) = jnp.nonzero(needy, size=plan.beams, fill_value=-1)
-        bars, effort = beam_bars(estimating, tree, words, effort, count, places, plan.beam)
+        bars, effort = beam_bars(estimating, tree, words, effort, request, plan.beam)
         served = jnp.arange(len(needy))[:, None] == words
         known = jnp.maximum(known, jnp.where(served, bars, -jnp.inf).max(1))
         return needy & ~served.any(1), known, effort
@@ -79,8 +79,8 @@ def certified_search(
         bars = jnp.maximum(jnp.maximum(ceiling - gap, known), floor)
         best = jax.tree.map(lambda *both: jnp.where(unsettled[:, None], *both), empty, before.best)
         start = before._replace(best=best, effort=effort)
-        after = walk(step, tree, start, unsettled, known, bars, count, plan.blocks, plan.lanes)
-        known = jnp.maximum(known, bar_of(after.best.scores, count))
+        after = walk(step, tree, start, unsettled, known, bars, request, plan.blocks, plan.lanes)
+        known = jnp.maximum(known, request.bars(after.best.scores))
         proved |= unsettled & after.complete & (known >= bars)
         return ~proved & guessing & after.complete, proved, known, tries + 1, after
 

@@ -40,11 +40,19 @@ def first_pass(
 
 
 def first_passes(
-    tables: Table, used: Int[Array, ""], tree: Tree, *, count: int, rivals: int = 0
+    tables: Table,
+    used: Int[Array, ""],
+    tree: Tree,
+    lowest_rivals: Float[Array, " words"],
+    *,
+    count: int,
+    rivals: int,
 ) -> FirstPass:
     """`first_pass` for the first `used` of some stacked tables."""
     wanted = jnp.arange(len(tables.length)) < used  # type: ignore[arg-type]
-    best, _ = search_tree(tables, tree, wanted, count=count, rivals=rivals)
+    best, _ = search_tree(
+        tables, tree, wanted, count=count, rivals=rivals, lowest_rivals=lowest_rivals
+    )
     return map_used(lambda table, own: trace_back(table, tree, own, count), used, tables, best)
 
 

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.search.best import bar_of, no_best
+from hwrjax.search.best import Request, no_best
 from hwrjax.search.lanes import SharedStep, Waiting, visit, waiting_at
 from hwrjax.search.walk import Effort
 from hwrjax.xla_hints import take, top_k
@@ -16,8 +16,7 @@ def beam_bars(
     tree: Tree,
     chosen_words: Int[Array, " words"],
     effort: Effort,
-    count: int,
-    places: int,
+    request: Request,
     width: int,
 ) -> tuple[Float[Array, " words"], Effort]:
     """Go level by level, and give each word's `width` lanes to the children of its best prefixes.
@@ -27,6 +26,8 @@ def beam_bars(
     words, kept = len(chosen_words), width * 3 // 4
     word, lane = jnp.arange(words)[:, None], jnp.arange(width)
     own = jnp.broadcast_to(jnp.maximum(chosen_words, 0)[:, None], (words, kept))
+    request = request._replace(lowest_rivals=request.lowest_rivals[chosen_words])
+    places = request.places
     floor = step.floor[chosen_words] + tree.at(ROOT).best_priors
 
     def advance(carry: tuple) -> tuple:
@@ -36,7 +37,7 @@ def beam_bars(
         parents = Waiting(*take(waiting.reshape(words * kept, -1), owners.ravel()).T)
         numbers = (lane - take((ends - children).ravel(), owners)).ravel()
         nodes = jnp.where((lane < ends[:, -1:]).ravel(), parents.first_child + numbers, ROOT)
-        bars = jnp.maximum(bar_of(best, count), floor)
+        bars = jnp.maximum(request.bars(best), floor)
         store, scores, bounds, found = visit(
             step, tree, store, parents, nodes, jnp.repeat(bars, width), jnp.int32(1)
         )
@@ -53,4 +54,4 @@ def beam_bars(
     store, best = step.new_store(2, words * width), no_best(words, places).scores
     start = (roots, children, store, best, effort)
     *_, best, effort = lax.while_loop(lambda carry: carry[1][:, 0].any(), advance, start)
-    return bar_of(best, count), effort
+    return request.bars(best), effort

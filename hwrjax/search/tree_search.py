@@ -6,11 +6,11 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import Tree
-from hwrjax.search.best import Best, no_best, without_distant
+from hwrjax.search.best import Best, Request, no_best
 from hwrjax.search.certified import Plan, Proof, certified_search
 from hwrjax.search.ctc_lanes import LINE_FRAMES
 from hwrjax.search.exhaustive import exhaustive_search
@@ -31,6 +31,7 @@ def search_tree(
     count: int,
     method: Method = "auto",
     rivals: int = 0,
+    lowest_rivals: Float[Array, " words"] | float = -jnp.inf,
 ) -> tuple[Best, Effort]:
     """The `count` best nodes of each wanted word, and then up to so many `rivals`.
 
@@ -38,6 +39,7 @@ def search_tree(
     """
     tables, tree = jax.tree.map(jnp.asarray, (lax.stop_gradient(tables), tree))
     places, nodes = count + rivals, len(tree.parents)
+    request = Request(count, places, jnp.broadcast_to(lowest_rivals, len(wanted)))
     long = isinstance(tables, CtcTable) and tables.blank.shape[1] > LINE_FRAMES
 
     def scan(table: Table) -> Best:
@@ -54,7 +56,8 @@ def search_tree(
         one = jax.tree.map(lambda array: array[None], table)
         plan = plan_for(one, tree, count)._replace(blocks=tree.depth + 2)
         step = shared_step(one, tree, exact=True)
-        best = certified_search(step, tree, jnp.ones(1, bool), count, rivals, plan).best
+        own = request._replace(lowest_rivals=jnp.full(1, -jnp.inf))
+        best = certified_search(step, tree, jnp.ones(1, bool), own, plan).best
         return jax.tree.map(lambda array: array[0], best)
 
     proof = Proof(no_best(len(wanted), places), ~wanted, Effort.none())
@@ -64,7 +67,7 @@ def search_tree(
         alone = scan
     else:
         alone = walk_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
-        proof = proof if long else _walk_together(tables, tree, wanted, count, rivals)
+        proof = proof if long else _walk_together(tables, tree, wanted, request)
 
     def settle_one(carry: tuple[Best, Array]) -> tuple[Best, Array]:
         best, proved = carry
@@ -78,7 +81,7 @@ def search_tree(
 
     # With one word the loop's body is constant, and XLA would run it even if the loop does not.
     best = lax.cond(proof.proved.all(), lambda: proof.best, settle)
-    return without_distant(best, count), proof.effort
+    return request.kept(best), proof.effort
 
 
 def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) -> Plan:
@@ -100,18 +103,17 @@ def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) 
 
 
 def _walk_together(
-    tables: Table, tree: Tree, wanted: Bool[Array, " words"], count: int, rivals: int
+    tables: Table, tree: Tree, wanted: Bool[Array, " words"], request: Request
 ) -> Proof:
-    plan = plan_for(tables, tree, count)
+    plan, whole = plan_for(tables, tree, request.best), (tables, wanted, request.lowest_rivals)
 
-    def walk_group(group: tuple[Table, Array]) -> Proof:
-        return certified_search(shared_step(group[0], tree), tree, group[1], count, rivals, plan)
+    def walk_group(group: tuple[Table, Array, Array]) -> Proof:
+        own = request._replace(lowest_rivals=group[2])
+        return certified_search(shared_step(group[0], tree), tree, group[1], own, plan)
 
     if len(wanted) == plan.words:
-        return walk_group((tables, wanted))
-    best, proved, effort = lax.map(
-        walk_group, jax.tree.map(partial(_in_groups, plan.words), (tables, wanted))
-    )
+        return walk_group(whole)
+    best, proved, effort = lax.map(walk_group, jax.tree.map(partial(_in_groups, plan.words), whole))
     best, proved = jax.tree.map(lambda x: jnp.concatenate(x)[: len(wanted)], (best, proved))
     return Proof(best, proved, jax.tree.map(jnp.sum, effort))
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.search.best import Best, bar_of, merge
+from hwrjax.search.best import Best, Request, merge
 from hwrjax.search.lanes import SharedStep, Waiting, visit, waiting_at
 from hwrjax.xla_hints import apart, item, put, running_total, take, unfused
 
@@ -49,7 +49,7 @@ def walk(
     wanted: Bool[Array, " words"],
     known_bars: Float[Array, " words"],
     trial_bars: Float[Array, " words"],
-    count: int,
+    request: Request,
     blocks: int,
     lanes: int,
 ) -> Walk:
@@ -79,7 +79,7 @@ def walk(
         )
 
         target = jnp.minimum(block, blocks - 1)
-        known = apart(jnp.maximum(known_bars, bar_of(best.scores, count)))
+        known = apart(jnp.maximum(known_bars, request.bars(best.scores)))
         bars = take(jnp.maximum(known, trial_bars), parents.word)
         store, scores, bounds, found = visit(step, tree, store, parents, nodes, bars, target)
         offered = scores > take(known, parents.word)

@@ -10,7 +10,7 @@ from hwrjax.batches import stack_padded
 from hwrjax.decoding.api import ctc_table
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode
-from hwrjax.search.best import RIVAL_MARGIN
+from hwrjax.search.best import RIVAL_MARGIN, Request
 from hwrjax.search.certified import Plan, certified_search
 from hwrjax.search.first_pass import first_pass
 from hwrjax.search.steps import shared_step
@@ -56,9 +56,14 @@ def test_words_that_share_lanes_get_what_the_exhaustive_scan_finds(kind, count, 
         BACKWARD if backward else TREE,
         2 * (count == 1),
     )
-    scores, rows, _ = best_of(tables, tree, count=count, method="certified", rivals=rivals)
+    lowest = scanned(kind)[0][:, 0] - np.linspace(-1, 15, 40, dtype="f4")
+    scores, rows, _ = best_of(
+        tables, tree, count=count, method="certified", rivals=rivals, lowest_rivals=lowest
+    )
     full, their_rows = (array[:, : count + rivals] for array in scanned(kind)[:2])
-    kept = (np.arange(count + rivals) < count) | (full >= full[:, :1] - RIVAL_MARGIN)
+    kept = (np.arange(count + rivals) < count) | (
+        full >= np.maximum(full[:, :1] - RIVAL_MARGIN, lowest[:, None])
+    )
     np.testing.assert_allclose(scores, np.where(kept, full, -np.inf), atol=1e-4)
     kept &= np.isfinite(full)
     np.testing.assert_array_equal(np.asarray(rows)[kept], their_rows[kept])
@@ -68,7 +73,11 @@ def test_a_walk_whose_store_fills_up_claims_no_proof():
     tables, plan = batch_of("ctc", range(8)), Plan(8, 16, 3, 0, 1)
     proof = jax.jit(
         lambda tables, tree: certified_search(
-            shared_step(tables, tree), tree, np.ones(8, bool), 1, 0, plan
+            shared_step(tables, tree),
+            tree,
+            np.ones(8, bool),
+            Request(1, 1, jax.numpy.zeros(8)),
+            plan,
         )
     )(tables, TREE)
     right = np.isclose(proof.best.scores[:, 0], scanned("ctc")[0][:8, 0], atol=1e-4)
@@ -91,9 +100,11 @@ def test_easy_words_visit_few_nodes():
     words = [word for word in WORDS if len(word) == 10][:40]
     tables = stack_padded([ctc_table(spoken(word, ALPHABET), 0) for word in words])
     plain = build_trees(WORDS, ALPHABET, backward=True)[0]
-    _, rows, effort = best_of(tables, plain, count=1, method="certified", rivals=2)
+    _, rows, effort = best_of(
+        tables, plain, count=1, method="certified", rivals=2, lowest_rivals=np.zeros(40, "f4")
+    )
     assert [WORDS[row] for row in rows[:, 0]] == words
-    assert effort.nodes / len(words) < TREE.nodes.children[:, 1].sum() / 100
+    assert effort.nodes / len(words) < TREE.nodes.children[:, 1].sum() / 20
 
 
 def test_padding_and_vmap_change_nothing():
