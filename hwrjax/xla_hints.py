@@ -1,6 +1,8 @@
 """Hints to XLA's CPU backend. They change no result, and none is given where it could fail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -30,6 +32,8 @@ _PLAIN_OPERATIONS = {
         "split",
     ),
 }
+
+_UNSPLIT = ContextVar("unsplit", default=False)
 
 apart = lax.optimization_barrier
 
@@ -66,6 +70,21 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     if not _is_plain(jitted.trace().jaxpr.jaxpr):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def as_large_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`as_one_kernel`, only `for_outermost`: XLA fails on a kernel that it splits over cores."""
+    return as_one_kernel(function, *arguments) if _UNSPLIT.get() else function(*arguments)
+
+
+@contextmanager
+def for_outermost() -> Iterator[None]:
+    """Trace a program that only `jit_outermost` will compile."""
+    token = _UNSPLIT.set(True)
+    try:
+        yield
+    finally:
+        _UNSPLIT.reset(token)
 
 
 def _is_plain(program: Jaxpr) -> bool:

@@ -5,7 +5,7 @@ import pytest
 
 from hwrjax.decoding.api import ctc_table
 from hwrjax.search.ctc import BoundedCtcStep
-from hwrjax.xla_hints import as_one_kernel
+from hwrjax.xla_hints import as_large_kernel, as_one_kernel, for_outermost
 from tests.factories import random_log_probs
 
 
@@ -19,6 +19,16 @@ def test_what_a_kernel_cannot_hold_gets_no_hint(function, hinted):
     lowered = jax.jit(lambda x: as_one_kernel(function, x)).lower(values)
     assert ("xla_cpu_small_call" in lowered.as_text()) == hinted
     np.testing.assert_allclose(lowered.compile()(values), function(values), rtol=1e-5)
+
+
+def test_a_large_kernel_is_hinted_only_where_xla_will_not_split_it():
+    def hinted():
+        lowered = jax.jit(lambda x: as_large_kernel(jnp.transpose, x)).lower(np.ones((9, 9), "f4"))
+        return "xla_cpu_small_call" in lowered.as_text()
+
+    with for_outermost():
+        assert hinted()
+    assert not hinted()
 
 
 def test_the_bound_of_a_large_alphabet_is_still_one_kernel():

@@ -15,7 +15,7 @@ from hwrjax.lexicon.shards import Shard
 from hwrjax.model import Model
 from hwrjax.recognize import recognize_batch
 from hwrjax.rescoring.ranking import Ranking, merge_shards
-from hwrjax.xla_hints import jit_outermost
+from hwrjax.xla_hints import for_outermost, jit_outermost
 
 
 class MeshRanker:
@@ -86,7 +86,8 @@ def _recognize_on_mesh(
     def on_device(model: Model, shards: Shard, inputs: Any) -> Ranking:
         images, used = jax.tree.map(lambda x: x[0], inputs)
         rank = partial(recognize_batch, model, inputs=images, used=used, top=top, rivals=rivals)
-        ranked = jax.lax.map(rank, shards)
+        with for_outermost():
+            ranked = jax.lax.map(rank, shards)
         return jax.tree.map(lambda x: x[None], ranked)
 
     ranked = jax.shard_map(

@@ -16,7 +16,7 @@ from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.search.first_pass import FirstPass
 from hwrjax.search.found import Found, Trace
-from hwrjax.xla_hints import jit_outermost
+from hwrjax.xla_hints import for_outermost, jit_outermost
 
 Result = TypeVar("Result")
 _COMPILING = Lock()
@@ -49,6 +49,7 @@ def _program(
         serialised = bytearray(found[0]["program"])
     else:
         flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves), **dict(static)))
-        serialised = jax.export.export(flat)(*specifications).serialize()
+        with for_outermost():
+            serialised = jax.export.export(flat)(*specifications).serialize()
         store_cached(path, {"program": np.frombuffer(serialised, np.uint8)}, {})
     return jit_outermost(jax.export.deserialize(serialised).call).lower(*specifications).compile()

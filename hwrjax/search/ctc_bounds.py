@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from hwrjax.search.ctc import best_completions, grouped
 from hwrjax.semiring import MAX, REAL, Semiring, smaller
-from hwrjax.xla_hints import apart, as_one_kernel, take, windows
+from hwrjax.xla_hints import apart, as_large_kernel, take, windows
 
 PACKED = 4
 """A probability that is rounded up needs only a byte, so one load brings in so many frames."""
@@ -51,7 +51,7 @@ class CtcBounds:
             blank.shape[1] + spare,
         )
         complete = jax.vmap(partial(best_completions, semiring=semiring, longest=longest))
-        rows = _by_range(as_one_kernel(complete, jax.vmap(grouped)(scores), blank).mT)
+        rows = _by_range(as_large_kernel(complete, jax.vmap(grouped)(scores), blank).mT)
         if self._in_bytes:
             favourite = take(groups, scores.argmax(2))
             rest = blank + jnp.where(groups == favourite[..., None], 0, scores).sum(2)

@@ -18,7 +18,7 @@ from hwrjax.search.step import LONGEST_OUTLOOK
 from hwrjax.semiring import MAX, REAL, Semiring, smaller
 from hwrjax.xla_hints import (
     apart,
-    as_one_kernel,
+    as_large_kernel,
     put,
     put_rows,
     rows,
@@ -130,7 +130,7 @@ class CtcLanes:
         # A chunk may overwrite parents, but only at cuts that no later chunk reads.
         def run_chunk(carry: tuple) -> tuple:
             done, _, paths, totals = carry
-            paths, chunk = as_one_kernel(self._frames, totals, lanes, done, paths)
+            paths, chunk = as_large_kernel(self._frames, totals, lanes, done, paths)
             frame = lanes.origin + done + _CHUNK
             alive = (frame <= lanes.parent_last + 1) | (_Paths(*paths).total > lanes.negligible)
             alive &= frame <= lanes.length
