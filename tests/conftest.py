@@ -32,6 +32,11 @@ def pytest_configure(config):
     use_compilation_cache()
 
 
+def pytest_make_parametrize_id(val, argname):
+    """A file's bytes may hold the time at which it was made, and the workers must agree on ids."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

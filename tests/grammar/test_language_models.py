@@ -47,7 +47,7 @@ def test_a_pruned_file_backs_off_as_the_format_defines(tmp_path):
     contexts = {ngram[:-1] for ngram, *_ in ROWS}
     kept = [row for n, row in enumerate(ROWS) if n % 3 or len(row[0]) == 1 or row[0] in contexts]
     write_arpa(kept, tmp_path / "lm.arpa")
-    (tmp_path / "lm.gz").write_bytes(gzip.compress((tmp_path / "lm.arpa").read_bytes()))
+    (tmp_path / "lm.gz").write_bytes(gzip.compress((tmp_path / "lm.arpa").read_bytes(), mtime=0))
     model, rows = load_language_model(tmp_path / "lm.gz"), {ngram: rest for ngram, *rest in kept}
     sentence = ["<s>", *np.random.default_rng(1).choice(WORDS, 80).tolist()]
     expected = [
@@ -88,7 +88,7 @@ def test_a_text_is_cut_into_small_words():
         (ARPA.replace("\\end", "\\2-grams:\n-1 a c\n\\end"), "not its last word"),
         ("mmap lm http", "binary format"),
         (" ...\n", "has no words"),
-        (gzip.compress(ARPA.encode())[:-12], "is damaged"),
+        (gzip.compress(ARPA.encode(), mtime=0)[:-12], "is damaged"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(tmp_path, content, cause):
