@@ -1,7 +1,8 @@
 """`hwrjax recognize`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ from hwrjax.cli.hosts import joined_hosts
 from hwrjax.cli.pages import emit_pages
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.exports import expand_folders
-from hwrjax.io.layout import read_layout
+from hwrjax.io.layout import Layout, read_layout
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.sources import Source, failed_source, sources_of
 from hwrjax.limits import DEFAULT_TOP
@@ -26,8 +27,11 @@ from hwrjax.reading.pages import check_apart, open_folder, stream_pages
 from hwrjax.reading.reader import Reader
 from hwrjax.results import Reading
 
+WriteCopy = Callable[[Layout, list[Reading]], None]
+
 
 def recognize(
+    context: typer.Context,
     inputs: Annotated[
         list[Path],
         Argument(
@@ -92,7 +96,9 @@ def recognize(
             folder = open_folder(out, loaded, grammar, top, max_error) if out else None
             results: Iterator = stream_pages(reader, sources_of(inputs), folder, review)
         else:
-            results = _read_all(reader, inputs, review, xml_out if writes else None)
+            ranked = top > 1 and _was_typed(context, "top")
+            copy = partial(_write_copy, xml_out, ranked) if xml_out and writes else None
+            results = _read_all(reader, inputs, review, copy)
         if writes:
             show = emit_pages if page else emit_readings
             failed = show(track(results, "reading"), style, proof=proof)
@@ -104,18 +110,18 @@ def recognize(
 
 
 def _read_all(
-    reader: Reader, inputs: list[Path], review: Report | None, xml_out: Path | None
+    reader: Reader, inputs: list[Path], review: Report | None, copy: WriteCopy | None
 ) -> Iterator[Reading]:
     for is_xml, paths in groupby(inputs, _is_xml):
         if is_xml:
             for path in paths:
-                yield from _read_document(reader, path, review, xml_out)
+                yield from _read_document(reader, path, review, copy)
         else:
             yield from _read(reader, sources_of(paths), review)
 
 
 def _read_document(
-    reader: Reader, path: Path, review: Report | None, xml_out: Path | None
+    reader: Reader, path: Path, review: Report | None, copy: WriteCopy | None
 ) -> Iterator[Reading]:
     try:
         layout = read_layout(path)
@@ -126,8 +132,17 @@ def _read_document(
         return
     readings = list(_read(reader, [region.source for region in layout.regions], review))
     yield from readings
-    if xml_out:
-        write_layout(layout, readings, xml_out / path.name)
+    if copy:
+        copy(layout, readings)
+
+
+def _write_copy(folder: Path, ranked: bool, layout: Layout, readings: list[Reading]) -> None:
+    write_layout(layout, readings, folder / layout.path.name, ranked=ranked)
+
+
+def _was_typed(context: typer.Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is not None and source.name != "DEFAULT"
 
 
 def _read(reader: Reader, sources: Iterable[Source], review: Report | None) -> Iterator[Reading]:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,3 +29,12 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a file a second name, which takes no space where the disk has hard links."""
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        with atomic_write(target) as copy, source.open("rb") as original:
+            shutil.copyfileobj(original, copy)

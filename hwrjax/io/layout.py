@@ -165,13 +165,19 @@ def _alto_line(line: Element, image: PageImage) -> Line:
     outline = _alto_points(line)
     if not len(outline):
         outline = outlines[0] if len(outlines) == 1 else _around(outlines)
-    placed = len(strings) > 1 and all(map(len, outlines))
+    placed = all(map(len, outlines)) and (len(strings) != 1 or _is_part(outlines[0], outline))
     words = zip(strings, texts, outlines, strict=True) if placed else ()
     return Line(
         _region(line, image, _joined(texts), outline, turn),
         [_region(string, image, text, own, turn) for string, text, own in words],
         _points(line.get("BASELINE", "")),
     )
+
+
+def _is_part(word: Points, line: Points) -> bool:
+    """Many tools put a whole line in one String with the line's box, where its polygon is finer."""
+    size = np.ptp(word, axis=0)
+    return bool(size.all() and (size < 0.9 * np.ptp(line, axis=0)).any())
 
 
 def _alto_points(element: Element, level_with: Element | None = None) -> Points:

@@ -1,5 +1,6 @@
 """Write readings back into PAGE XML and ALTO, leaving the rest of the document as it was."""
 
+import filecmp
 import os
 import re
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from pathlib import Path
 from lxml import etree
 
 from hwrjax.errors import warn
-from hwrjax.io.atomic import atomic_write
+from hwrjax.io.atomic import atomic_write, link_or_copy
 from hwrjax.io.layout import (
     ALTO_IMAGE,
     Element,
@@ -21,7 +22,6 @@ from hwrjax.io.layout import (
     reading_index,
     tag_of,
 )
-from hwrjax.io.page_images import find_image
 from hwrjax.results import Reading
 from hwrjax.text import xml_safe
 
@@ -37,14 +37,22 @@ _TAG_WITH_OFFSET = re.compile(r"\s*[\w-]+\s*\{[^}]*\boffset\s*:[^}]*\}")
 _OUR_PURPOSE = re.compile(r"(whole line, )?confidence [\d.]+")
 
 
-def write_layout(layout: Layout, readings: Sequence[Reading], path: Path) -> None:
-    """Save a copy with one reading for each region. A rejected or failed one changes nothing."""
+def write_layout(
+    layout: Layout, readings: Sequence[Reading], path: Path, *, ranked: bool = False
+) -> None:
+    """Save a copy with one reading for each region. A rejected or failed one changes nothing.
+
+    With `ranked`, PAGE gets a TextEquiv for each hypothesis, which eScriptorium would run together.
+    """
     written: list[tuple[Region, Texts]] = [
         (region, [(xml_safe(h.text), f"{h.confidence:.4f}") for h in one.hypotheses])
         for region, one in zip(layout.regions, readings, strict=True)
         if one.hypotheses and not one.rejected
     ]
-    (_write_alto if layout.is_alto else _write_page)(written)
+    if layout.is_alto:
+        _write_alto(written)
+    else:
+        _write_page(written, ranked)
     _point_at_images(layout, path)
     with atomic_write(path) as file:
         layout.root.getroottree().write(file, encoding="UTF-8", xml_declaration=True)
@@ -53,13 +61,18 @@ def write_layout(layout: Layout, readings: Sequence[Reading], path: Path) -> Non
 
 
 def _point_at_images(layout: Layout, copy: Path) -> None:
-    """Name each image anew if the copy would not find it from where it lies."""
+    """kraken seeks an image from the document's folder, and eScriptorium wants its bare name."""
     for page in layout.pages:
         named = layout.root.find(ALTO_IMAGE)
         old = page.element.get("imageFilename", "") if named is None else named.text or ""
-        image = os.path.realpath(page.image.file)
-        if os.path.realpath(find_image(copy, old.strip())) == image or not os.path.isfile(image):  # noqa: PTH113
+        image, sought = os.path.realpath(page.image.file), copy.parent / old.strip()
+        if not os.path.isfile(image):  # noqa: PTH113
             continue
+        if old.strip() == page.image.file.name and not os.path.lexists(sought):
+            link_or_copy(Path(image), sought)
+        with suppress(OSError):
+            if filecmp.cmp(image, sought):
+                continue
         # Windows has no relative path from one drive to another.
         with suppress(ValueError):
             image = os.path.relpath(image, copy.parent.resolve())
@@ -77,9 +90,9 @@ def _alto_image_name(root: Element) -> Element:
     return element
 
 
-def _write_page(written: list[tuple[Region, Texts]]) -> None:
+def _write_page(written: list[tuple[Region, Texts]], ranked: bool) -> None:
     for region, texts in written:
-        _set_readings(region.element, texts)
+        _set_readings(region.element, texts, ranked)
     # A line's text is that of its words, and a region's that of its lines.
     parents = [region.element for region, _ in written]
     for level, parts, separator in (("TextLine", "Word", " "), ("TextRegion", "TextLine", "\n")):
@@ -87,29 +100,32 @@ def _write_page(written: list[tuple[Region, Texts]]) -> None:
         for parent in (one for one in parents if tag_of(one) == level):
             own = filter(None, map(main_text, parent.findall(f"{{*}}{parts}")))
             if (text := separator.join(own)) and text != main_text(parent):
-                _set_readings(parent, [(text, None)])
+                _set_readings(parent, [(text, None)], ranked)
 
 
-def _set_readings(element: Element, texts: Texts) -> None:
+def _set_readings(element: Element, texts: Texts, ranked: bool) -> None:
     earlier, old = main_text(element), sorted(element.findall("{*}TextEquiv"), key=reading_index)
     if earlier != texts[0][0]:
         _forget_characters(element)
     version = (etree.QName(element).namespace or "").rpartition("/")[2]
     indexed = not version or version >= _FIRST_PAGE_WITH_ALTERNATIVES
-    if indexed:
-        for index, reading in enumerate(old, len(texts) + 1):
-            reading.set("index", str(index))
+    said = {reading: reading.findtext("{*}Unicode") or "" for reading in old}
+    if indexed and ranked:
+        kept = [reading for reading in old if said[reading].strip()]
     else:
-        # The older schemas allow one TextEquiv, so the others go into a comment.
         notes = [f"{text} ({confidence})" for text, confidence in texts[1:]]
-        notes += [f"{earlier} (earlier)"] * (earlier not in ("", texts[0][0]))
+        notes += [f"{one} (earlier)" for one in said.values() if one.strip() and one != texts[0][0]]
         if notes:
             element.set("comments", "; ".join(filter(None, [element.get("comments"), *notes])))
-        for reading in old:
+        kept, texts = [], texts[:1]
+    for reading in old:
+        if reading in kept:
+            reading.set("index", str(len(texts) + kept.index(reading) + 1))
+        else:
             element.remove(reading)
     later = ("TextEquiv", *_AFTER_TEXT[tag_of(element)])
     place = next((i for i, child in enumerate(element) if tag_of(child) in later), len(element))
-    for index, (text, confidence) in enumerate(texts if indexed else texts[:1]):
+    for index, (text, confidence) in enumerate(texts):
         reading = _insert(element, place + index, "TextEquiv")
         if confidence:
             reading.set("conf", confidence)

@@ -1,5 +1,6 @@
 """A folder that gains a page's files as soon as it is read, and from which a batch can go on."""
 
+import filecmp
 import hashlib
 import io
 import json
@@ -15,7 +16,7 @@ import numpy as np
 from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.atomic import atomic_write
+from hwrjax.io.atomic import atomic_write, link_or_copy
 from hwrjax.io.images import Pixels
 from hwrjax.output.page_xml import as_alto, as_page_xml
 from hwrjax.output.searchable_pdf import SearchablePdf
@@ -102,6 +103,7 @@ class PageFolder(ExitStack):
                     continue
             _write(path, content)
             written[name] = _digest(content)
+        self._put_beside_alto(image)
         record = {
             "key": key,
             "files": written,
@@ -109,6 +111,15 @@ class PageFolder(ExitStack):
             "readings": [asdict(one.reading) for one in page.lines],
         }
         _write(self._folder / _RECORDS / f"{stem}.json", json.dumps(record).encode())
+
+    def _put_beside_alto(self, image: str) -> None:
+        """kraken seeks it in the document's folder, and eScriptorium wants its name bare."""
+        source, target = self._folder / image, self._folder / "alto" / image
+        with suppress(OSError):
+            if filecmp.cmp(source, target):
+                return
+            target.unlink()
+        link_or_copy(source, target)
 
     def _stems(self, name: str) -> tuple[str, str]:
         """The names of a document's and of a page's files. Inputs of one name are numbered."""

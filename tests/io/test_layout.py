@@ -79,14 +79,15 @@ def test_other_files_are_refused(tmp_path, document, cause):
         read_layout(save(tmp_path, document))
 
 
-def written(folder, document, *readings):
-    write_layout(read_layout(save(folder, document)), readings, folder / "out.xml")
+def written(folder, document, *readings, ranked=False):
+    write_layout(read_layout(save(folder, document)), readings, folder / "out.xml", ranked=ranked)
     return etree.parse(folder / "out.xml")
 
 
-def test_page_gets_ranked_alternatives_and_keeps_the_rest(tmp_path):
+def test_page_gets_ranked_alternatives_on_request_and_keeps_the_rest(tmp_path):
     lines = f"<TextLine>{COORDS}{equiv('old')}<TextStyle/></TextLine>" * 2
-    tree = written(tmp_path, page_xml(lines), reading("a", "b"), reading("c", rejected=True))
+    readings = reading("a", "b"), reading("c", rejected=True)
+    tree = written(tmp_path, page_xml(lines), *readings, ranked=True)
     first, second = tree.iter("{*}TextLine")
     assert [(e.get("index"), e.get("conf"), e[0].text) for e in first[1:-1]] == [
         ("1", "0.5000", "a"),
@@ -102,6 +103,23 @@ def test_an_old_page_schema_gets_its_single_text(tmp_path):
     line = written(tmp_path, document, reading("a", "b")).find(".//{*}TextLine")
     assert [e[0].text for e in line.iter("{*}TextEquiv")] == ["a"]
     assert line.get("comments") == "b (0.2500); old (earlier)"
+
+
+@pytest.mark.parametrize(
+    ("old", "noted"), [([""], ""), (["x", "a", "y"], "; x (earlier); y (earlier)")]
+)
+def test_page_gets_one_text_since_importers_join_them_all(tmp_path, old, noted):
+    document = page_xml(f"<TextLine>{COORDS}{''.join(map(equiv, old))}</TextLine>")
+    line = written(tmp_path, document, reading("a", "b")).find(".//{*}TextLine")
+    assert [e[0].text for e in line.iter("{*}TextEquiv")] == ["a"]
+    assert line.get("comments") == f"b (0.2500){noted}"
+
+
+@pytest.mark.parametrize(("width", "read"), [(30, 30), (98, 100), (0, 100)])
+def test_a_lone_word_is_read_from_its_own_box_if_it_has_one(tmp_path, width, read):
+    word = f'<String CONTENT="Ulm" HPOS="10" VPOS="20" WIDTH="{width}" HEIGHT="40"/>'
+    (region,) = read_layout(save(tmp_path, alto_xml(f"<TextLine {BOX}>{word}</TextLine>"))).regions
+    assert (region.text, region.source.load().pixels.shape) == ("Ulm", (40, read))
 
 
 def test_alto_gets_content_confidence_and_alternatives(tmp_path):
@@ -234,13 +252,18 @@ def test_unboxed_strings_keep_their_identity(tmp_path, text, shares):
     assert read_layout(tmp_path / "out.xml").regions[0].text == text
 
 
+@pytest.mark.parametrize("name_is_taken", [False, True])
 @pytest.mark.parametrize("wrap", [page_xml, alto_xml])
-def test_a_copy_in_another_folder_finds_its_image(tmp_path, wrap):
+def test_a_copy_in_another_folder_finds_its_image(tmp_path, wrap, name_is_taken):
     for name in ("in", "out"):
         (tmp_path / name).mkdir()
+    if name_is_taken:
+        Image.new("L", (9, 9)).save(tmp_path / "out/scan.png")
     layout = read_layout(save(tmp_path / "in", wrap(f"<TextLine {BOX}>{COORDS}</TextLine>")))
     write_layout(layout, [reading("a")], tmp_path / "out/scan.xml")
     assert read_ground_truth(tmp_path / "out/scan.xml")[0].source.load().pixels.shape == (40, 100)
+    assert ("../in/scan.png" in (tmp_path / "out/scan.xml").read_text()) == name_is_taken
+    assert Image.open(tmp_path / "out/scan.png").width == (9 if name_is_taken else 400)
 
 
 def test_an_image_is_found_in_a_sibling_folder_though_its_path_cannot_be_tried(tmp_path):

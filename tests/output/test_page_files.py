@@ -99,6 +99,13 @@ def test_a_page_is_recalled_only_for_the_same_pixels_and_settings(tmp_path):
     assert PageFolder(tmp_path, "other").recall(page.name, page.pixels) is None
 
 
+def test_the_image_lies_beside_the_alto_file_under_its_bare_name(tmp_path):
+    for texts in (["one"], ["a longer", "page"]):
+        write(tmp_path, transcript(texts))
+        assert etree.parse(tmp_path / "alto/scan.xml").findtext(".//{*}fileName") == "scan.jpg"
+        assert (tmp_path / "alto/scan.jpg").read_bytes() == (tmp_path / "scan.jpg").read_bytes()
+
+
 def test_nothing_of_the_users_is_overwritten(tmp_path):
     write(tmp_path, transcript(["one"], "a/scan.png"), transcript(["two"], "b/scan.png"))
     assert [(tmp_path / name).read_text() for name in ("scan.txt", "scan_2.txt")] == [
