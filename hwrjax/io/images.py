@@ -3,13 +3,14 @@
 import base64
 import io
 import struct
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import UInt8
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.pdf import count_pdf_pages, is_pdf, render_pdf_page
@@ -37,6 +38,8 @@ SUFFIXES = (
 )
 # Pillow would hand some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM", "JPEG2000", "HEIF")
+_LOSSLESS = ("PNG", "TIFF", "BMP", "GIF", "PPM")
+_TOO_LARGE = (Image.DecompressionBombError, Image.DecompressionBombWarning)
 _DAMAGE = (
     *(OSError, ValueError, SyntaxError, EOFError, TypeError),
     *(LookupError, RuntimeError, struct.error),
@@ -62,7 +65,7 @@ def read_image(path: Path, page: int = 0) -> Pixels:
             if page:
                 image.seek(page)
             return from_pillow(image, name)
-    except (Image.DecompressionBombError, Image.DecompressionBombWarning) as error:
+    except _TOO_LARGE as error:
         raise _too_large(name) from error
     except UnidentifiedImageError as error:
         kinds = "a PNG, JPEG, TIFF, BMP, WebP, HEIC or PDF file"
@@ -72,6 +75,46 @@ def read_image(path: Path, page: int = 0) -> Pixels:
         if isinstance(error, OSError) and error.errno:
             raise unreadable(path, error) from error
         raise _damaged(name, error) from error
+
+
+class Header(NamedTuple):
+    """What an image states about itself."""
+
+    format: str | None = None
+    mode: str | None = None
+    orientation: int = 1
+    """As EXIF numbers it."""
+    dpi: tuple[float, float] | None = None
+    """Across and down, as the pixels are stored."""
+    is_lossless: bool = False
+
+    @property
+    def shown_dpi(self) -> tuple[float, float] | None:
+        """Across and down, after the EXIF rotation."""
+        return self.dpi and (self.dpi[::-1] if self.orientation > 4 else self.dpi)
+
+
+def read_header(path: Path, page: int = 0) -> Header:
+    """Nothing is known of a PDF, or of a file that will not open."""
+    with suppress(*_DAMAGE, *_TOO_LARGE), Image.open(path, formats=_formats()) as image:
+        if page:
+            image.seek(page)
+        return header_of(image)
+    return Header()
+
+
+def header_of(image: Image.Image) -> Header:
+    """That of a Pillow image."""
+    orientation, dpi = 1, None
+    with suppress(*_DAMAGE):
+        across, down = map(float, image.info.get("dpi") or image.info["resolution"])
+        dpi = (across, down) if across > 0 and down > 0 else None
+    # To look for a PNG's EXIF data, Pillow decodes all of it.
+    if image.format != "PNG" or "exif" in image.info:
+        with suppress(*_DAMAGE):
+            orientation = int(image.getexif().get(ExifTags.Base.Orientation, 1))
+    is_lossless = image.format in _LOSSLESS and "jpeg" not in str(image.info.get("compression"))
+    return Header(image.format, image.mode, orientation, dpi, is_lossless)
 
 
 def from_data_url(url: str, name: str) -> Pixels:

@@ -1,7 +1,6 @@
 """The image that a PAGE or ALTO page describes: where it is, and how the coordinates lie on it."""
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -10,10 +9,10 @@ from urllib.parse import unquote
 import cv2
 import numpy as np
 from jaxtyping import Float
-from PIL import ExifTags, Image
+from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.images import SUFFIXES, Pixels, read_image
+from hwrjax.io.images import SUFFIXES, Pixels, read_header, read_image
 from hwrjax.io.sources import Picture
 
 Points = Float[np.ndarray, "points 2"]
@@ -74,11 +73,11 @@ def find_image(document: Path, named: str) -> Path:
 @lru_cache(maxsize=1)
 def _fit(page: PageImage) -> tuple[Pixels, Scale]:
     shown = read_image(page.file, page.number)
-    orientation, resolution = _header(page.file)
+    header = read_header(page.file, page.number)
     views = [shown]
-    if orientation in _UNDO_EXIF:
-        views.append(np.asarray(Image.fromarray(shown).transpose(_UNDO_EXIF[orientation])))
-    ways = [(view, scale) for view in views for scale in _scales(page, view, resolution)]
+    if header.orientation in _UNDO_EXIF:
+        views.append(np.asarray(Image.fromarray(shown).transpose(_UNDO_EXIF[header.orientation])))
+    ways = [(view, scale) for view in views for scale in _scales(page, view, header.dpi)]
     ways = [way for way in ways if _is_even(way[1])] or ways
     if len(ways) > 1:
         ways.sort(key=lambda way: -_ink_agreement(way[0], way[1], page.outlines))
@@ -96,13 +95,6 @@ def _fit(page: PageImage) -> tuple[Pixels, Scale]:
             "correct the stated size."
         )
     return pixels, scale
-
-
-def _header(file: Path) -> tuple[int | None, tuple[float, float] | None]:
-    """The EXIF orientation and the dots an inch, where the file states them."""
-    with suppress(OSError, ValueError, SyntaxError), Image.open(file) as image:
-        return image.getexif().get(ExifTags.Base.Orientation), image.info.get("dpi")
-    return None, None
 
 
 def _scales(page: PageImage, pixels: Pixels, resolution: tuple[float, float] | None) -> list[Scale]:

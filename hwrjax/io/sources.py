@@ -1,6 +1,7 @@
 """The things to read: files, folders, pages, regions of a page, and images in memory."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -8,24 +9,33 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 from jaxtyping import Float, Int
+from natsort import natsort_keygen, ns
 from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.images import (
     SUFFIXES,
+    Header,
     Pixels,
     count_pages,
     from_array,
     from_bytes,
     from_data_url,
     from_pillow,
+    header_of,
+    read_header,
     read_image,
 )
+from hwrjax.limits import MAX_PIXELS
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray
 _SORTED_AT_ONCE = 100_000
+_NATURAL = natsort_keygen(alg=ns.PATH | ns.IGNORECASE)
+_OBLONG = (1.1, 4.0)
+"""A pixel's long side over its short one. Less does no harm, and more is a slip in the file."""
 
 
 class Picture(NamedTuple):
@@ -37,7 +47,7 @@ class Picture(NamedTuple):
     outline: np.ndarray | None = None
     """For a line that was cut from a page and straightened, its outline on that page."""
     turn_back: Float[np.ndarray, "2 3"] | None = None
-    """For a region that was turned upright, the affine map that undoes this."""
+    """For a region that was turned or a fax that was stretched, the map that undoes this."""
 
     def place(self, boxes: Int[np.ndarray, "boxes 4"]) -> Int[np.ndarray, "boxes 4"]:
         """Boxes on these pixels as boxes on the user's image. An empty one stays empty."""
@@ -90,14 +100,19 @@ def sources_of(images: ImageLike | Iterable[ImageLike]) -> Iterator[Source]:
         if isinstance(image, str | os.PathLike):
             yield from _sources_at(Path(image))
         else:
-            convert = from_pillow if isinstance(image, Image.Image) else from_array
             name = f"image {index}"
-            yield Source(name, partial(_picture, convert, image, name))
+            yield Source(name, partial(_picture_in_memory, image, name))
 
 
 def file_source(path: Path, name: str | None = None, page: int = 0) -> Source:
     """One page of one file."""
-    return Source(name or str(path), partial(_picture, read_image, path, page))
+    return Source(name or str(path), partial(_picture_in_file, path, page))
+
+
+def file_and_page(name: str) -> tuple[Path, int]:
+    """What a source of this name was read from, if that was a file."""
+    numbered = re.fullmatch(r"(.*)#([1-9]\d*)", name, re.DOTALL)
+    return (Path(numbered[1]), int(numbered[2]) - 1) if numbered else (Path(name), 0)
 
 
 def embedded_source(content: str | bytes, name: str) -> Source:
@@ -107,7 +122,7 @@ def embedded_source(content: str | bytes, name: str) -> Source:
 
 
 def files_below(folder: Path) -> Iterator[Path]:
-    """All that is not hidden, in order of name. A link to a folder is not followed.
+    """All that is not hidden, as a file manager sorts it. A link to a folder is not followed.
 
     A huge folder is sorted in runs, so that memory stays constant. A folder that cannot be listed
     stands for its files.
@@ -115,7 +130,7 @@ def files_below(folder: Path) -> Iterator[Path]:
     try:
         with os.scandir(folder) as listing:
             found = ((entry.name, entry.is_dir(follow_symlinks=False)) for entry in listing)
-            while run := sorted(islice(found, _SORTED_AT_ONCE)):
+            while run := sorted(islice(found, _SORTED_AT_ONCE), key=_by_name):
                 for name, is_folder in run:
                     if not name.startswith("."):
                         yield from files_below(folder / name) if is_folder else [folder / name]
@@ -139,6 +154,34 @@ def failed_source(name: str, error: HwrjaxError) -> Source:
 
 def _picture(read: Callable[..., Pixels], *arguments: Any) -> Picture:
     return Picture(read(*arguments))
+
+
+def _picture_in_file(path: Path, page: int) -> Picture:
+    return _with_square_pixels(read_image(path, page), read_header(path, page))
+
+
+def _picture_in_memory(image: Any, name: str) -> Picture:
+    if not isinstance(image, Image.Image):
+        return Picture(from_array(image, name))
+    header = header_of(image)
+    return _with_square_pixels(from_pillow(image, name), header)
+
+
+def _with_square_pixels(pixels: Pixels, header: Header) -> Picture:
+    """A fax has half as many rows to the inch as columns."""
+    dpi, size = np.array(header.shown_dpi or (1, 1)), np.array(pixels.shape[1::-1])
+    if not _OBLONG[0] < dpi.max() / dpi.min() <= _OBLONG[1]:
+        return Picture(pixels)
+    square = size * dpi.max() / dpi
+    square = np.rint(square * min(1, (MAX_PIXELS / square.prod()) ** 0.5)).astype(int)
+    return Picture(
+        cv2.resize(pixels, square.tolist()), turn_back=np.eye(2, 3) * [*size / square, 0]
+    )
+
+
+def _by_name(entry: tuple[str, bool]) -> tuple:
+    """Numbers by their value, and letters whatever their case."""
+    return _NATURAL(entry[0]), entry
 
 
 def _sources_at(path: Path) -> Iterator[Source]:

@@ -1,164 +1,191 @@
-"""A PDF of scans under invisible text, written a page at a time.
-
-PDF libraries keep every page in memory until the end. As in Tesseract's PDFs, all characters share
-one box-shaped glyph, and a table says which is which, so any script can be searched and copied.
-"""
+"""The user's own document, with invisible text laid over its handwriting."""
 
 import io
 import zlib
-from itertools import pairwise, zip_longest
-from typing import BinaryIO
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from hwrjax.page.lines import Line
-from hwrjax.page.transcript import ReadLine, Transcript
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.pdf import is_pdf, open_pdf
+from hwrjax.io.pdf_contents import typed_boxes
+from hwrjax.io.sources import file_and_page
+from hwrjax.output.pdf_scans import Scan, scan_of
+from hwrjax.output.pdf_text import FONT, Placement, TextLayer, is_typed, placed_lines
+from hwrjax.page.transcript import Transcript
 
-_LONG_SIDE = 842
-"""Points, as on A4."""
-_CATALOGUE, _PAGES, _FONT = 1, 2, 3
-_ADVANCE, _ASCENT, _DESCENT = 500, 750, -250
-"""The glyph's measures, in thousandths of the font's size."""
+_OURS = "/Hwrjax"
+"""Marks the streams that are added to a page, so that a second reading replaces the first."""
 
 
 class SearchablePdf:
-    """Call `add` for each page, and then `finish`."""
+    """Call `add` for each page of one document, and then `finish`."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._offsets = file, dict.fromkeys((_CATALOGUE, _PAGES, _FONT), 0)
-        self._pages: list[int] = []
-        self._codes: dict[str, int] = {}
-        file.write(b"%PDF-1.5\n%\xe2\xe3\xcf\xd3\n")
+        self._file, self._text = file, TextLayer()
+        self._original: Path | None = None
+        self._overlays: dict[int, bytes] = {}
+        self._scans: dict[int, tuple[Scan, int]] = {}
 
     def add(self, page: Transcript, jpeg: bytes) -> None:
-        """One page, shown upright. `jpeg` holds its pixels."""
-        (width, height), scale = page.size, _LONG_SIDE / max(page.size)
-        colours = "DeviceGray" if page.pixels.ndim == 2 else "DeviceRGB"
-        image = self._object(
-            f"/Subtype/Image/Width {width}/Height {height}/ColorSpace/{colours}"
-            "/BitsPerComponent 8/Filter/DCTDecode",
-            jpeg,
-        )
-        size = f"{width * scale:.3f} 0 0 {height * scale:.3f}"
-        steps = [f"q {size} 0 0 cm /Scan Do Q", "BT 3 Tr"]
-        lines = [one for one in page.lines if one.reading.text]
-        for line, following in zip_longest(lines, lines[1:]):
-            runs_on = following is not None and _are_level(line.line, following.line)
-            steps += self._text(line, scale, height, runs_on)
-        content = self._deflated("\n".join([*steps, "ET"]).encode())
-        x, y = sum((one.line.direction * one.line.length for one in page.lines), np.zeros(2))
-        self._pages.append(
-            self._object(
-                f"/Type/Page/Parent {_PAGES} 0 R/Contents {content} 0 R"
-                f"/MediaBox[0 0 {width * scale:.3f} {height * scale:.3f}]"
-                f"/Rotate {round(np.arctan2(-y, x) / (np.pi / 2)) % 4 * 90}"
-                f"/Resources<</XObject<</Scan {image} 0 R>>/Font<</Text {_FONT} 0 R>>>>"
-            )
-        )
+        """One page. `jpeg` holds its pixels, in case no file does."""
+        (path, number), lines = file_and_page(page.name), placed_lines(page)
+        if is_pdf(path) and path.is_file():
+            self._original = path
+            if not lines:
+                return
+            with open_pdf(path) as document, closing(document[number]) as own:
+                placement, boxes = _placement(own, page.size), typed_boxes(own)
+            typed = (boxes.reshape(-1, 2, 2) - placement[2]) @ np.linalg.inv(placement[:2])
+            lines = [[word for word in words if not is_typed(word[1], typed)] for words in lines]
+        else:
+            scan = scan_of(page, jpeg)
+            self._scans[number] = scan, _upright_rotation(page)
+            placement = np.eye(3, 2) * scan.size / page.size
+        self._overlays[number] = self._text.operators(lines, placement)
 
     def finish(self) -> None:
-        """The font, the list of pages and the index."""
-        self._write_font()
-        kids = " ".join(f"{page} 0 R" for page in self._pages)
-        self._object(f"/Type/Pages/Count {len(self._pages)}/Kids[{kids}]", number=_PAGES)
-        self._object(f"/Type/Catalog/Pages {_PAGES} 0 R", number=_CATALOGUE)
-        count, start = len(self._offsets) + 1, self._file.tell()
-        rows = "".join(f"{offset:010} 00000 n \n" for offset in self._offsets.values())
-        self._file.write(
-            f"xref\n0 {count}\n0000000000 65535 f \n{rows}trailer\n"
-            f"<</Size {count}/Root {_CATALOGUE} 0 R>>\nstartxref\n{start}\n%%EOF\n".encode()
-        )
+        """Write the file."""
+        if not (original := self._original):
+            return self._write(*self._bound_scans())
+        # On a damaged file pypdf raises errors of every kind, and PDFium mends most such files.
+        for repair in (False, True):
+            try:
+                writer = _copy(original, repair=repair)
+                return self._write(writer, dict(enumerate(writer.pages)))
+            except (HwrjaxError, OSError):
+                raise
+            except Exception:
+                self._file.seek(0)
+                self._file.truncate()
+        warn(f"{original}: is too damaged to take text, so its copy has none. Save it anew.")
+        self._file.write(original.read_bytes())
 
-    def _text(self, line: ReadLine, scale: float, height: int, runs_on: bool) -> list[str]:
-        """Each word and each space is stretched over its own part of the line."""
-        if not (words := line.words()):
-            return []
-        quads = np.array([corners for _, corners in words]) * (scale, -scale) + (0, height * scale)
-        up = quads[0, 0] - quads[0, 3]
-        size = np.linalg.norm(up)
-        x, y = along = up[::-1] * (1, -1) / size
-        feet = quads[:, [3, 2]].reshape(-1, 2) - up * _DESCENT / 1000
-        pieces = [piece for word, _ in words for piece in (word.text, " ")]
-        if runs_on:
-            feet = np.vstack([feet, feet[-1] + 0.1 * size * along])
-        else:
-            pieces.pop()
-        steps = [f"/Text {size:.2f} Tf"]
-        for piece, (start, stop) in zip(pieces, pairwise(feet), strict=True):
-            stretch = max((stop - start) @ along, 0.1) / (len(piece) * size * _ADVANCE / 1000)
-            codes = "".join(f"{self._codes.setdefault(c, len(self._codes) + 1):04X}" for c in piece)
-            place = f"{x:.5f} {y:.5f} {-y:.5f} {x:.5f} {start[0]:.2f} {start[1]:.2f}"
-            steps.append(f"{place} Tm {100 * stretch:.2f} Tz <{codes}> Tj")
-        return steps
+    def _bound_scans(self) -> tuple[Any, dict[int, Any]]:
+        from pypdf import PdfWriter
 
-    def _write_font(self) -> None:
-        pairs = [
-            f"<{code:04X}> <{char.encode('utf-16-be', 'replace').hex()}>"
-            for char, code in self._codes.items()
-        ]
-        blocks = (pairs[start : start + 100] for start in range(0, len(pairs), 100))
-        table = [
-            "/CIDInit /ProcSet findresource begin 12 dict begin begincmap",
-            "/CIDSystemInfo <</Registry (Adobe) /Ordering (UCS) /Supplement 0>> def",
-            "/CMapName /Adobe-Identity-UCS def /CMapType 2 def",
-            "1 begincodespacerange <0000> <FFFF> endcodespacerange",
-            *("\n".join([f"{len(block)} beginbfchar", *block, "endbfchar"]) for block in blocks),
-            "endcmap CMapName currentdict /CMap defineresource pop end end",
-        ]
-        program = _box_font()
-        descriptor = self._object(
-            f"/Type/FontDescriptor/FontName/Boxes/Flags 5/ItalicAngle 0/StemV 80/Ascent {_ASCENT}"
-            f"/Descent {_DESCENT}/CapHeight {_ASCENT}/FontBBox[0 {_DESCENT} {_ADVANCE} {_ASCENT}]"
-            f"/FontFile2 {self._object(f'/Length1 {len(program)}', program)} 0 R"
-        )
-        glyphs = self._deflated(b"\0\1" * (len(self._codes) + 1))
-        font = self._object(
-            f"/Type/Font/Subtype/CIDFontType2/BaseFont/Boxes/DW {_ADVANCE}/CIDToGIDMap {glyphs} 0 R"
-            "/CIDSystemInfo<</Registry(Adobe)/Ordering(Identity)/Supplement 0>>"
-            f"/FontDescriptor {descriptor} 0 R"
-        )
-        meanings = self._deflated("\n".join(table).encode())
-        self._object(
-            f"/Type/Font/Subtype/Type0/BaseFont/Boxes/Encoding/Identity-H"
-            f"/DescendantFonts[{font} 0 R]/ToUnicode {meanings} 0 R",
-            number=_FONT,
-        )
+        writer, pages = PdfWriter(), {}
+        writer.pdf_header = "%PDF-1.5"
+        for number, (scan, rotation) in self._scans.items():
+            (width, height), matrix = scan.size, " ".join(map(str, scan.matrix))
+            entries = {
+                "/Resources": {"/XObject": {"/Scan": scan.image}},
+                "/Contents": ({}, f"{width} 0 0 {height} 0 0 cm {matrix} cm /Scan Do".encode()),
+                "/Rotate": rotation,
+            }
+            pages[number] = writer.add_blank_page(width, height)
+            pages[number].update(_as_pdf(writer, entries))
+        return writer, pages
 
-    def _deflated(self, stream: bytes) -> int:
-        return self._object("/Filter/FlateDecode", zlib.compress(stream))
-
-    def _object(self, entries: str, stream: bytes = b"", number: int = 0) -> int:
-        number = number or len(self._offsets) + 1
-        self._offsets[number] = self._file.tell()
-        length = f"/Length {len(stream)}" * bool(stream)
-        body = b"stream\n%b\nendstream\n" % stream if stream else b""
-        self._file.write(f"{number} 0 obj\n<<{entries}{length}>>\n".encode() + body + b"endobj\n")
-        return number
+    def _write(self, writer: Any, pages: dict[int, Any]) -> None:
+        font = writer._add_object(_as_pdf(writer, self._text.font()))
+        for number, overlay in self._overlays.items():
+            _lay_over(writer, pages[number], overlay, font)
+        writer.write(self._file)
 
 
-def _are_level(line: Line, following: Line) -> bool:
-    """Viewers take such lines for one, and without a space would run their words together."""
-    x, y = following.baseline[0] - line.baseline[-1]
-    step = y * line.direction[0] - x * line.direction[1]
-    return bool(abs(step) < 0.75 * max(line.height, following.height))
+def _placement(page: Any, size: tuple[int, int]) -> Placement:
+    """From the pixels that PDFium rendered to the page's own space, however it is turned or cut."""
+    from pypdfium2 import PdfPosConv
+
+    width, height = size
+    to_page = PdfPosConv(page, (0, 0, width, height, 0)).to_page
+    origin, right, top = np.array([to_page(0, height), to_page(width, height), to_page(0, 0)])
+    return np.array([(right - origin) / width, (top - origin) / height, origin])
 
 
-def _box_font() -> bytes:
-    from fontTools.fontBuilder import FontBuilder
-    from fontTools.pens.ttGlyphPen import TTGlyphPen
+def _upright_rotation(page: Transcript) -> int:
+    x, y = sum((one.line.direction * one.line.length for one in page.lines), np.zeros(2))
+    return round(np.arctan2(-y, x) / (np.pi / 2)) % 4 * 90
 
-    pen, names = TTGlyphPen(None), [".notdef", "box"]
-    pen.moveTo((0, _DESCENT))
-    for corner in ((0, _ASCENT), (_ADVANCE, _ASCENT), (_ADVANCE, _DESCENT)):
-        pen.lineTo(corner)
-    pen.closePath()
-    builder, file = FontBuilder(1000), io.BytesIO()
-    builder.setupGlyphOrder(names)
-    builder.setupCharacterMap({})
-    builder.setupGlyf(dict.fromkeys(names, pen.glyph()))
-    builder.setupHorizontalMetrics(dict.fromkeys(names, (_ADVANCE, 0)))
-    builder.setupHorizontalHeader(ascent=_ASCENT, descent=_DESCENT)
-    builder.setupNameTable({"familyName": "Boxes", "styleName": "Regular"})
-    builder.setupPost()
-    builder.save(file)
-    return file.getvalue()
+
+def _copy(path: Path, *, repair: bool) -> Any:
+    """All of a document, in a pypdf writer."""
+    from pypdf import PdfReader, PdfWriter
+
+    with open_pdf(path) as document:
+        pages, repaired = len(document), io.BytesIO()
+        if repair:
+            document.save(repaired)
+    with repaired if repair else path.open("rb") as file:
+        reader = PdfReader(file)
+        writer = PdfWriter(clone_from=reader)
+        writer.pdf_header = reader.pdf_header
+    if len(writer.pages) != pages:
+        raise ValueError("the two libraries find different pages")
+    if reader.is_encrypted:
+        warn(f"{path}: restricts its use, and its searchable copy does not. Protect that anew.")
+    if "/AcroForm" in writer.root_object and "/SigFlags" in _own(writer.root_object, "/AcroForm"):
+        warn(f"{path}: any signature on it does not hold for its searchable copy. Keep both.")
+    return writer
+
+
+def _lay_over(writer: Any, page: Any, text: bytes, font: Any) -> None:
+    """The page's own streams are left as they are, and its resources may be other pages' too."""
+    own = page.get("/Contents")
+    listed = own.get_object() if own is not None else None
+    streams = listed if isinstance(listed, list) else [own]
+    streams = [one for one in streams if one is not None and isinstance(one.get_object(), dict)]
+    resources = _own(page, "/Resources")
+    fonts = _own(resources, "/Font")
+    name = next(name for n in count() if (name := f"{FONT}{n}") not in fonts)
+    kept = [one for one in streams if _OURS not in one.get_object()]
+    page.update(_as_pdf(writer, {"/Contents": kept}))
+    restore = b"\nQ" * (1 + _unrestored_states(page))
+    entries = {
+        "/Resources": resources | {"/Font": fonts | {name: font}},
+        "/Contents": [
+            ({_OURS: True}, b"q\n"),
+            *kept,
+            ({_OURS: True}, restore + b"\n" + text.replace(FONT.encode(), name.encode())),
+        ],
+    }
+    page.update(_as_pdf(writer, entries))
+
+
+def _unrestored_states(page: Any) -> int:
+    """Some writers save the graphics state more often than they restore it."""
+    contents = page.get_contents()
+    words = contents.get_data().split() if contents is not None else []
+    if words.count(b"q") == words.count(b"Q"):
+        return 0
+    operators = [operator for _, operator in contents.operations]
+    return max(operators.count(b"q") - operators.count(b"Q"), 0)
+
+
+def _own(holder: Any, key: str) -> dict:
+    """A copy of the dictionary under a key, or an empty one."""
+    value = holder[key].get_object() if key in holder else None
+    return dict(value.items()) if isinstance(value, dict) else {}
+
+
+def _as_pdf(writer: Any, value: Any) -> Any:
+    """Python's values as pypdf's. A `str` is a name, and a pair is a stream's entries and data."""
+    from pypdf import generic
+
+    match value:
+        case generic.PdfObject():
+            return value
+        case dict():
+            pairs = ((generic.NameObject(key), _as_pdf(writer, one)) for key, one in value.items())
+            return generic.DictionaryObject(pairs)
+        case list():
+            return generic.ArrayObject(_as_pdf(writer, one) for one in value)
+        case (entries, content):
+            if "/Filter" not in entries:
+                entries, content = entries | {"/Filter": "/FlateDecode"}, zlib.compress(content)
+            stream = generic.StreamObject()
+            stream.update(_as_pdf(writer, entries))
+            stream.set_data(content)
+            return writer._add_object(stream)
+    kinds = {
+        str: generic.NameObject,
+        bytes: generic.ByteStringObject,
+        bool: generic.BooleanObject,
+        int: generic.NumberObject,
+        float: generic.FloatObject,
+    }
+    return kinds[type(value)](value)

@@ -1,0 +1,160 @@
+"""Invisible text for a PDF's pages.
+
+As in Tesseract's PDFs, all characters share one box-shaped glyph, and a table says which is which,
+so any script can be searched and copied.
+"""
+
+import io
+from itertools import pairwise, zip_longest
+
+import numpy as np
+from jaxtyping import Float
+
+from hwrjax.io.page_images import Points
+from hwrjax.page.lines import Line
+from hwrjax.page.transcript import Transcript
+
+FONT = "/Unseen"
+_ADVANCE, _ASCENT, _DESCENT = 500, 750, -250
+"""The glyph's measures, in thousandths of the font's size."""
+
+Placement = Float[np.ndarray, "3 2"]
+"""A PDF's matrix: where a pixel to the right and a pixel up lead on the page, and the origin."""
+PlacedWord = tuple[str, Points, bool]
+"""A word, its corners clockwise from the top left, and whether a space follows it."""
+
+
+def placed_lines(page: Transcript) -> list[list[PlacedWord]]:
+    """The words of each line, in pixels from the page's bottom left corner."""
+    lines, placed = [one for one in page.lines if one.reading.text], []
+    for line, following in zip_longest(lines, lines[1:]):
+        runs_on = following is not None and _are_level(line.line, following.line)
+        words = line.words()
+        placed.append(
+            [
+                (word.text, corners * (1, -1) + (0, page.size[1]), runs_on or n < len(words))
+                for n, (word, corners) in enumerate(words, 1)
+            ]
+        )
+    return [words for words in placed if words]
+
+
+def is_typed(corners: Points, typed: Float[np.ndarray, "characters 2 2"]) -> bool:
+    """Whether real characters, each given by two opposite corners, fill a word's place."""
+    sides = corners[[1, 3]] - corners[0]
+    if not len(typed) or not abs(np.linalg.det(sides)) > 0:
+        return False
+    shares = (typed - corners[0]) @ np.linalg.inv(sides)
+    middles, sizes = shares.mean(1), np.ptp(shares, axis=1)
+    # A watermark's letters are far taller than the line that they cross.
+    inside = (abs(middles - 0.5) < 0.5).all(1) & (sizes[:, 1] < 1.5)
+    return bool(sizes[inside, 0].sum() > 0.4)
+
+
+class TextLayer:
+    """Gives the operators of each page, and then the font that they all share."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = {}
+
+    def operators(self, lines: list[list[PlacedWord]], placement: Placement) -> bytes:
+        """They paint nothing."""
+        steps = [step for words in lines if words for step in self._line(words)]
+        matrix = " ".join(f"{number:.7f}" for number in placement.ravel())
+        return "\n".join([f"q {matrix} cm BT 3 Tr", *steps, "ET Q"]).encode()
+
+    def font(self) -> dict:
+        """Its PDF dictionary, in which a pair stands for a stream's entries and content."""
+        program = _box_font()
+        descriptor = {
+            "/Type": "/FontDescriptor",
+            "/FontName": "/Boxes",
+            "/Flags": 5,
+            "/ItalicAngle": 0,
+            "/StemV": 80,
+            "/Ascent": _ASCENT,
+            "/Descent": _DESCENT,
+            "/CapHeight": _ASCENT,
+            "/FontBBox": [0, _DESCENT, _ADVANCE, _ASCENT],
+            "/FontFile2": ({"/Length1": len(program)}, program),
+        }
+        glyphs = {
+            "/Type": "/Font",
+            "/Subtype": "/CIDFontType2",
+            "/BaseFont": "/Boxes",
+            "/DW": _ADVANCE,
+            "/CIDToGIDMap": ({}, b"\0\1" * (len(self._codes) + 1)),
+            "/CIDSystemInfo": {"/Registry": b"Adobe", "/Ordering": b"Identity", "/Supplement": 0},
+            "/FontDescriptor": descriptor,
+        }
+        return {
+            "/Type": "/Font",
+            "/Subtype": "/Type0",
+            "/BaseFont": "/Boxes",
+            "/Encoding": "/Identity-H",
+            "/DescendantFonts": [glyphs],
+            "/ToUnicode": ({}, self._meanings()),
+        }
+
+    def _line(self, words: list[PlacedWord]) -> list[str]:
+        """Each word and each space is stretched over its own part of the line."""
+        quads = np.array([corners for _, corners, _ in words])
+        up = quads[0, 0] - quads[0, 3]
+        size = np.linalg.norm(up)
+        x, y = along = up[::-1] * (1, -1) / size
+        feet = quads[:, [3, 2]].reshape(-1, 2) - up * _DESCENT / 1000
+        feet = np.vstack([feet, feet[-1] + 0.1 * size * along])
+        pieces = [piece for text, _, spaced in words for piece in (text, " " * spaced)]
+        steps = [f"{FONT} {size:.1f} Tf"]
+        for piece, (start, stop) in zip(pieces, pairwise(feet), strict=True):
+            if piece:
+                stretch = max((stop - start) @ along, 0.1) / (len(piece) * size * _ADVANCE / 1000)
+                codes = (self._codes.setdefault(char, len(self._codes) + 1) for char in piece)
+                shown = "".join(f"{code:04X}" for code in codes)
+                place = f"{x:.5f} {y:.5f} {-y:.5f} {x:.5f} {start[0]:.1f} {start[1]:.1f}"
+                steps.append(f"{place} Tm {100 * stretch:.1f} Tz <{shown}> Tj")
+        return steps
+
+    def _meanings(self) -> bytes:
+        pairs = [
+            f"<{code:04X}> <{char.encode('utf-16-be', 'replace').hex()}>"
+            for char, code in self._codes.items()
+        ]
+        blocks = (pairs[start : start + 100] for start in range(0, len(pairs), 100))
+        table = [
+            "/CIDInit /ProcSet findresource begin 12 dict begin begincmap",
+            "/CIDSystemInfo <</Registry (Adobe) /Ordering (UCS) /Supplement 0>> def",
+            "/CMapName /Adobe-Identity-UCS def /CMapType 2 def",
+            "1 begincodespacerange <0000> <FFFF> endcodespacerange",
+            *("\n".join([f"{len(block)} beginbfchar", *block, "endbfchar"]) for block in blocks),
+            "endcmap CMapName currentdict /CMap defineresource pop end end",
+        ]
+        return "\n".join(table).encode()
+
+
+def _are_level(line: Line, following: Line) -> bool:
+    """Viewers take such lines for one, and without a space would run their words together."""
+    x, y = following.baseline[0] - line.baseline[-1]
+    step = y * line.direction[0] - x * line.direction[1]
+    return bool(abs(step) < 0.75 * max(line.height, following.height))
+
+
+def _box_font() -> bytes:
+    from fontTools.fontBuilder import FontBuilder
+    from fontTools.pens.ttGlyphPen import TTGlyphPen
+
+    pen, names = TTGlyphPen(None), [".notdef", "box"]
+    pen.moveTo((0, _DESCENT))
+    for corner in ((0, _ASCENT), (_ADVANCE, _ASCENT), (_ADVANCE, _DESCENT)):
+        pen.lineTo(corner)
+    pen.closePath()
+    builder, file = FontBuilder(1000), io.BytesIO()
+    builder.setupGlyphOrder(names)
+    builder.setupCharacterMap({})
+    builder.setupGlyf(dict.fromkeys(names, pen.glyph()))
+    builder.setupHorizontalMetrics(dict.fromkeys(names, (_ADVANCE, 0)))
+    builder.setupHorizontalHeader(ascent=_ASCENT, descent=_DESCENT)
+    builder.setupNameTable({"familyName": "Boxes", "styleName": "Regular"})
+    builder.setupPost()
+    builder.save(file)
+    return file.getvalue()
