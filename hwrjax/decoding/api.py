@@ -14,6 +14,7 @@ from hwrjax.decoding.lists import BATCH, ListDecoder
 from hwrjax.direction import has_right_to_left
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.forks import refuse_if_forked
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.alphabets import FIRST_STAND_IN, tokens_of
 from hwrjax.io.conventions import Blank, Convention, Matrix, Order, Values, interpret
@@ -58,6 +59,7 @@ def decode(
         values: "logits", "probabilities" or "log-probabilities".
         order: Whether frames meet right-to-left text in "visual" or in "logical" order.
     """
+    refuse_if_forked()
     saved = Saved(posteriors, None, tokens_of(alphabet, "alphabet"), lengths, axes)  # type: ignore[arg-type]
     return list(decode_saved(saved, "posteriors", lexicon, top, blank, values, order))
 

@@ -7,6 +7,7 @@ import flax.linen as nn
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.forks import refuse_if_forked
 from hwrjax.io.nodes import build, nest, take_apart
 from hwrjax.io.offsets import from_offsets, to_offsets
 from hwrjax.io.tensors import Arrays, read_tensors, write_tensors
@@ -34,6 +35,7 @@ def load_model(
 
     A file holds no code, so one made of `hwrjax.research.flax_model` needs its `network` again.
     """
+    refuse_if_forked()
     path = Path(name_or_file)
     if name_or_file in BUNDLED:
         path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"

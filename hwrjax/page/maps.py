@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 
+from hwrjax.forks import refuse_if_forked
 from hwrjax.io.models import BUNDLED_FOLDER
 from hwrjax.io.pretrained import read_weights
 from hwrjax.io.tensors import read_tensors, write_tensors
@@ -37,6 +38,7 @@ class Maps(NamedTuple):
 
 def page_maps(image: UInt8[np.ndarray, "height width 3"]) -> Maps:
     """Tiles fade into each other where they overlap."""
+    refuse_if_forked()
     counts = [tiles_across(side) for side in image.shape[:2]]
     sides = [count * (TILE - OVERLAP) + OVERLAP for count in counts]
     padding = [(0, side - own) for side, own in zip(sides, image.shape, strict=False)]

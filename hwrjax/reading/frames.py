@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from hwrjax.batches import padded_frames
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.forks import refuse_if_forked
 from hwrjax.io.cache import cache_path, load_cached, prune_cached, store_cached
 from hwrjax.io.sources import Picture, Source
 from hwrjax.model import Model
@@ -48,6 +49,7 @@ class Line(NamedTuple):
 
 def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
     """Each source's frames, in order. The cache knows a line by its pixels and the model."""
+    refuse_if_forked()
     leaves, structure = jax.tree.flatten(model.recogniser)
     digest = hashlib.sha256(repr(structure).encode(errors="surrogatepass"))
     for leaf in leaves:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.forks import refuse_if_forked
 from hwrjax.grammar.kinds import Grammar, Pattern
 from hwrjax.hypotheses.characters import boxed_characters, with_states
 from hwrjax.hypotheses.entries import Entry, best_entries, spelling_of
@@ -75,6 +76,7 @@ class Reader:
         devices: int = 1,
         states: bool = False,
     ) -> None:
+        refuse_if_forked()
         _check_options(model, lexicon, top, max_error, devices, states)
         self.model, self._ranker = model, Ranker(model, lexicon, shards, devices)
         self._spelled, self._grammar = self._ranker.spelled, self._ranker.grammar

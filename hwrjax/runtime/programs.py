@@ -9,6 +9,7 @@ import flax
 import jax
 import numpy as np
 
+from hwrjax.forks import refuse_if_forked
 from hwrjax.io.cache import cache_path, load_cached, store_cached
 from hwrjax.precision import reads_in_bfloat16
 from hwrjax.rescoring.evidence import Evidence
@@ -28,6 +29,7 @@ for _kind in (Ranking, FirstPass, Candidates, Alignment, Evidence, Found, Trace)
 
 def run_cached(function: Callable[..., Result], *arguments: Any, **static: Any) -> Result:
     """`function(*arguments, **static)`, for a function of this package."""
+    refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _COMPILING:

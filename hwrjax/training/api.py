@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.forks import refuse_if_forked
 from hwrjax.image.lines import find_line
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import load_model, save_model
@@ -60,6 +61,7 @@ def train(
     from hwrjax.training import neural
     from hwrjax.training.job import train_model
 
+    refuse_if_forked()
     if recipe not in CHOICES:
         raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(CHOICES)}.")
     checkpoint, kind = checkpoint_of(out), CHOICES[recipe]
@@ -120,6 +122,7 @@ def adapt(
     """
     from hwrjax.training.adaptation import adapt_model
 
+    refuse_if_forked()
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
     if not isinstance(model.recogniser, Lines):
         raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
@@ -146,6 +149,7 @@ def calibrate(
     """
     from hwrjax.training.calibration import refit_confidence
 
+    refuse_if_forked()
     checkpoint_of(out)
     model = load_model() if model is None else model
     sets, skipped = _load(manifests, "valid", encoding, progress, front_end_of(model.recogniser))
