@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from typing import Any
@@ -11,6 +12,12 @@ from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
 
 CSV_COLUMNS = ("input", "rank", "text", "score", "confidence", "rejected", "error")
 HIT_COLUMNS = ("query", "input", "text", "probability", "left", "top", "right", "bottom")
+_SIGNED_NUMBER = re.compile(
+    r"""[-+] ( (\d+ | \d{1,3}([.,']\d{3})+) ([.,]\d+)? | [.,]\d+ )
+      | - \d{1,3} ([ \xa0\u202f]\d{3})+ ([.,]\d+)?   # After a plus, this is a phone number.
+    """,
+    re.ASCII | re.VERBOSE,
+)
 
 
 class Format(StrEnum):
@@ -58,13 +65,14 @@ def json_line(value: Any) -> str:
 def csv_line(cells: Iterable[str | float]) -> str:
     """One row, in which no text can run as a formula."""
     line = io.StringIO()
-    csv.writer(line).writerow(
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r＝＋－＠"))
-        else cell
-        for cell in cells
-    )
+    csv.writer(line).writerow(f"'{cell}" if _may_be_formula(cell) else cell for cell in cells)
     return line.getvalue()
+
+
+def _may_be_formula(cell: str | float) -> bool:
+    if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):
+        return False
+    return cell.lstrip(" ").startswith(tuple("=+-@\t\r＝＋－＠"))
 
 
 def _as_object(reading: Reading, frames: bool) -> dict[str, Any]:
