@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.cell_formats import warn_of_formats
 from hwrjax.io.exports import find_documents
 from hwrjax.io.images import SUFFIXES
 from hwrjax.io.layout import read_layout
@@ -133,6 +134,7 @@ def _manifest(path: Path, rows: list[Row]) -> Iterator[_Found]:
             f"{path}: has no columns named file_name and text (line {rows[0].line} is "
             f"{', '.join(rows[0].cells)[:60]!r}). Add that header."
         )
+    warn_of_formats((row.cell(texts) for row in rows), path)
     for row in rows:
         if not row.cell(files):
             raise HwrjaxError(f"{path}, line {row.line}: names no file. Fill it in or delete it.")
@@ -148,7 +150,7 @@ def _json_lines(path: Path, lines: Lines) -> Iterator[_Found]:
     for number, line in lines:
         try:
             row = dict(json.loads(line, parse_int=str, parse_float=str))
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, RecursionError) as error:
             raise HwrjaxError(
                 f"{path}, line {number}: is not a JSON object. Correct it."
             ) from error

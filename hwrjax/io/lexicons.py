@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io import hunspell
+from hwrjax.io.cell_formats import unformatted, warn_of_formats
 from hwrjax.io.large_lists import parsed_once
 from hwrjax.io.list_kinds import (
     are_addresses,
@@ -100,7 +101,7 @@ def _known_kind(lines: list[str], path: Path, encoding: str | None) -> Entries |
         if path.suffix.lower() == ".csv":
             warn(f"{path}: took {lines[-1]!r} for one amount. If it is two columns, add a header.")
         return _below_heading(lines, path)
-    words = spelled_out_words(lines, path) or json_strings(lines)
+    words = spelled_out_words(lines, path) or json_strings(lines, path)
     return ((word, None) for word in words) if words else None
 
 
@@ -148,11 +149,14 @@ def _below_heading(texts: list[str], path: Path) -> Entries:
 
 def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries:
     if not rows or (column in _FIRST and not any(any(row.cells[:-1]) for row in rows)):
-        yield from _below_heading([row.cells[-1] for row in rows], path)
+        texts = [row.cells[-1] for row in rows]
+        warn_of_formats(texts, path)
+        yield from _below_heading(texts, path)
         return
     header, entries, counts = _choose_columns(rows, path, column)
     rows = rows[first_full_row(rows) :] if header is None else body(rows, header, path)
     texts = [row.cell(entries) for row in rows]
+    warn_of_formats(texts, path)
     numbers = [None] * len(rows) if counts is None else _counts(rows, counts, path)
     if texts and heading(texts[-1]) in _TOTALS and numbers[-1] == sum(filter(None, numbers[:-1])):
         warn(f"{path}: left out the last row, {texts.pop()!r}, whose count is the others' sum.")
@@ -175,7 +179,7 @@ def _take_for_counts(rows: list[Row], path: Path) -> bool:
 
 
 def _counts(rows: list[Row], column: int, path: Path) -> list[float | None]:
-    cells = [row.cell(column) for row in rows]
+    cells = [unformatted(row.cell(column)) for row in rows]
     fractions = [cell for cell in cells if "." in cell]
     # Among whole numbers, 1.200 may well be twelve hundred.
     grouped = any(map(str.isdecimal, cells)) and all(map(_THOUSANDS.fullmatch, fractions))
@@ -210,7 +214,7 @@ def _choose_columns(
         header = start
     elif named := find_header(rows[: start + 1], _ENTRY_NAMES):
         header, (entries,) = named
-    elif width == 2 and _COUNT.fullmatch(first.cell(1)):
+    elif width == 2 and _COUNT.fullmatch(unformatted(first.cell(1))):
         return None, 0, 1 if _take_for_counts(rows[start:], path) else None
     elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES:
         header, entries = start, 0

@@ -2,7 +2,6 @@
 
 import json
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
@@ -82,13 +81,23 @@ def spelled_out_words(lines: list[str], path: Path) -> list[str] | None:
     return None
 
 
-def json_strings(lines: list[str]) -> list[str] | None:
+def json_strings(lines: list[str], path: Path) -> list[str] | None:
     """The entries of a JSON array."""
-    if lines and lines[0].startswith("[") and lines[-1].endswith("]"):
-        with suppress(ValueError):
-            found = json.loads("\n".join(lines), parse_int=str, parse_float=str)
-            return found if all(isinstance(entry, str) for entry in found) else None
-    return None
+    is_named = path.suffix.lower() == ".json"
+    if not lines or not lines[0].startswith(("[", "{")):
+        return None
+    remedy = "Give one array of strings, or one entry a line."
+    try:
+        found = json.loads("\n".join(lines), parse_int=str, parse_float=str)
+    except RecursionError as error:
+        raise HwrjaxError(f"{path}: is JSON that is nested too deeply. {remedy}") from error
+    except ValueError as error:
+        if is_named:
+            raise HwrjaxError(f"{path}: is not valid JSON ({error}). {remedy}") from error
+        return None
+    if not isinstance(found, list) or not all(isinstance(entry, str) for entry in found):
+        raise HwrjaxError(f"{path}: is JSON, but not a plain list. {remedy}")
+    return found
 
 
 def without_bullets(lines: list[str], path: Path) -> list[str]:

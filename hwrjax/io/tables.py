@@ -3,14 +3,15 @@
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.text_files import read_bytes, read_pasted
+from hwrjax.io.quotes import escape_stray_quotes
+from hwrjax.io.text_files import read_pasted
+from hwrjax.io.workbooks import NumberedCells, read_workbook
 from hwrjax.text import tidy
 
 WORKBOOKS = (".xlsx", ".xlsm")
@@ -46,16 +47,7 @@ def read_table(path: Path, encoding: str | None = None) -> list[Row]:
 
 def read_sheets(path: Path) -> list[Sheet]:
     """A workbook's sheets that hold anything."""
-    from openpyxl import load_workbook
-
-    try:
-        book, sheets = load_workbook(io.BytesIO(read_bytes(path)), True, data_only=True), []
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            cells = [(n, list(map(_shown, row))) for n, row in enumerate(sheet.iter_rows(), 1)]
-            sheets.append(Sheet(sheet.title, sheet.sheet_state == "visible", _rows(cells)))
-    except (zipfile.BadZipFile, KeyError, ValueError, IndexError, SyntaxError, OSError) as error:
-        raise HwrjaxError(f"{path}: is not a readable workbook. Save it as xlsx again.") from error
+    sheets = [Sheet(name, visible, _rows(cells)) for name, visible, cells in read_workbook(path)]
     return [sheet for sheet in sheets if sheet.rows]
 
 
@@ -75,22 +67,17 @@ def main_sheet(sheets: list[Sheet], path: Path, remedy: str) -> list[Row]:
 
 def parse_table(text: str, name: str, delimiter: str | None = None) -> list[Row]:
     """Split, by default on whichever delimiter most rows hold. With none, a line is one cell."""
-    delimiter, skipped = delimiter or _sniff(text), 0
+    delimiter = delimiter or _sniff(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text, skipped = declared[1], text[declared.end() :], 1
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    text = escape_stray_quotes(text, delimiter, name)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        numbered = [(reader.line_num + skipped, cells) for cells in reader]
+        numbered = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise HwrjaxError(
             f"{name}, line {reader.line_num}: is not valid CSV ({error}). Look for a stray quote."
         ) from error
-    for line, cells in numbered:
-        if (breaks := max((cell.count("\n") for cell in cells), default=0)) > 2:
-            raise HwrjaxError(
-                f"{name}, line {line - breaks}: a quote swallows the next {breaks} lines. "
-                "Close it or remove it."
-            )
     if delimiter == "|":
         # Markdown rules off a table's header.
         numbered = [row for row in numbered if not re.fullmatch(r"[ :]*--[-: ]*", "".join(row[1]))]
@@ -136,30 +123,20 @@ def _sniff(text: str) -> str:
     sample = [line for line in text[:65536].split("\n")[:200] if line.strip()]
     shares = {}
     for delimiter in _DELIMITERS:
-        split = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
+        # Each line alone, or a stray quote would hide the others.
+        split = (next(csv.reader([x], delimiter=delimiter, skipinitialspace=True)) for x in sample)
         widths = Counter(len(cells) for cells in split if len(cells) > 1)
         if 2 * widths.total() > len(sample) or (widths.total() > 1 and delimiter == "\t"):
             shares[delimiter] = widths.most_common(1)[0][1]
     return max(shares, key=shares.__getitem__, default="\x1f")
 
 
-def _rows(numbered: list[tuple[int, list[str]]]) -> list[Row]:
+def _rows(numbered: NumberedCells) -> list[Row]:
     rows = []
     for line, cells in numbered:
-        cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             rows.append(Row(line, cells))
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     return [Row(line, cells[margin:]) for line, cells in rows] if margin else rows
-
-
-def _shown(cell: Any) -> str:
-    """A cell as the spreadsheet shows it: a postcode formatted 00000 keeps its zeros."""
-    value = cell.value
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if type(value) is int and re.fullmatch("0+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))
-    return "" if value is None else str(value)

@@ -46,7 +46,7 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[Arrays, Any]:
         if metadata["checksum"] != _checksum(arrays, metadata["header"]):
             raise HwrjaxError(damaged)
         return arrays, json.loads(metadata["header"])
-    except (SafetensorError, KeyError, ValueError, TypeError) as error:
+    except (SafetensorError, KeyError, ValueError, TypeError, RecursionError) as error:
         raise HwrjaxError(damaged) from error
     except OSError as error:
         raise HwrjaxError(f"{path}: cannot be opened as a {kind}. Check the path.") from error

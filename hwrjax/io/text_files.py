@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
@@ -14,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+Bytes = bytes | bytearray
+BLOCK = 1 << 22
 _FENCE = re.compile(r"^[ \t]*(?:```+|~~~+)[ \t]*[\w+-]*[ \t]*$", re.MULTILINE)
 _NOT_WESTERN = re.compile(
     r"""
@@ -39,6 +42,15 @@ def read_bytes(path: Path) -> bytes:
         raise unreadable(path, error) from error
 
 
+def blocks_of(path: Path) -> Iterator[bytes]:
+    """The same a `BLOCK` at a time."""
+    try:
+        with path.open("rb") as file:
+            yield from iter(lambda: file.read(BLOCK), b"")
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
 def unreadable(path: Path | str, error: OSError) -> HwrjaxError:
     """The error for a file that the system will not open."""
     return HwrjaxError(f"{path}: cannot be opened ({error.strerror}). Check the path.")
@@ -49,8 +61,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
     Without one, Western text is read as Windows-1252 with a warning, and any other is refused.
     """
-    data = read_bytes(path)
-    unicode = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+    return decode_text(read_bytes(path), path, encoding)
+
+
+def unicode_of(data: Bytes) -> str:
+    """The encoding of a text that starts so, if it is Unicode."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+
+
+def decode_text(data: Bytes, path: Path | str, encoding: str | None = None) -> str:
+    """`read_text` of a file's content."""
+    unicode = unicode_of(data)
     not_text = HwrjaxError(f"{path}: is not text in a known encoding. Save it as UTF-8.")
     _check_encoding(encoding)
     try:
@@ -89,14 +110,14 @@ def _check_encoding(encoding: str | None) -> None:
         raise HwrjaxError(f"the encoding {encoding!r} is unknown. {_CODE_PAGES}") from error
 
 
-def _unmarked(data: bytes) -> str:
+def _unmarked(data: Bytes) -> str:
     even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
     if max(even, odd) > 4 * min(even, odd) and max(even, odd) > len(data[:4000]) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 
 
-def _decode(path: Path, data: bytes, encoding: str) -> str:
+def _decode(path: Path | str, data: Bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -104,7 +125,7 @@ def _decode(path: Path, data: bytes, encoding: str) -> str:
         raise HwrjaxError(f"{path}, line {number}: is not {encoding}. {_CODE_PAGES}") from error
 
 
-def _western(path: Path, data: bytes, position: int) -> str:
+def _western(path: Path | str, data: Bytes, position: int) -> str:
     number = len(data[: position + 1].splitlines())
     if not data.decode("utf-8", "ignore").isascii():
         text, usual = data.decode("utf-8", "replace"), data.decode("utf-8", "ignore")

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from hwrjax.batches import padded_frames
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.cell_formats import warn_of_formats
 from hwrjax.io.sources import Picture, Source
 from hwrjax.io.tables import body, find_header, first_full_row, read_table
 from hwrjax.lexicon.tree import Tree
@@ -58,6 +59,8 @@ def load_records(path: Path, fields: Sequence[str], encoding: str | None = None)
     chosen = [[next(columns) for _ in names] for names in wanted] or [
         [c] for c in range(len(headings))
     ]
+    used = [row.cell(c) for row in rows[header + 1 :] for own in chosen for c in own]
+    warn_of_formats(used, path)
     records = {
         tuple(tidy(row.cell(c)) for c in range(len(headings))): None
         for row in body(rows, header, path)
