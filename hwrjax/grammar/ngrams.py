@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.hashing import MISSING, PairTable, pair_table
+from hwrjax.grammar.tokens import are_characters
+from hwrjax.limits import MAX_NGRAMS, MAX_ORDER
 
 START, END, UNKNOWN = "<s>", "</s>", "<unk>"
 NO_CONTEXT = 0
-MAX_NGRAMS, MAX_ORDER = 20_000_000, 6
 
 Row = tuple[tuple[str, ...], float, float]
 """As in an ARPA file: words, and the log10 of their probability and of their back-off weight."""
@@ -54,36 +55,47 @@ class NGrams(struct.PyTreeNode):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LanguageModel:
-    """A word n-gram model, from `load_language_model`. Its fields are not public.
+    """An n-gram model, from `load_language_model`. Its fields are not public.
 
     Attributes:
         words: The number of each word's unigram.
         ceilings: By that number, at least the word's log probability in any context.
+        of_characters: Whether its "words" are characters.
     """
 
     name: str
     words: dict[str, int]
     ngrams: NGrams
     ceilings: Float[np.ndarray, " words+1"]
+    of_characters: bool = False
 
     def __repr__(self) -> str:
         return f"<LanguageModel {self.name}: {len(self.words):,} words, order {self.ngrams.order}>"
 
 
+def check_size(ngrams: int, order: int, name: str) -> None:
+    """Refuse a model that is too large."""
+    if ngrams > MAX_NGRAMS or order > MAX_ORDER:
+        raise HwrjaxError(
+            f"{name}: has {ngrams:,} n-grams of up to {order} words, beyond the limit of "
+            f"{MAX_NGRAMS:,} n-grams of up to {MAX_ORDER} words. Prune it."
+        )
+
+
 def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
-    """Link up n-grams that come in order of length."""
+    """Link up n-grams that come in order of length. Of one that is repeated, the first counts."""
     words: dict[str, int] = {}
     numbers: dict[int, int] = {}
     links, logs, order = array("i", [0, 0, 0]), array("f", [-math.inf, 0]), 1
-    for number, (ngram, log_prob, backoff) in enumerate(rows, 1):
-        order = max(order, len(ngram))
-        if number > MAX_NGRAMS or order > MAX_ORDER:
-            raise HwrjaxError(
-                f"{name}: is beyond the limit of {MAX_NGRAMS:,} n-grams of up to {MAX_ORDER} "
-                "words. Prune it."
-            )
+    repeated = None
+    for count, (ngram, log_prob, backoff) in enumerate(rows, 1):
+        order, number = max(order, len(ngram)), len(numbers) + 1
+        check_size(count, order, name)
         if order == 1:
             words.setdefault(ngram[0], number)
+        elif UNKNOWN not in words and UNKNOWN in ngram:
+            # An unknown word is spelled out, so these are never asked for.
+            continue
         try:
             context, word = NO_CONTEXT, words[ngram[-1]]
             for before in ngram[:-1]:
@@ -94,12 +106,15 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
                 "Build the model again."
             ) from None
         if numbers.setdefault(context << 32 | word, number) != number:
-            raise HwrjaxError(f"{name}: has {' '.join(ngram)!r} twice. Build the model again.")
+            repeated = repeated if set(ngram) <= {START, END, UNKNOWN} else " ".join(ngram)
+            continue
         ending = links[3 * context + 2]
         while ending and ending << 32 | word not in numbers:
             ending = links[3 * ending + 2]
         links.extend((context, word, numbers[ending << 32 | word] if context else NO_CONTEXT))
         logs.extend((log_prob, backoff))
+    if repeated:
+        warn(f"{name}: has n-grams such as {repeated!r} twice. The first of each counts.")
     contexts, lasts, shorter = np.array(links, np.int32).reshape(-1, 3).T
     log_probs, backoffs = np.array(logs, np.float32).reshape(-1, 2).T * np.float32(math.log(10))
 
@@ -118,4 +133,4 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
         order=order,
         **{field: np.pad(one, (0, spare)) for field, one in arrays.items()},
     )
-    return LanguageModel(name, words, ngrams, ceilings)
+    return LanguageModel(name, words, ngrams, ceilings, are_characters(words, name))

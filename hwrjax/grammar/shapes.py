@@ -11,7 +11,7 @@ KINDS = ("space", "small", "capital", "digit", "dash", "joiner", "opener", "clos
 SHAPES = ("gap", "joined", "marked", "decimal", "small", "initial", "title", "capitals", "number")
 """How the text so far ends. A letter may follow "joined" at once, a digit "decimal" too, and after
 "marked" a space is due. The shapes from "small" on are inside a word."""
-FIRST_IN_WORD, NUMBER = SHAPES.index("small"), SHAPES.index("number")
+GAP, FIRST_IN_WORD, NUMBER = map(SHAPES.index, ("gap", "small", "number"))
 CASINGS = np.array([0, 0, 0, 0, 0, 1, 1, 2, 0], np.int32)
 """For each shape, whether its word is in small letters, has a capital, or is all capitals."""
 

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.characters import tokens_of_symbols
 from hwrjax.grammar.children import Children, children_of
 from hwrjax.grammar.letters import letter_trigram
-from hwrjax.grammar.ngrams import END, START, UNKNOWN, LanguageModel
+from hwrjax.grammar.ngrams import LanguageModel
+from hwrjax.grammar.tokens import is_special
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.lexicon.tree import NO_ROW, Tree
@@ -34,6 +36,7 @@ class Vocabulary(NamedTuple):
         below: Over the words at and below a node, the most of `listed`, of the language model's
             unigrams, and of its ceilings.
         groups, letters: From `letter_trigram`.
+        tokens: From `tokens_of_symbols`, if the language model is one of characters.
     """
 
     spellings: frozenset[str]
@@ -45,6 +48,7 @@ class Vocabulary(NamedTuple):
     below: Float[np.ndarray, "3 nodes"]
     groups: Int[np.ndarray, " symbols"]
     letters: Float[np.ndarray, "groups*groups groups"]
+    tokens: Int[np.ndarray, " symbols"] | None
 
 
 def fold(char: str, alphabet: str) -> str:
@@ -60,13 +64,20 @@ def gather_vocabulary(
     folded = np.array([alphabet.index(fold(char, alphabet)) for char in alphabet], np.int32)
     folding = {ord(char): alphabet[symbol] for char, symbol in zip(alphabet, folded, strict=True)}
     row_of: dict[str, int] = {}
+    tokens = None
+    if model and model.of_characters:
+        tokens, model = tokens_of_symbols(model, alphabet), None
 
     def spell(texts: list[str], name: str) -> Iterator[np.ndarray]:
         """For each word that can be spelled: its text's index, its row, and its casing."""
         words = [(index, word) for index, text in enumerate(texts) for word in WORD.findall(text)]
         found = []
         small = [word.lower() for _, word in words]
+        listed = set(small)
         for place, spelling in spell_entries(small, alphabet) if small else ():
+            if "ß" in small[place] and "SS" in spelling and spelling.lower() in listed:
+                # It would add to the count of another word, as Maße to Masse.
+                continue
             index, word = words[place]
             row = row_of.setdefault(spelling.translate(folding), len(row_of))
             found.append((index, row, word[0].isupper() + (word.isupper() and len(word) > 1)))
@@ -80,7 +91,7 @@ def gather_vocabulary(
     entries, entry_rows, entry_casings = spell(
         list(lexicon.entries) if lexicon else [], lexicon.name if lexicon else ""
     )
-    modelled = ["" if w in (START, END, UNKNOWN) else w for w in (model.words if model else ())]
+    modelled = ["" if is_special(w) else w for w in (model.words if model else ())]
     words, word_rows, word_casings = spell(modelled, model.name if model else "")
 
     # The spare last row is for the nodes at which no word ends.
@@ -110,6 +121,7 @@ def gather_vocabulary(
         proper[rows],
         below,
         *letter_trigram(list(row_of), alphabet, folded),
+        tokens,
     )
 
 

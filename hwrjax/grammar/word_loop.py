@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.arrays import AnyArray
+from hwrjax.grammar.addresses import START, address_automaton
+from hwrjax.grammar.characters import CharacterModel, character_model
 from hwrjax.grammar.children import Children
 from hwrjax.grammar.hashing import MISSING, mix
 from hwrjax.grammar.letters import EDGE, GROUPS
 from hwrjax.grammar.ngrams import NO_CONTEXT, NGrams
-from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, NUMBER, shape_automaton
+from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, GAP, NUMBER, shape_automaton
 from hwrjax.grammar.vocabulary import Vocabulary
 from hwrjax.lexicon.tree import ROOT
 
@@ -55,7 +57,10 @@ class TextState(NamedTuple):
         spelled: The log weight of the letters of `word`, were it spelled out.
         history: The groups of its last two letters.
         shape: One of `shapes.SHAPES`.
-        style: The log weight of all shapes so far.
+        style: The log weight of all shapes so far, and of all characters under a model of them.
+        owed: The part of that for the shapes since the last space, which an address is spared.
+        address: The state of `address_automaton`.
+        characters: The context in a model of characters.
     """
 
     word: Track
@@ -64,6 +69,9 @@ class TextState(NamedTuple):
     history: Int[Array, " *prefixes"]
     shape: Int[Array, " *prefixes"]
     style: Float[Array, " *prefixes"]
+    owed: Float[Array, " *prefixes"]
+    address: Int[Array, " *prefixes"]
+    characters: Int[Array, " *prefixes"]
 
 
 class WordLoop(struct.PyTreeNode):
@@ -72,6 +80,7 @@ class WordLoop(struct.PyTreeNode):
     Attributes:
         outlooks: For each node, the estimate and the ceiling of the log weight of a word below.
         endings: For each shape, what it adds to end a word that was spelled out.
+        addresses, is_address: From `address_automaton`.
         log_share: The log of the language model's share.
         space: Its symbol, or -1.
     """
@@ -87,7 +96,10 @@ class WordLoop(struct.PyTreeNode):
     endings: Float[AnyArray, " shapes"]
     shapes: Int[AnyArray, "shapes symbols"]
     styles: Float[AnyArray, "shapes symbols"]
+    addresses: Int[AnyArray, "states symbols"]
+    is_address: Bool[AnyArray, " states"]
     ngrams: NGrams | None
+    characters: CharacterModel | None
     log_share: Float[AnyArray, ""]
     scale: Float[AnyArray, ""]
     bonus: Float[AnyArray, ""]
@@ -97,7 +109,8 @@ class WordLoop(struct.PyTreeNode):
         zero, nothing = jnp.int32(0), jnp.float32(0)
         context = jnp.int32(NO_CONTEXT if self.ngrams is None else self.ngrams.start)
         word, compound = (Track(jnp.int32(node), context, nothing) for node in (ROOT, MISSING))
-        return TextState(word, compound, nothing, zero, zero, nothing)
+        before = zero if self.characters is None else jnp.int32(self.characters.ngrams.start)
+        return TextState(word, compound, nothing, zero, zero, nothing, nothing, zero, before)
 
     def advance(self, state: TextState, symbols: Int[Array, " *prefixes"]) -> TextState:
         shape, group = self.shapes[state.shape, symbols], self.groups[symbols]
@@ -105,38 +118,55 @@ class WordLoop(struct.PyTreeNode):
             track._replace(node=self.children(track.node, self.folded[symbols]))
             for track in (state.word, state.compound)
         )
-        in_word = shape >= FIRST_IN_WORD
+        in_word, step = shape >= FIRST_IN_WORD, self.styles[state.shape, symbols]
+        style = jnp.where(shape == GAP, self._style(state), state.style) + step
+        context = jnp.broadcast_to(state.characters, shape.shape)
+        if self.characters is not None:
+            weight, context = self.characters.score(context, symbols)
+            style += weight
         return TextState(
             _where(in_word, word, self._closed(state)),
             _where(in_word | (compound.node != MISSING), compound, word),
             jnp.where(in_word, state.spelled + self.letters[state.history, group], 0),
             jnp.where(in_word, state.history % GROUPS * GROUPS + group, EDGE),
             shape,
-            state.style + self.styles[state.shape, symbols],
+            style,
+            jnp.where(shape == GAP, 0, state.owed + step),
+            self.addresses[state.address, symbols],
+            context,
         )
 
     def finish(self, state: TextState) -> Float[Array, " *prefixes"]:
-        return self._closed(state).weight + state.style
+        return self._closed(state).weight + self._style(state)
 
     def estimate(self, state: TextState) -> Float[Array, " *prefixes"]:
         spelled = state.spelled + self.endings[state.shape]
-        return self._best(state, 0, jnp.where(state.shape >= FIRST_IN_WORD, spelled, 0))
+        unlisted = jnp.where(state.shape >= FIRST_IN_WORD, spelled, 0)
+        return self._best(state, 0, unlisted) + self._style(state)
 
     def ceiling(self, state: TextState) -> Float[Array, " *prefixes"]:
         spelled = state.spelled + self.endings.max()
-        between = self._most_for_a_word()
-        return self._best(state, 1, jnp.where(state.shape >= FIRST_IN_WORD, spelled, between))
+        unlisted = jnp.where(state.shape >= FIRST_IN_WORD, spelled, self._most_for_a_word())
+        may_be_address = (self.addresses != START).any()
+        return self._best(state, 1, unlisted) + state.style - may_be_address * state.owed
 
     def gains(self) -> Float[Array, " symbols"]:
-        return jnp.where(self.groups == EDGE, self._most_for_a_word(), 0) + self.styles.max(0)
+        ending = jnp.where(self.groups == EDGE, self._most_for_a_word(), 0)
+        # In an address, no shape costs anything.
+        shaped = jnp.where((self.addresses != START).any(), 0, self.styles.max(0))
+        return ending + shaped + (0 if self.characters is None else self.characters.gain())
 
     def future(self, state: TextState) -> UInt32[Array, " *prefixes"]:
         word = mix(state.word.node, state.word.context)
-        return mix(mix(mix(word, state.compound.node), state.history), state.shape)
+        letters = mix(mix(mix(word, state.compound.node), state.history), state.shape)
+        return mix(mix(letters, state.address), state.characters)
+
+    def _style(self, state: TextState) -> Float[Array, " *prefixes"]:
+        return state.style - jnp.where(self.is_address[state.address], state.owed, 0)
 
     def _best(self, state: TextState, column: int, unlisted: Array) -> Array:
         word, compound = (track.weight + self.outlooks[track.node, column] for track in state[:2])
-        return jnp.maximum(jnp.maximum(word, compound), state.word.weight + unlisted) + state.style
+        return jnp.maximum(jnp.maximum(word, compound), state.word.weight + unlisted)
 
     def _most_for_a_word(self) -> Float[Array, ""]:
         return jnp.maximum(jnp.maximum(self.outlooks[ROOT, 1], self.endings.max()), 0)
@@ -165,6 +195,10 @@ def word_loop(
 ) -> WordLoop:
     """Apply the weights. It is quick, and the result has the same shapes for any weights."""
     has_list = np.isfinite(vocabulary.below[0, ROOT])
+    characters = None
+    if ngrams is not None and vocabulary.tokens is not None:
+        scale = weights.language * weights.share
+        characters, ngrams = character_model(ngrams, vocabulary.tokens, scale, alphabet), None
     share = 0.0 if ngrams is None else weights.share if has_list else 1.0
     with np.errstate(divide="ignore"):
         rest, log_share = np.log([1 - share, share], dtype=np.float32)
@@ -187,7 +221,9 @@ def word_loop(
         endings,
         shapes,
         styles,
+        *address_automaton(alphabet),
         ngrams,
+        characters,
         log_share,
         np.float32(weights.language),
         np.float32(weights.word),

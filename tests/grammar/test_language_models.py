@@ -1,6 +1,10 @@
+import bz2
 import gzip
+import itertools
+import lzma
 import math
 import sys
+from string import printable
 
 import jax
 import numpy as np
@@ -11,7 +15,10 @@ from experiments.peers.arpa import write_arpa
 from hwrjax.grammar.hashing import MISSING, pair_table
 from hwrjax.grammar.kneser_ney import estimate, tokens
 from hwrjax.grammar.ngrams import NGrams
+from hwrjax.grammar.vocabulary import gather_vocabulary
+from hwrjax.io import corpora, language_models
 from hwrjax.io.language_models import common_words, load_language_model
+from tests.factories import page_xml
 
 WORDS = ["le", "chat", "dort", "là", "et", "mange"]
 RANDOM = np.random.default_rng(0)
@@ -84,7 +91,17 @@ def test_a_text_is_cut_into_small_words():
         (ARPA[:-20], "promises 2 n-grams and holds 1"),
         (ARPA.replace("-0.3\ta", "0.3\ta"), "line 5"),
         (ARPA.replace("-0.3\ta", "-0,3\ta"), "line 5"),
-        (ARPA.replace("\tb", "\ta"), "'a' twice"),
+        (ARPA.replace("1=2", "1=2\nngram 2=30000000"), "limit of 20,000,000 n-grams"),
+        (ARPA.replace("1=2", "1=2\nngram 7=1"), "up to 6 words"),
+        (ARPA.replace("\ta", "\t▁the"), "pieces of words"),
+        (ARPA.replace("\ta", "\t<space>").replace("\tb", "\tbook"), "token for the space"),
+        ("-0.3\ta\n-0.3\tb\n", "no ARPA data"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "git lfs pull"),
+        ('{"text": "le chat", "image": "data:"}\n'.encode("utf-16"), "is JSON"),
+        ('[\n  "le chat",\n  "dort"]', "is JSON"),
+        (gzip.compress(page_xml("").encode(), mtime=0), "is XML"),
+        ("{\\rtf1 le chat}", "is a document"),
+        ("file_name,text\n1.png,le chat\n2.png,dort\n", "names images"),
         (ARPA.replace("\\end", "\\2-grams:\n-1 a c\n\\end"), "not its last word"),
         ("mmap lm http", "binary format"),
         (" ...\n", "has no words"),
@@ -95,6 +112,62 @@ def test_a_bad_file_is_refused_by_name(tmp_path, content, cause):
     (tmp_path / "lm").write_bytes(content.encode() if isinstance(content, str) else content)
     with pytest.raises(hwrjax.HwrjaxError, match=f"lm.*{cause}"):
         load_language_model(tmp_path / "lm")
+
+
+def test_a_file_named_arpa_is_never_taken_for_text(tmp_path):
+    (tmp_path / "lm.ARPA.gz").write_text("404: Not Found")
+    with pytest.raises(hwrjax.HwrjaxError, match="no ARPA data"):
+        load_language_model(tmp_path / "lm.ARPA.gz")
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_is_the_same_however_it_is_saved(tmp_path, pack, encoding):
+    write_arpa(ROWS, tmp_path / "clean")
+    clean, text = load_language_model(tmp_path / "clean"), (tmp_path / "clean").read_text("utf-8")
+    marked = "".join(f"<s> {' '.join(sentence)} </s>\n" for sentence in SENTENCES)
+    spelled = "\n".join(" <space> ".join(map(" ".join, sentence)) for sentence in SENTENCES)
+    for content in ("# A comment\n" * 500 + text.replace("<unk>", "<UNK>"), marked, spelled):
+        (tmp_path / "lm").write_bytes(pack(content.replace("\n", " \r\n").encode(encoding)))
+        model = load_language_model(tmp_path / "lm")
+        assert model.words == clean.words
+        np.testing.assert_allclose(model.ngrams.log_probs, clean.ngrams.log_probs, atol=1e-4)
+
+
+def test_the_flaws_that_kenlm_forgives_change_no_probability(tmp_path):
+    kenlm = pytest.importorskip("flashlight.lib.text.decoder.kenlm")
+    from flashlight.lib.text.dictionary import Dictionary
+
+    words = ["<s>", "</s>", "</s>", "le", "chat", "chat\xa0", "le"]
+    rows = [((word,), -0.2 * n, -0.1) for n, word in enumerate(words, 1)]
+    rows += [(("le", word), -0.1 * n, 0) for n, word in enumerate(["<unk>", *words[4:6]], 1)]
+    write_arpa(rows, tmp_path / "lm.arpa")
+    theirs = kenlm.KenLM(str(tmp_path / "lm.arpa"), Dictionary(words[3:6]))
+    state, expected = theirs.start(False), []
+    for word in (0, 1, 0, 2, 1):
+        state, log_prob = theirs.score(state, word)
+        expected.append(log_prob)
+    with pytest.warns(hwrjax.HwrjaxWarning, match="'le' twice"):
+        model = load_language_model(tmp_path / "lm.arpa")
+    ours = scores_of(model, ["le", "chat", "le", "chat\xa0", "chat"])
+    np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+def test_tokens_for_silence_and_noise_are_no_words(tmp_path):
+    special = ["<Unk>", "<eps>", "<sp>", "[noise]", "{breath}", "!SIL", "-pau-", "++UH++", "#0"]
+    write_arpa([((word,), -1, 0) for word in ["CHAT", "(dort)", *special]], tmp_path / "lm")
+    vocabulary = gather_vocabulary(None, load_language_model(tmp_path / "lm"), printable)
+    assert vocabulary.spellings == {"chat", "dort"}
+
+
+def test_too_long_a_text_is_refused_before_any_of_it_is_estimated(tmp_path, monkeypatch):
+    monkeypatch.setattr(corpora, "tokens", None)
+    monkeypatch.setattr(corpora, "MAX_TEXT_WORDS", 5)
+    with pytest.raises(hwrjax.HwrjaxError, match="limit of 5 words"):
+        load_language_model(["l'été est là", "le chat"])
+    monkeypatch.setattr(language_models, "MAX_TEXT_BYTES", 10**6)
+    with pytest.raises(hwrjax.HwrjaxError, match="limit of 1,000,000 bytes"):
+        load_language_model(itertools.repeat(" "))
 
 
 def test_a_list_with_counts_is_not_taken_for_sentences_in_silence():

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import json
 import math
 import re
@@ -9,9 +10,10 @@ import numpy as np
 import pytest
 
 import hwrjax
+from experiments.peers.arpa import write_arpa
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate
-from hwrjax.grammar.shapes import NUMBER
+from hwrjax.grammar.shapes import NUMBER, shape_automaton
 from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.io.ground_truth import Sample
 from hwrjax.io.language_models import load_language_model
@@ -79,6 +81,55 @@ def test_every_score_is_exact_and_what_is_proved_is_the_best_of_all_strings():
         same += [t for t, _ in enumeration.listed(found, ALPHABET)] == [t for t, _ in expected[:3]]
         proved += found.best.scores[-1] >= found.trace.ceiling[0]
     assert same >= 9 and 0 < proved <= same
+
+
+def test_a_model_of_characters_weighs_each_one_and_the_search_stays_exact(tmp_path):
+    tokens = {"a": "a", "b": "b", "A": "a", " ": "<space>"}
+    estimated = list(estimate([tokens[char] for char in one if char != "1"] for one in SENTENCES))
+    rows = {ngram: rest for ngram, *rest in estimated}
+    write_arpa(estimated, tmp_path / "letters.arpa")
+    text = RunningText(None, load_language_model(tmp_path / "letters.arpa"), weights=WEIGHTS)
+    shapes, styles = shape_automaton(ALPHABET)
+
+    def weight(string):
+        shape, total, history = 0, 0.0, ("<s>",)
+        for char in string:
+            symbol = ALPHABET.index(char)
+            shape, total = shapes[shape, symbol], total + styles[shape, symbol]
+            if char in tokens:
+                total += 0.7 * 0.6 * (math.log(10) * backed_off(rows, history, tokens[char]) + 2.5)
+                history = (history[-1], tokens[char])
+        return total
+
+    for seed in range(2, 6):
+        table, scores = enumeration.ctc_case(seed, ALPHABET, frames=4)
+        found = enumeration.search(table, spell_grammar(text, ALPHABET).graph)
+        expected = enumeration.ranked(scores, weight)
+        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+        enumeration.assert_same(enumeration.listed(found, ALPHABET)[:1], expected[:1])
+
+
+def test_an_address_is_spared_the_cost_of_its_marks_and_nothing_else_is():
+    alphabet = "abcmowAW .,@/"
+    spared = ["a.b@c", "A.b@a.b/c", "WWW.a.b", "a.b.com", "a.com/b.c", "a.com,"]
+    texts = [*spared, "a.b", "a.coma", "a.co", "ww.a", "a.b a@b", "a@b a.b", "a.b.com a,b"]
+    loop, (shapes, styles) = spell_grammar(RunningText(), alphabet).graph, shape_automaton(alphabet)
+
+    def cost(word):
+        shape, total = 0, 0.0
+        for symbol in map(alphabet.index, word):
+            shape, total = shapes[shape, symbol], total + styles[shape, symbol]
+        return 0 if word in (*spared, "a@b") else total
+
+    advance = jax.jit(lambda state, symbol: loop.advance(state, symbol))
+    judge = jax.jit(lambda state: (loop.finish(state), loop.ceiling(state)))
+    for text in texts:
+        symbols = np.array([*map(alphabet.index, text)], np.int32)
+        weights, ceilings = zip(
+            *map(judge, itertools.accumulate(symbols, advance, initial=loop.start())), strict=True
+        )
+        assert weights[-1] == pytest.approx(sum(map(cost, text.split())))
+        assert weights[-1] <= min(ceilings)
 
 
 def test_a_span_table_gives_the_best_text_too():
