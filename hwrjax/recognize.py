@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.first_level.gaps import close_gaps
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
@@ -41,7 +42,7 @@ def recognize(
         search: "certified", "exhaustive", or "auto" for the faster. All give the same result.
     """
     inputs = model.recogniser.encode(inputs)
-    table = model.recogniser.first_level(inputs)
+    table = _table(model, shard, inputs)
     best = first_pass(table, shard.tree, count=top, method=search)
     return _rescore(model, inputs, table, best, shard.log_priors, shard.entries[best.rows])
 
@@ -60,7 +61,7 @@ def recognize_batch(
     Up to so many close `rivals` are rescored with the `top` best.
     """
     inputs = jax.vmap(model.recogniser.encode)(inputs)
-    tables = map_used(model.recogniser.first_level, used, inputs)
+    tables = map_used(partial(_table, model, shard), used, inputs)
     wanted = jnp.arange(len(tables.length)) < used
 
     def rescore(inputs: PyTree[Array], table: Table, nodes: Best) -> Ranking:
@@ -89,7 +90,11 @@ def recognize_grammar(
     """The same for a pattern, whose letters have a list's substitutes, or for running text."""
     recogniser, transcribing = model.recogniser, isinstance(graph, WordLoop)
     inputs = recogniser.encode(inputs)
-    table = recogniser.as_written(inputs) if transcribing else recogniser.first_level(inputs)
+    table = (
+        recogniser.as_written(inputs)
+        if isinstance(graph, WordLoop)
+        else _table(model, graph, inputs)
+    )
     found = search_grammar(table, graph, count=top)
     return _rescore_strings(model, inputs, table, found, transcribing)
 
@@ -100,6 +105,10 @@ def written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array
     if not isinstance(table, CtcTable):
         raise HwrjaxError("this model has no frames to sum over. Use the neural model for this.")
     return jnp.column_stack([table.blank, table.scores]), jnp.asarray(table.length)
+
+
+def _table(model: Model, grammar: Shard | PatternGraph, inputs: PyTree[Array]) -> Table:
+    return close_gaps(model.recogniser.first_level(inputs), model.alphabet, grammar.closes_gaps)
 
 
 def _rescore_strings(

@@ -5,6 +5,8 @@ import unicodedata
 
 SPACE_TOKENS = ("<space>", "<sp>", "<spc>", "[space]", "{space}")
 """What alphabets and tables of tokens call the space."""
+GAPS = ((r"[\d.,:/()+-]", r"[\d.,:/()+-]"), (r"\d", r"[^\W\d_]"), (r"[^\W\d_]", r"\d"))
+"""What stands before and after each kind of gap that people leave in a number or a code."""
 _DIRECTION_MARKS = re.compile("[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LOOKALIKES = str.maketrans(

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.finding.spotters import Queries, spotter_of
+from hwrjax.finding.broken_words import bridge_between
+from hwrjax.finding.spotters import Matches, Queries, spotter_of
 from hwrjax.io.models import load_model
 from hwrjax.io.sources import ImageLike, sources_of
 from hwrjax.limits import check_top
@@ -58,13 +59,43 @@ class Finder:
         self._spotter, self._top = spotter_of(queries, model.alphabet), top
         self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
         self._bars, self._lines = np.zeros(len(self._kept)), 0
+        self._alphabet = model.alphabet
+        self._last: tuple[Line, Matches] | None = None
 
     def add(self, frames: Line) -> None:
-        """Search one line."""
+        """Search one line. Its hits wait for the next, which may end its last word."""
+        if self._last:
+            self._keep(self._last[0], self._with_broken_words(*self._last, frames))
+        blank = not len(frames.log_probs) or frames.picture is None
+        self._last = None if blank else (frames, self._spotter(frames.table()))
+
+    def hits(self) -> list[Hit]:
+        """The likeliest first."""
+        self.add(Line("the end"))
+        kept = [one for own in self._kept for one in own]
+        return [hit for *_, hit in sorted(kept, key=lambda one: (-one[0], -one[1]))]
+
+    def _with_broken_words(self, line: Line, own: Matches, following: Line) -> Matches:
+        if (bridge := bridge_between(line, following, self._alphabet)) is None:
+            return own
+        joined = self._spotter(bridge.table)
+        across = (joined.begins < bridge.seam) & (bridge.seam < joined.ends - 1)
+        broken = across * np.minimum(bridge.weight * joined.probabilities, 1)
+        better = broken > own.probabilities
+        return Matches(
+            own.probabilities + (1 - own.probabilities) * broken,
+            [
+                pair[one]
+                for one, *pair in zip(better.tolist(), own.texts, joined.texts, strict=True)
+            ],
+            np.where(better, bridge.start + joined.begins, own.begins),
+            np.where(better, len(line.log_probs), own.ends),
+        )
+
+    def _keep(self, frames: Line, matches: Matches) -> None:
+        assert frames.picture is not None
         self._lines += 1
-        if not len(frames.log_probs) or frames.picture is None:
-            return
-        probabilities, texts, begins, ends = self._spotter(frames.table())
+        probabilities, texts, begins, ends = matches
         probabilities = probabilities * frames.legibility
         for query in np.flatnonzero(probabilities > self._bars).tolist():
             box = _box(frames.boxes[begins[query] : max(ends[query], begins[query] + 1)])
@@ -80,11 +111,6 @@ class Finder:
             if len(kept) > self._top:
                 heapq.heappop(kept)
                 self._bars[query] = kept[0][0]
-
-    def hits(self) -> list[Hit]:
-        """The likeliest first."""
-        kept = [one for own in self._kept for one in own]
-        return [hit for *_, hit in sorted(kept, key=lambda one: (-one[0], -one[1]))]
 
 
 def _box(columns: Int[np.ndarray, "frames columns 4"]) -> Box | None:

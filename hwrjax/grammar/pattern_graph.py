@@ -6,8 +6,10 @@ from jaxtyping import Bool, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
-from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.first_level.gaps import sides_of_gaps
+from hwrjax.grammar.subsets import DEAD, Automaton
 from hwrjax.lexicon.tree import ROOT, Tree
+from hwrjax.text import GAPS
 
 OUTLOOK = 7
 """Bounds tell apart entries that need up to this many more characters."""
@@ -43,6 +45,7 @@ class PatternGraph(struct.PyTreeNode):
         relaxed: The targets of an automaton that accepts more, and so gives bounds. In place of
             an entry it takes any of the entries' characters, and only counts them.
         finals: Its final states. Its first states are the pattern's own.
+        closes_gaps: The kinds of gap in a number that it forgives.
         depth: No longer string is searched.
     """
 
@@ -52,10 +55,13 @@ class PatternGraph(struct.PyTreeNode):
     relaxed: Int[AnyArray, "ways states symbols"]
     finals: Bool[AnyArray, " states"]
     entries: Entries | None
+    closes_gaps: Bool[AnyArray, " kinds"]
     depth: int = struct.field(pytree_node=False)
 
 
-def pattern_graph(automaton: Automaton, tree: Tree | None) -> PatternGraph:
+def pattern_graph(
+    automaton: Automaton, tree: Tree | None, closes_gaps: Bool[np.ndarray, " kinds"] | None = None
+) -> PatternGraph:
     """Pad to size buckets, so that patterns of a like size share one compiled program."""
     literal, after = automaton.targets[:, :-1], automaton.targets[:, -1]
     exits = np.unique(after[after != DEAD])
@@ -92,8 +98,22 @@ def pattern_graph(automaton: Automaton, tree: Tree | None) -> PatternGraph:
         relaxed,
         finals,
         entries,
+        np.zeros(len(GAPS), bool) if closes_gaps is None else closes_gaps,
         bucket(_longest_match(automaton, tree.depth if tree else 1)),
     )
+
+
+def gaps_in_pattern(automaton: Automaton, alphabet: str) -> Bool[np.ndarray, "2 kinds"]:
+    """For each of `GAPS`: whether a match has room for one, and whether it may also have one."""
+    targets, found = automaton.targets, []
+    # An entry is taken to begin and end with a letter.
+    for before, after in sides_of_gaps(alphabet + "a"):
+        states = np.setdiff1d(targets[:, before], [DEAD])
+        spaced = targets[states, alphabet.find(" ")]
+        room = targets[states][:, after] != DEAD
+        both = room & (targets[spaced][:, after] != DEAD) & (spaced != DEAD)[:, None]
+        found.append((room.any(), " " in alphabet and both.any()))
+    return np.array(found).T
 
 
 def _longest_match(automaton: Automaton, entry: int) -> int:

@@ -12,20 +12,19 @@ from re import _compiler, _parser  # type: ignore[attr-defined]
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.grammar.subsets import BOUNDARY, DEAD, MAX_STATES, NEVER, Automaton, smallest_automaton
+from hwrjax.lexicon.spelling import IN_CAPITALS, ways_to_write
 
 PLACEHOLDER = "{lexicon}"
-MAX_STATES = 1024
-DEAD = -1
-_MOST_PLACES, _MOST_WORK = 2 * MAX_STATES, 2_000_000
-_ENTRY = "\U0010fffd"
+_MOST_PLACES, _WIDEST_RANGE = 2 * MAX_STATES, 1024
+_ENTRY = NEVER
 """A private character, which stands for the placeholder while Python parses the expression."""
 _FIRST_LETTER = 0xF0000
 _SINGLE = ("LITERAL", "NOT_LITERAL", "IN", "ANY")
 _UNSUPPORTED = {
-    "AT": "an anchor or word boundary inside it",
+    "AT": "an anchor or \\B inside it",
     "ASSERT": "a lookaround",
     "ASSERT_NOT": "a lookaround",
     "FAILURE": "a lookaround",
@@ -36,11 +35,25 @@ _UNSUPPORTED = {
 }
 
 
-class Automaton(NamedTuple):
-    """State 0 is the start. The last column of `targets` is for a whole entry of the lexicon."""
+class _Leaf(NamedTuple):
+    """A character or a class, and the characters that it names. The placeholder has no `test`."""
 
-    targets: Int[np.ndarray, "states symbols+1"]
-    finals: Bool[np.ndarray, " states"]
+    test: re.Pattern[str] | None
+    named: str = ""
+
+    def holds(self, char: str) -> bool:
+        return self.test is not None and bool(self.test.fullmatch(char))
+
+    def stand_ins(self, alphabet: str) -> list[tuple[str, str]]:
+        """Each of its characters with each other way to write it that adds to its matches."""
+        own = "".join(filter(self.holds, alphabet)) if self.named else ""
+        return [
+            (char, way)
+            for char in self.named
+            if char not in alphabet or char in IN_CAPITALS
+            for way in ways_to_write(char, alphabet)
+            if not (own and all(letter.lower() in own.lower() for letter in way))
+        ]
 
 
 class Expression:
@@ -48,8 +61,7 @@ class Expression:
 
     def __init__(self, regex: str) -> None:
         self.name = f"the pattern '{regex[:60]}{'...' * (len(regex) > 60)}'"
-        self._leaves: list[re.Pattern[str] | None] = []
-        self._literals: set[str] = set()
+        self._leaves: list[_Leaf] = []
         # An escaped brace, and one in a class, start no placeholder.
         marked = re.sub(
             r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|" + re.escape(PLACEHOLDER),
@@ -66,57 +78,71 @@ class Expression:
             raise HwrjaxError(
                 f"{self.name}: is not a regular expression ({error}). Use Python's syntax."
             ) from error
+        self._in_word = _Leaf(re.compile(r"\w", parsed.state.flags & re.ASCII))
         if places > _MOST_PLACES:
             raise self._too_large()
 
     @property
     def has_entry(self) -> bool:
         """Whether it holds the placeholder."""
-        return None in self._leaves
+        return any(leaf.test is None for leaf in self._leaves)
 
     def compile(self, alphabet: str, *, anywhere: bool = False) -> Automaton:
-        """The automaton of full matches or, with `anywhere`, of lines with one as a whole word."""
-        from automata.fa.dfa import DFA
-        from automata.fa.nfa import NFA
+        """The automaton of full matches or, with `anywhere`, of lines with one as a whole word.
 
-        leaves, template = self._leaves, self._template
-        if anywhere:
-            anything, edge = f"<{len(leaves)}>*", f"<{len(leaves) + 1}>"
-            leaves = [*leaves, re.compile(".", re.DOTALL), re.compile(r"[\W_]")]
-            template = f"({anything}{edge})?({template})({edge}{anything})?"
-        members = np.array([list(_members(leaf, alphabet)) for leaf in leaves], bool)
-        sets, columns = np.unique(
-            members.reshape(-1, len(alphabet) + 1), axis=1, return_inverse=True
-        )
-        letters = np.array([chr(_FIRST_LETTER + place) for place in range(sets.shape[1])])
-        # A class with no member in the alphabet gets a letter that is never followed.
-        regex = re.sub(
-            r"<(\d+)>", lambda m: f"[{''.join(letters[sets[int(m[1])]]) or _ENTRY}]", template
-        )
-        nfa = NFA.from_regex(regex, input_symbols={*letters.tolist(), _ENTRY})
-        moves, finals = self._subsets(nfa)
-        smallest = DFA(
-            states=set(moves),
-            input_symbols=nfa.input_symbols,
-            transitions=moves,
-            initial_state=0,
-            final_states=finals,
-            allow_partial=True,
-        ).to_partial(minify=True)
-        states = sorted(smallest.states, key=lambda state: state != smallest.initial_state)
-        number = {state: place for place, state in enumerate(states)}
-        targets = np.array(
-            [[number.get(smallest.transitions[s].get(x), DEAD) for x in letters] for s in states],
-            np.int32,
-        )[:, columns.ravel()]
-        if not smallest.final_states or targets.max() == DEAD:
+        A character that the alphabet lacks has the stand-ins that it would have in a list.
+        """
+        ways = {leaf: leaf.stand_ins(alphabet) for leaf in self._leaves}
+        others = [sorted({way for _, way in ways[leaf]}) for leaf in self._leaves]
+        automaton = self.automaton(alphabet, others, anywhere=anywhere)
+        named = sorted({char for leaf in ways for char in leaf.named})
+        lacking = "".join(char for char in named if not ways_to_write(char, alphabet))
+        lacking = lacking[:20] + "..." * (len(lacking) > 20)
+        if not automaton.finals.any() or automaton.targets.max() == DEAD:
             raise HwrjaxError(
-                f"{self.name}: matches nothing that the model's characters can spell. Check it "
-                f"against them: {alphabet[:120]}"
+                f"{self.name}: matches nothing that the model's characters can spell. "
+                + (f"It lacks {lacking!r}. " if lacking else "")
+                + f"Check it against them: {alphabet[:120]}"
             )
-        if lacking := sorted(self._literals - set(alphabet)):
-            warn(f"{self.name}: the model lacks {''.join(lacking)!r}, which will never be read.")
-        return Automaton(targets, np.array([state in smallest.final_states for state in states]))
+        if lacking and not anywhere:
+            warn(f"{self.name}: the model lacks {lacking!r}, which will never be read.")
+        return automaton
+
+    def stand_ins(self, alphabet: str) -> list[tuple[str, str]]:
+        """The characters that `compile` lets others stand for, each with those."""
+        return sorted({pair for leaf in set(self._leaves) for pair in leaf.stand_ins(alphabet)})
+
+    def automaton(
+        self, alphabet: str, others: list[list[str]] | None = None, *, anywhere: bool = False
+    ) -> Automaton:
+        """The same with no checks, and with no stand-ins but the `others` of each leaf."""
+        leaves, template = list(self._leaves), self._template
+
+        def added(regex: str) -> str:
+            leaves.append(_Leaf(re.compile(regex, re.DOTALL)))
+            return f"<{len(leaves) - 1}>"
+
+        def or_others(leaf: re.Match[str]) -> str:
+            ways = others[int(leaf[1])] if others else []
+            spelled = ["".join(added(re.escape(char)) for char in way) or "()" for way in ways]
+            return f"({'|'.join([leaf[0], *spelled])})" if ways else leaf[0]
+
+        template = re.sub(r"<(\d+)>", or_others, template)
+        if anywhere:
+            anything, edge = added(".") + "*", added(r"[\W_]")
+            template = f"({anything}{edge})?({template})({edge}{anything})?"
+        members = np.array([list(_members(leaf, alphabet)) for leaf in (*leaves, self._in_word)])
+        # An entry counts as a word. With no boundary to find, no letter need be told apart for it.
+        members[-1, -1] = True
+        members[-1] &= BOUNDARY in template
+        sets, columns = np.unique(members, axis=1, return_inverse=True)
+        letters = np.array([chr(_FIRST_LETTER + place) for place in range(sets.shape[1])])
+        regex = re.sub(
+            r"<(\d+)>", lambda m: f"[{''.join(letters[sets[int(m[1])]]) or NEVER}]", template
+        )
+        if (smallest := smallest_automaton(regex, letters.tolist(), sets[-1].tolist())) is None:
+            raise self._too_large()
+        return smallest._replace(targets=smallest.targets[:, columns.ravel()])
 
     def _translate(self, items: Any, flags: int, first: bool, last: bool) -> tuple[str, int]:
         """The expression in the library's syntax with <n> for leaf n, and its length unrolled.
@@ -138,6 +164,8 @@ class Expression:
                 part, size = self._translate(value[2], flags, False, False)
                 part = "()" if most == 0 else f"{part}{{{fewest},{most or ''}}}"
                 size = max(size, 1) * (most or fewest + 1)
+            elif kind == "AT" and str(value) == "AT_BOUNDARY":
+                part, size = BOUNDARY, 0
             elif kind == "AT" and (
                 (edges[0] and "BEGINNING" in str(value)) or (edges[1] and "END" in str(value))
             ):
@@ -154,45 +182,17 @@ class Expression:
         code, value = item[0]
         # Python turns a choice of single characters into a class.
         inside = value if str(code) == "IN" else [item[0]]
-        literals = {chr(one) for kind, one in inside if str(kind) == "LITERAL"}
-        if str(code) == "LITERAL" and not flags & re.IGNORECASE:
-            self._literals |= literals - {_ENTRY}
-        self._leaves.append(
-            _compiler.compile(_parser.SubPattern(_parser.State(), list(item)), flags)
-        )
-        if _ENTRY not in literals:
+        points = {one for kind, one in inside if str(kind) == "LITERAL"}
+        for first, last in (one for kind, one in inside if str(kind) == "RANGE"):
+            span = range(first, min(last + 1, first + _WIDEST_RANGE))
+            points |= {point for point in span if chr(point).isprintable()}
+        test = _compiler.compile(_parser.SubPattern(_parser.State(), list(item)), flags)
+        named = filter(test.fullmatch, map(chr, sorted(points - {ord(_ENTRY)})))
+        self._leaves.append(_Leaf(test, "".join(named)))
+        if ord(_ENTRY) not in points:
             return f"<{len(self._leaves) - 1}>"
-        self._leaves.append(None)
+        self._leaves.append(_Leaf(None))
         return f"(<{len(self._leaves) - 2}>|<{len(self._leaves) - 1}>)"
-
-    def _subsets(self, nfa: Any) -> tuple[dict[int, dict[str, int]], set[int]]:
-        """The library's own subset construction cannot be stopped when it explodes."""
-
-        def closure(states: set[int]) -> frozenset[int]:
-            waiting = list(states)
-            while waiting:
-                new = nfa.transitions.get(waiting.pop(), {}).get("", set()) - states
-                states |= new
-                waiting += new
-            return frozenset(states)
-
-        subsets = [closure({nfa.initial_state})]
-        numbers, moves, work = {subsets[0]: 0}, {}, 0
-        for number, subset in enumerate(subsets):
-            reached: dict[str, set[int]] = {}
-            for state in subset:
-                for letter, targets in nfa.transitions.get(state, {}).items():
-                    if letter not in ("", _ENTRY):
-                        reached.setdefault(letter, set()).update(targets)
-            closed = {letter: closure(states) for letter, states in reached.items()}
-            for target in closed.values():
-                if numbers.setdefault(target, len(subsets)) == len(subsets):
-                    subsets.append(target)
-            moves[number] = {letter: numbers[target] for letter, target in closed.items()}
-            work += sum(map(len, closed.values()))
-            if len(subsets) > MAX_STATES or work > _MOST_WORK:
-                raise self._too_large()
-        return moves, {numbers[subset] for subset in subsets if subset & nfa.final_states}
 
     def _too_large(self) -> HwrjaxError:
         return HwrjaxError(
@@ -201,8 +201,7 @@ class Expression:
         )
 
 
-def _members(leaf: re.Pattern[str] | None, alphabet: str) -> Iterator[bool]:
+def _members(leaf: _Leaf, alphabet: str) -> Iterator[bool]:
     """Whether a leaf matches each symbol, and then whether it is the placeholder."""
-    for char in alphabet:
-        yield leaf is not None and bool(leaf.fullmatch(char))
-    yield leaf is None
+    yield from map(leaf.holds, alphabet)
+    yield leaf.test is None

@@ -14,11 +14,13 @@ from hwrjax.arrays import AnyArray
 from hwrjax.direction import logical_order, visual_order
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Pattern, RunningText
-from hwrjax.grammar.pattern_graph import pattern_graph
+from hwrjax.grammar.pattern_graph import gaps_in_pattern, pattern_graph
+from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
 from hwrjax.grammar.word_loop import word_loop
 from hwrjax.hypotheses.entries import Entry, spelling_of
 from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.gaps import gaps_in_list
 from hwrjax.lexicon.shards import distinct_spellings, warn_of_unspelled
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.rescoring.word_confidence import word_confidences, word_features
@@ -38,11 +40,12 @@ class SpelledGrammar:
         self.alphabet = alphabet
 
     def entries(self, rows: AnyArray, candidates: Candidates, trace: Trace) -> list[Entry]:
-        """The text of each candidate that was found."""
-        return [
-            Entry(self._text(spelling_of(candidates, place, self.alphabet), trace, place), place)
-            for place in np.flatnonzero(rows >= 0).tolist()
-        ]
+        """The text of each candidate that was found. Of two spellings of it, the first counts."""
+        places: dict[str, int] = {}
+        for place in np.flatnonzero(rows >= 0).tolist():
+            spelling = spelling_of(candidates, place, self.alphabet)
+            places.setdefault(self._text(spelling, trace, place), place)
+        return [Entry(text, place) for text, place in places.items()]
 
     def completed(
         self,
@@ -59,30 +62,35 @@ class SpelledGrammar:
 
 
 class SpelledPattern(SpelledGrammar):
-    """A pattern, whose entries come back as the list has them."""
+    """A pattern, whose entries and characters come back as the user has them."""
 
     def __init__(self, pattern: Pattern, alphabet: str) -> None:
         super().__init__(alphabet)
         automaton, self._tree = pattern.expression.compile(alphabet), None
+        self._restored = Restorer(pattern.expression, alphabet)
+        gaps = gaps_in_pattern(automaton, alphabet)
         if pattern.lexicon is not None:
             lexicon, distinct = pattern.lexicon, distinct_spellings(pattern.lexicon, alphabet)
             warn_of_unspelled(lexicon, np.setdiff1d(np.arange(len(lexicon)), distinct.owners))
             self._entries = [lexicon.entries[entry] for entry in distinct.likeliest]
             priors = lexicon.log_priors[distinct.likeliest]
             (self._tree,) = build_trees(distinct.spellings, alphabet, priors, backward=False)
-        self.graph = jax.device_put(pattern_graph(automaton, self._tree))
+            gaps |= gaps_in_list(lexicon)
+        self.graph = jax.device_put(pattern_graph(automaton, self._tree, gaps[0] & ~gaps[1]))
 
     def _text(self, spelling: str, trace: Trace, place: int) -> str:
         if self._tree is None or trace.nodes is None:
-            return logical_order(spelling)
+            return logical_order("".join(filter(None, self._restored(spelling))))
         nodes = [*trace.nodes[place, : len(spelling)].tolist(), ROOT]
-        return "".join(
-            char
-            if node == ROOT
-            else self._entries[self._tree.nodes.rows[node]]
-            * (int(self._tree.parents[after]) != node)
-            for char, (node, after) in zip(spelling, pairwise(nodes), strict=True)
-        )
+        pieces: list[str | None] = []
+        entries = []
+        for char, (node, after) in zip(spelling, pairwise(nodes), strict=True):
+            if node == ROOT:
+                pieces.append(char)
+            elif int(self._tree.parents[after]) != node:
+                pieces.append(None)
+                entries.append(self._entries[self._tree.nodes.rows[node]])
+        return "".join(piece or entries.pop(0) for piece in self._restored(pieces))
 
 
 class SpelledText(SpelledGrammar):

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from flax import struct
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.gaps import gaps_in_list
 from hwrjax.lexicon.packed import Spellings, chunks
 from hwrjax.lexicon.spelling import Speller, spell_entries, speller_of
 from hwrjax.lexicon.tree import Tree
@@ -24,11 +25,13 @@ class Shard(struct.PyTreeNode):
     Attributes:
         entries: The likeliest entry of each spelling in the whole lexicon.
         log_priors: Each symbol's log frequency in the whole lexicon.
+        closes_gaps: The kinds of gap in a number that it forgives.
     """
 
     tree: Tree
     entries: Int[AnyArray, " spellings"]
     log_priors: Float[AnyArray, " symbols"]
+    closes_gaps: Bool[AnyArray, " kinds"]
 
 
 class ShardedLexicon(NamedTuple):
@@ -74,7 +77,8 @@ def shard_lexicon(lexicon: Lexicon, speller: str | Speller, count: int = 1) -> S
     trees = build_trees(spellings, alphabet, lexicon.log_priors[likeliest], shards=count)
     entries = np.pad(likeliest, (0, bucket(len(likeliest), smallest=1024) - len(likeliest)))
     spelled = np.bincount(distinct.owners, minlength=len(lexicon))
-    shards = [Shard(tree, entries, log_priors) for tree in trees]
+    room, matter = gaps_in_list(lexicon)
+    shards = [Shard(tree, entries, log_priors, room & ~matter) for tree in trees]
     return ShardedLexicon(shards, *distinct[1:], int(spelled.max()), np.flatnonzero(spelled == 0))
 
 

@@ -10,6 +10,8 @@ from hwrjax.direction import has_right_to_left, visual_characters, visual_order
 from hwrjax.lexicon.packed import chunks
 from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
+IN_CAPITALS = {"ß": "SS", "ẞ": "SS"}
+"""The letters that become two in block capitals."""
 _MISSING = "\0"
 _TURKISH = re.compile("[İıĞğ]")
 _TURKISH_I = {"I": "ı", "i": "İ"}
@@ -18,7 +20,7 @@ _SPELLINGS_IN_ALL, _FEWEST_EACH, _MOST_EACH = 400_000, 8, 256
 
 @dataclass(frozen=True)
 class Speller:
-    """How a network writes text. A plain alphabet stands for one with the defaults.
+    """How a network writes text. A plain alphabet stands for one of our models.
 
     Attributes:
         alphabet: One symbol a class.
@@ -26,6 +28,7 @@ class Speller:
         opens: Whether it may write a space before the first word.
         closes: Whether it may write one after the last.
         visual: Whether it writes right-to-left text as it stands on paper, from the left.
+        any_case: Whether its tables let a capital stand for a small letter, as our models' do.
     """
 
     alphabet: str
@@ -33,6 +36,7 @@ class Speller:
     opens: bool = False
     closes: bool = False
     visual: bool = True
+    any_case: bool = False
 
     @cached_property
     def texts(self) -> dict[str, str]:
@@ -47,7 +51,7 @@ class Speller:
 
 def speller_of(alphabet: str | Speller) -> Speller:
     """Either as a `Speller`."""
-    return Speller(alphabet) if isinstance(alphabet, str) else alphabet
+    return Speller(alphabet, any_case=True) if isinstance(alphabet, str) else alphabet
 
 
 def spell_entries(entries: Sequence[str], alphabet: str | Speller) -> Iterator[tuple[int, str]]:
@@ -67,13 +71,20 @@ def spelling_limit(entries: int) -> int:
 
 def stand_in(char: str, alphabet: str) -> str:
     """The nearest that the alphabet has: the other case, then accents apart, then no accent."""
-    plain = canonical(char) if char != " " else char
+    plain = " " if char.isspace() else canonical(char)
     for form in (plain, *lookalikes_of(plain), *_apart(char, alphabet), base_letters(char)):
         for cased in (form, "".join(map(other_case, form))):
             if all(letter in alphabet for letter in cased):
                 return cased
     # A model that never saw a space, a joiner or Arabic's lengthening still reads around one.
-    return "" if char in " \u0640" or unicodedata.category(char) == "Cf" else _MISSING
+    return "" if plain in " \u0640" or unicodedata.category(char) == "Cf" else _MISSING
+
+
+def ways_to_write(char: str, alphabet: str) -> list[str]:
+    """The character itself or its stand-in, if it has one, and what it becomes in capitals."""
+    ways = [char if char in alphabet else stand_in(char, alphabet)]
+    ways += [IN_CAPITALS[char]] if char in IN_CAPITALS and "S" in alphabet else []
+    return [way for way in ways if way != _MISSING]
 
 
 def match_characters(entry: str, spelling: str, alphabet: str | Speller) -> list[range]:
@@ -101,7 +112,7 @@ def base_letters_of(text: str) -> str:
 
 def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int, str]]:
     letters, known = speller.letters, set(speller.letters)
-    for forms in chunks(_forms(entries, letters)):
+    for forms in chunks(_forms(entries, letters, speller.any_case)):
         joined = "\n".join([form for _, form in forms])
         changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
         spellings = (joined.translate(changes) if changes else joined).split("\n")
@@ -113,7 +124,7 @@ def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int,
                 yield index, spelling
 
 
-def _forms(entries: Sequence[str], letters: str) -> Iterator[tuple[int, str]]:
+def _forms(entries: Sequence[str], letters: str, any_case: bool) -> Iterator[tuple[int, str]]:
     """Each entry as it stands, and then the other ways in which people would write it."""
     forms = list(entries)
     others = {
@@ -134,6 +145,11 @@ def _forms(entries: Sequence[str], letters: str) -> Iterator[tuple[int, str]]:
                 others[index] = [*others.get(index, []), own, *titles]
     yield from enumerate(forms)
     yield from ((index, form) for index, own in others.items() for form in own)
+    if any_case and "S" in letters:
+        # Only these are spelled in capitals, so Maße is MASSE but Masse is still another word.
+        doubled = str.maketrans(IN_CAPITALS)
+        sharp = ((index, form) for index, form in enumerate(forms) if "ß" in form or "ẞ" in form)
+        yield from ((index, form.translate(doubled)) for index, form in sharp)
 
 
 def _out_of_capitals(entry: str, alphabet: str) -> list[str]:

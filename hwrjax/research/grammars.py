@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Int
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.pattern_graph import PatternGraph, pattern_graph
-from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.grammar.subsets import DEAD, Automaton
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode_all
 from hwrjax.lexicon.tree import Tree

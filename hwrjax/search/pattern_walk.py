@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.hashing import mix
 from hwrjax.grammar.pattern_graph import PatternGraph
-from hwrjax.grammar.regex import DEAD
+from hwrjax.grammar.subsets import DEAD
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.search.completions import ctc_completions, span_completions
 from hwrjax.search.found import Found, Trace, in_order

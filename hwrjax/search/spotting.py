@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.grammar.subsets import DEAD, Automaton
 
 NO_LETTER = BLANK = -1
-_LOWEST = -1e4
+_LOWEST, _TINY = -1e4, 1e-30
 
 
 class Spots(NamedTuple):
@@ -37,7 +37,11 @@ def spot_words(
     chances, blanks = _probabilities(table)
     # The line's end is a gap too.
     gaps = (chances @ separators).at[table.length].set(1)
+    kept = jnp.zeros_like(chances).at[:, folded].add(chances * _down(chances, 0))
     chances = jnp.zeros_like(chances).at[:, folded].add(chances)
+    # Two frames that fold alike are two letters if their symbols differ, as in "musée".
+    either = chances * _down(chances, 0)
+    changes = jnp.where(either > _TINY, 1 - kept / jnp.maximum(either, _TINY), 0).clip(0, 1)
     real, before = queries != NO_LETTER, _down(queries, NO_LETTER)
     first, differs = real & (before == NO_LETTER), queries != before
 
@@ -46,9 +50,13 @@ def spot_words(
         in_letter, in_blank, in_gap, found, best = carry
         whole = in_letter[:, -1] + in_blank[:, -1]
         ended = whole * gaps[frame]
-        entering = _down(in_blank, 0) + differs * _down(in_letter, 0) + first * in_gap[:, None]
+        change = changes[frame][queries]
+        onward = jnp.where(differs, 1, change) * _down(in_letter, 0)
+        entering = _down(in_blank, 0) + onward + first * in_gap[:, None]
         in_blank = (in_blank + in_letter) * blanks[frame]
-        in_letter = (in_letter + entering) * jnp.where(real, chances[frame][queries], 0)
+        in_letter = (in_letter * (1 - change) + entering) * jnp.where(
+            real, chances[frame][queries], 0
+        )
         unfound = jnp.maximum(1 - found - whole[0], 0) * gaps[frame]
         in_gap = in_gap * blanks[frame] + jnp.stack([unfound, unfound * (frame + 1)])
         best = jnp.where(ended[0] > best[0], jnp.vstack([ended, 0 * found + frame]), best)
@@ -118,6 +126,6 @@ def _probabilities(table: CtcTable) -> tuple[Float[Array, "cuts symbols"], Float
 
 
 def _down(array: Array, fill: int) -> Array:
-    """Each letter's value at the next letter."""
+    """Each letter's value at the next letter, or each frame's at the next frame."""
     padding = [(0, 0)] * (array.ndim - 2) + [(1, 0), (0, 0)]
     return jnp.pad(array, padding, constant_values=fill)[..., :-1, :]

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import hwrjax
 from hwrjax.grammar.kinds import Pattern
-from hwrjax.grammar.regex import DEAD
+from hwrjax.grammar.restoring import Restorer
+from hwrjax.grammar.subsets import DEAD
 from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.search import pattern_walk
 from hwrjax.search.grammars import search_grammar
@@ -19,7 +20,7 @@ from tests.grammar import enumeration
 ALPHABET = "ab 12"
 COUNTS = {"a": 5, "ab": 3, "b a": 2, "a1": 1, "bb": 8, "abab": 4}
 REGEXES = st.recursive(
-    st.sampled_from(["a", "b", " ", r"\d", "[^a]", ".", "(?i:A)", "[x-z]", ""]),
+    st.sampled_from(["a", "b", " ", r"\d", "[^a]", ".", "(?i:A)", "[x-z]", "", r"\b"]),
     lambda inner: (
         st.builds("{}{}".format, inner, inner)
         | st.builds("(?:{}|{})".format, inner, inner)
@@ -30,14 +31,15 @@ REGEXES = st.recursive(
 STRINGS = ["".join(s) for n in range(1, 5) for s in itertools.product("ab 1", repeat=n)]
 
 
-def accepts(automaton, text):
+def accepts(automaton, text, alphabet=ALPHABET):
     state = 0
     for char in text:
-        if (state := automaton.targets[state, ALPHABET.index(char)]) == DEAD:
+        if (state := automaton.targets[state, alphabet.index(char)]) == DEAD:
             return False
     return automaton.finals[state]
 
 
+@pytest.mark.filterwarnings("ignore:.*the model lacks")
 @given(REGEXES)
 def test_the_automaton_accepts_what_python_matches(regex):
     matches = [text for text in STRINGS if re.fullmatch(regex, text)]
@@ -105,6 +107,45 @@ def test_an_entry_comes_back_as_the_list_has_it():
     assert reading.text == "Bäb 12" and reading.hypotheses[0].characters[4].frames == (12, 13)
 
 
+@pytest.mark.parametrize(
+    "regex", [r"\b\d{2}\b", r"^\b(a|.1)\b$", r"\b.+", r"(\b\w+\b ?)+", r"\ba\b|\b1+\b"]
+)
+def test_word_boundaries_hold_as_in_python(regex):
+    automaton = Pattern(regex).expression.compile(ALPHABET)
+    assert [accepts(automaton, s) for s in STRINGS] == [
+        bool(re.fullmatch(regex, s)) for s in STRINGS
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("regex", "matches"),
+    [
+        ("(?i:a)’b|b", ["a’b", "b"]),
+        (r"\d([–—]\d)?", ["1", "1–1"]),
+        ("[à-á]\xa0?b|æ", ["àb", "à\xa0b", "æ"]),
+        ("a[–-]b\xad1", ["a-b\xad1"]),
+    ],
+)
+def test_characters_that_the_model_lacks_fall_back_as_in_a_list(regex, matches):
+    alphabet = "abe1'- "
+    expression = Pattern(regex).expression
+    automaton, restored = expression.compile(alphabet), Restorer(expression, alphabet)
+    found = [
+        "".join(restored(letters))
+        for size in range(1, 5)
+        for letters in itertools.product(alphabet, repeat=size)
+        if accepts(automaton, letters, alphabet)
+    ]
+    assert sorted(found) == sorted(matches)
+
+
+def test_a_match_comes_back_with_the_patterns_own_characters_around_an_entry():
+    pattern = Pattern(r"Á{lexicon}\u202f\d", hwrjax.load_lexicon(["Bäb", "b a", "bb"]))
+    (reading,) = hwrjax.decode(spoken("abab 1", ALPHABET), ALPHABET, pattern, blank="first")
+    assert reading.text == "ÁBäb\u202f1" and reading.hypotheses[0].characters[5].frames == (15, 16)
+
+
 def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
     monkeypatch.setattr(pattern_walk, "_LANES", 4)
     monkeypatch.setattr(pattern_walk, "_WORK", 4 * 65 * 8)
@@ -125,7 +166,8 @@ def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
         ("[[:digit:]]", "not a regular expression"),
         (r"(a)\1", "backreference"),
         ("a(?=b)b", "lookaround"),
-        (r"a\b b", "word boundary"),
+        (r"a\Bb", "inside it"),
+        (r"a\bb", "matches nothing"),
         ("a^b", "anchor"),
         ("[x-z]+", "matches nothing"),
         ("", "matches nothing"),
@@ -142,7 +184,9 @@ def test_a_pattern_that_cannot_be_searched_is_refused(regex, cause):
 def test_anchors_escaped_braces_and_missing_characters():
     assert accepts(Pattern(r"^a$|\Ab\Z").expression.compile(ALPHABET), "b")
     assert not Pattern(r"\{lexicon}|[{lexicon}]").expression.has_entry
-    with pytest.warns(hwrjax.HwrjaxWarning, match="lacks '€'"):
-        Pattern(r"\d€?").expression.compile(ALPHABET)
+    for regex in (r"\d€?", r"(?i)\d€?", r"[\d€]", r"[\d€-€]"):
+        with pytest.warns(hwrjax.HwrjaxWarning, match="lacks '€'"):
+            Pattern(regex).expression.compile(ALPHABET)
+    assert accepts(Pattern("aß").expression.compile("aßS"), "aSS", "aßS")
     with pytest.raises(hwrjax.HwrjaxError, match="does not use"):
         Pattern("a", hwrjax.load_lexicon(["a"]))
