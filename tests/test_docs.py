@@ -50,6 +50,7 @@ def users_folder(tmp_path, monkeypatch):
         "addresses.csv": f"street,town\n{TOWNS[0]},{TOWNS[1]}\n{TOWNS[2]},{TOWNS[3]}\n",
         "letters.txt": "Heidelberg is on the Neckar.\nSan Diego is far from Heidelberg.\n",
         "alphabet.txt": "Hdeir",
+        "corrected.jsonl": '{"file_name": "letter.jpg#l2", "text": "Ulm"}',
         "page.xml": page_xml(region, size=size),
     }
     for name, text in texts.items():

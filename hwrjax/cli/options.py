@@ -64,6 +64,10 @@ SummaryStyle = Annotated[Summary, Option("--format", help="How to print the resu
 ReportFile = Annotated[
     Path | None, Option(metavar="FILE.html", help="Also write a page of pictures.")
 ]
+CorrectionsFile = Annotated[
+    Path | None,
+    Option(metavar="FILE.jsonl", help="Put the review page's export into the results."),
+]
 
 
 def grammar_of(

@@ -23,10 +23,12 @@ from hwrjax.limits import DEFAULT_TOP
 from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
+from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.pages import check_apart, open_folder, stream_pages
 from hwrjax.reading.reader import Reader
 from hwrjax.results import Reading
 
+Read = Callable[[Iterable[Source]], Iterator[Reading]]
 WriteCopy = Callable[[Layout, list[Reading]], None]
 
 
@@ -54,6 +56,7 @@ def recognize(
     max_error: options.MaxError = None,
     style: options.Style = Format.TEXT,
     report: options.ReportFile = None,
+    corrections: options.CorrectionsFile = None,
     out: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="With --page: write text, PAGE, ALTO and PDF, or go on."),
@@ -73,9 +76,10 @@ def recognize(
     process: Annotated[int, Option(metavar="I", help="Which of them this is, from 0.")] = 0,
 ) -> None:
     """Read words, lines or whole pages, under a word list, a pattern or neither."""
+    edits = Corrections(corrections)
     _check_out(out, xml_out, page, processes, inputs)
     inputs = inputs if page else expand_folders(inputs)
-    check_writable(report, [lexicon, language_model, Path(model), *inputs])
+    check_writable(report, [lexicon, language_model, Path(model), corrections, *inputs])
     _check_xml_out(xml_out, inputs)
     with joined_hosts(coordinator, processes, process) as all_devices:
         loaded = load_model(model)
@@ -94,43 +98,41 @@ def recognize(
         review = Report() if report and writes else None
         if page:
             folder = open_folder(out, loaded, grammar, top, max_error) if out else None
-            results: Iterator = stream_pages(reader, sources_of(inputs), folder, review)
+            results: Iterator = stream_pages(reader, sources_of(inputs), folder, review, edits)
         else:
             ranked = top > 1 and _was_typed(context, "top")
             copy = partial(_write_copy, xml_out, ranked) if xml_out and writes else None
-            results = _read_all(reader, inputs, review, copy)
+            results = _read_all(partial(_read, reader, review, edits), inputs, copy)
         if writes:
             show = emit_pages if page else emit_readings
             failed = show(track(results, "reading"), style, proof=proof)
         else:
             failed = sum(result.error is not None for result in results) > 0
+    if not page:
+        edits.finish()
     if review and report:
         review.write(report)
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
-def _read_all(
-    reader: Reader, inputs: list[Path], review: Report | None, copy: WriteCopy | None
-) -> Iterator[Reading]:
+def _read_all(read: Read, inputs: list[Path], copy: WriteCopy | None) -> Iterator[Reading]:
     for is_xml, paths in groupby(inputs, _is_xml):
         if is_xml:
             for path in paths:
-                yield from _read_document(reader, path, review, copy)
+                yield from _read_document(read, path, copy)
         else:
-            yield from _read(reader, sources_of(paths), review)
+            yield from read(sources_of(paths))
 
 
-def _read_document(
-    reader: Reader, path: Path, review: Report | None, copy: WriteCopy | None
-) -> Iterator[Reading]:
+def _read_document(read: Read, path: Path, copy: WriteCopy | None) -> Iterator[Reading]:
     try:
         layout = read_layout(path)
         if not layout.regions:
             raise HwrjaxError(f"{path}: has no words or lines. Run a layout analysis on it first.")
     except HwrjaxError as error:
-        yield from _read(reader, [failed_source(str(path), error)], review)
+        yield from read([failed_source(str(path), error)])
         return
-    readings = list(_read(reader, [region.source for region in layout.regions], review))
+    readings = list(read(region.source for region in layout.regions))
     yield from readings
     if copy:
         copy(layout, readings)
@@ -145,11 +147,11 @@ def _was_typed(context: typer.Context, option: str) -> bool:
     return source is not None and source.name != "DEFAULT"
 
 
-def _read(reader: Reader, sources: Iterable[Source], review: Report | None) -> Iterator[Reading]:
+def _read(
+    reader: Reader, review: Report | None, edits: Corrections, sources: Iterable[Source]
+) -> Iterator[Reading]:
     for reading, prepared in reader.stream(sources):
-        if review:
-            review.add(reading, prepared.picture)
-        yield reading
+        yield edits.correct(reading, prepared.picture, review)
 
 
 def _is_xml(path: Path) -> bool:

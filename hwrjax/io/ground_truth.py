@@ -1,6 +1,5 @@
 """Images with their transcriptions, in the layouts of other tools and collections."""
 
-import json
 import os
 import re
 import unicodedata
@@ -10,8 +9,10 @@ from typing import Any, NamedTuple
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.cell_formats import warn_of_formats
+from hwrjax.io.corrections import is_checked
 from hwrjax.io.exports import find_documents
 from hwrjax.io.images import SUFFIXES
+from hwrjax.io.json_rows import read_json_rows
 from hwrjax.io.layout import read_layout
 from hwrjax.io.parquet import read_parquet
 from hwrjax.io.sources import PassedOver, Source, embedded_source, file_source, files_below
@@ -82,8 +83,8 @@ def _file(path: Path, encoding: str | None) -> Iterator[_Found]:
     elif name.endswith(".parquet"):
         for number, row in enumerate(read_parquet(path), 1):
             yield _record(row, path, f"{path}, row {number}")
-    elif name.endswith(".jsonl"):
-        yield from _json_lines(path, _lines(read_text(path, encoding)))
+    elif name.endswith((".jsonl", ".ndjson", ".json", ".jsonl.txt")):
+        yield from _json_lines(path, encoding)
     elif name.endswith((".txt", ".gt")):
         yield from _text_table(path, read_pasted(path, encoding))
     else:
@@ -146,15 +147,11 @@ def _are_images_and_texts(rows: list[Row]) -> bool:
     return all(len(row.cells) <= 2 and row.cells[0].lower().endswith(SUFFIXES) for row in rows)
 
 
-def _json_lines(path: Path, lines: Lines) -> Iterator[_Found]:
-    for number, line in lines:
-        try:
-            row = dict(json.loads(line, parse_int=str, parse_float=str))
-        except (ValueError, TypeError, RecursionError) as error:
-            raise HwrjaxError(
-                f"{path}, line {number}: is not a JSON object. Correct it."
-            ) from error
-        yield _record(row, path, f"{path}, line {number}")
+def _json_lines(path: Path, encoding: str | None) -> Iterator[_Found]:
+    for number, row in read_json_rows(path, encoding):
+        # The review page also exports the lines that were removed, or changed but not checked.
+        if "ink" not in row or (is_checked(row) and row.get("text") != ""):
+            yield _record(row, path, f"{path}, line {number}")
 
 
 def _record(row: dict[str, Any], path: Path, name: str) -> _Found:

@@ -17,9 +17,12 @@ from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.atomic import atomic_write, link_or_copy
+from hwrjax.io.corrections import Edit
 from hwrjax.io.images import Pixels
 from hwrjax.output.page_xml import as_alto, as_page_xml
+from hwrjax.output.pictures import ink_of
 from hwrjax.output.searchable_pdf import SearchablePdf
+from hwrjax.page.edits import EditedLine, place_of
 from hwrjax.page.lines import Line
 from hwrjax.page.sources import sources_along
 from hwrjax.page.transcript import ReadLine, Transcript
@@ -32,8 +35,8 @@ _LONGEST_JPEG = 65_500
 class PageFolder(ExitStack):
     """Use it in a `with` block, whose end completes the last PDF.
 
-    Each page has a hidden record of its readings and of the files written for it. `settings`
-    stands for all that the readings depend on besides the pixels.
+    Each page has a hidden record of its readings, of a person's edits and of the files written
+    for it. `settings` stands for all that the readings depend on besides the pixels.
     """
 
     def __init__(self, folder: Path, settings: str) -> None:
@@ -59,13 +62,26 @@ class PageFolder(ExitStack):
         record = self._record(self._stems(name)[1])
         if record.get("key") != self._key(pixels):
             return None
-        lines = [Line(np.array(baseline), *rest) for baseline, *rest in record["lines"]]
-        parts = zip(lines, sources_along(name, pixels, lines), record["readings"], strict=True)
+        lines = _lines(record)
+        sources = sources_along(name, pixels, [one.line for one in lines])
         read = [
-            ReadLine(line, source.load(), replace(_reading(fields), input=source.name))
-            for line, source, fields in parts
+            ReadLine(line, source.load(), replace(_reading(fields), input=source.name), edit)
+            for (line, edit), source, fields in zip(lines, sources, record["readings"], strict=True)
         ]
         return Transcript(name, pixels, read)
+
+    def edited_lines(self, name: str, pixels: Pixels) -> list[EditedLine]:
+        """The page's lines if a person has corrected it, whatever the settings were then."""
+        record = self._record(self._stems(name)[1])
+        if not any(record.get("edits", ())):
+            return []
+        if record["ink"] != ink_of(pixels):
+            warn(
+                f"{name}: has other pixels than when it was corrected, so it is read anew. "
+                "Give --corrections again."
+            )
+            return []
+        return _lines(record)
 
     def add(self, page: Transcript) -> None:
         """Write a page's files. One that failed gets only a blank leaf in its PDF."""
@@ -80,23 +96,24 @@ class PageFolder(ExitStack):
             file = self.enter_context(atomic_write(self._folder / f"{document}.pdf"))
             self._pdf, self._pdf_stem = SearchablePdf(file), document
             self.callback(self._pdf.finish)
-        self._pdf.add(page, jpeg.getvalue())
+        self._pdf.add(page.corrected(), jpeg.getvalue())
         if not page.error:
             self._write_page(page, stem, jpeg.getvalue())
 
     def _write_page(self, page: Transcript, stem: str, jpeg: bytes) -> None:
         record, key, image = self._record(stem), self._key(page.pixels), f"{stem}.jpg"
+        corrected, state = page.corrected(), _state(key, page)
         files = {
             image: jpeg,
-            f"{stem}.txt": page.text.encode(errors="replace"),
-            f"page/{stem}.xml": as_page_xml(page, image),
-            f"alto/{stem}.xml": as_alto(page, image),
+            f"{stem}.txt": corrected.text.encode(errors="replace"),
+            f"page/{stem}.xml": as_page_xml(corrected, image),
+            f"alto/{stem}.xml": as_alto(corrected, image),
         }
         written = record.get("files", {})
         for name, content in files.items():
             path = self._folder / name
             if name in written and path.is_file():
-                if record["key"] == key:
+                if record.get("state", record["key"]) == state:
                     continue
                 if _digest(path.read_bytes()) != written[name]:
                     warn(f"{path}: was edited, so it is kept. Delete it to get the new reading.")
@@ -106,6 +123,9 @@ class PageFolder(ExitStack):
         self._put_beside_alto(image)
         record = {
             "key": key,
+            "state": state,
+            "ink": ink_of(page.pixels),
+            "edits": [one.edit for one in page.lines],
             "files": written,
             "lines": [(one.line.baseline.tolist(), *one.line[1:]) for one in page.lines],
             "readings": [asdict(one.reading) for one in page.lines],
@@ -150,6 +170,22 @@ class PageFolder(ExitStack):
 
     def _key(self, pixels: Pixels) -> str:
         return _digest(f"{self._settings} {pixels.shape} {_digest(pixels.tobytes())}".encode())
+
+
+def _lines(record: dict[str, Any]) -> list[EditedLine]:
+    edits = record.get("edits") or [None] * len(record["lines"])
+    return [
+        EditedLine(Line(np.array(baseline), *rest), edit and Edit(*edit))
+        for (baseline, *rest), edit in zip(record["lines"], edits, strict=True)
+    ]
+
+
+def _state(key: str, page: Transcript) -> str:
+    """Stands for all that a page's files depend on."""
+    if not any(one.edit for one in page.lines):
+        return key
+    lines = [(place_of(line), line.region, edit and edit[:2]) for line, _, _, edit in page.lines]
+    return _digest(json.dumps([key, lines]).encode())
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -9,7 +9,6 @@ from lxml.builder import ElementMaker
 
 from hwrjax.io.layout import Element
 from hwrjax.io.page_images import Points
-from hwrjax.page.sources import line_id
 from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.results import Polygon
 from hwrjax.text import xml_safe
@@ -26,7 +25,7 @@ _XSI = "http://www.w3.org/2001/XMLSchema-instance"
 
 def as_page_xml(page: Transcript, image_name: str) -> bytes:
     """Regions, lines and words, with their outlines, text and confidences."""
-    make, numbers = _maker(_PAGE), iter(range(len(page.lines)))
+    make = _maker(_PAGE)
 
     def points(tag: str, corners: Points) -> Element:
         return make(tag, points=" ".join(f"{x},{y}" for x, y in page.inside(corners)))
@@ -36,7 +35,7 @@ def as_page_xml(page: Transcript, image_name: str) -> bytes:
         return make.TextEquiv(make.Unicode(xml_safe(content)), stated)
 
     def line(one: ReadLine, place: int) -> Element:
-        name = line_id(next(numbers))
+        name = _id_of(one)
         words = [
             make.Word(points("Coords", corners), text(word.text, word.confidence), id=f"{name}w{n}")
             for n, (word, corners) in enumerate(one.words(), 1)
@@ -81,7 +80,7 @@ def as_page_xml(page: Transcript, image_name: str) -> bytes:
 
 def as_alto(page: Transcript, image_name: str) -> bytes:
     """The same as ALTO 4.2, whose order is the reading order."""
-    make, numbers = _maker(_ALTO), iter(range(len(page.lines)))
+    make = _maker(_ALTO)
 
     def placed(tag: str, corners: Points, *children: Element, **attributes: str) -> Element:
         polygon = page.inside(corners)
@@ -89,7 +88,7 @@ def as_alto(page: Transcript, image_name: str) -> bytes:
         return make(tag, shape, *children, _box(polygon), attributes)
 
     def line(one: ReadLine) -> Element:
-        name, parts = line_id(next(numbers)), []
+        name, parts = _id_of(one), []
         for n, (word, corners) in enumerate(one.words(), 1):
             stated = {"CONTENT": xml_safe(word.text), "WC": f"{word.confidence:.4f}"}
             parts += [make.SP(), placed("String", corners, ID=f"{name}w{n}", **stated)]
@@ -111,6 +110,11 @@ def as_alto(page: Transcript, image_name: str) -> bytes:
             make.Layout(make.Page(space, size, ID="p1", PHYSICAL_IMG_NR="1")),
         )
     )
+
+
+def _id_of(one: ReadLine) -> str:
+    """A line keeps its name when one before it is removed."""
+    return one.reading.input.rpartition("#")[2]
 
 
 def _maker(namespace: str) -> ElementMaker:

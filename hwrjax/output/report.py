@@ -1,8 +1,7 @@
-"""One offline HTML page on which to review and correct readings. `review.js` is its script."""
+"""One offline HTML page on which to review and correct readings. Its parts are in `review/`."""
 
 import base64
 import hashlib
-import io
 import json
 import shutil
 import tempfile
@@ -13,119 +12,127 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.atomic import atomic_write
+from hwrjax.io.corrections import Edit
 from hwrjax.io.sources import Picture
+from hwrjax.output.pictures import InkNames, line_drawing, scan_url
 from hwrjax.output.report_figures import Confusions, figures
+from hwrjax.output.report_keys import first_keys, keys_in_report
+from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 from hwrjax.results import Reading
 from hwrjax.text import canonical
-from hwrjax.words import box_around, words_of
+from hwrjax.words import words_of
 
-_LINE_SIZE, _PAGE_SIZE = (3000, 80), (1600, 1600)
 _ALTERNATIVES = 5
+_SCRIPTS = (
+    "elements", "bands", "work", "storage", "history", "pictures", "list", "pages", "view", "scan",
+    "mending", "search", "exchange", "main",
+)  # fmt: skip
 
 
 class Report:
-    """Collects pictures and readings on the disk while the batch streams by."""
+    """Collects pictures and readings on the disk while the batch streams by.
+
+    Each page, or word by itself, is a *sheet*. Its readings are parsed when the report opens, and
+    its pictures only when they are shown.
+    """
 
     def __init__(self) -> None:
-        self._items = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as the report.
-        weakref.finalize(self, self._items.close)
-        self._confusions, self._pages = Confusions(), 0
+        self._sheets = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as the report.
+        weakref.finalize(self, self._sheets.close)
+        self._confusions, self._ink_of = Confusions(), InkNames()
 
-    def add(self, reading: Reading, picture: Picture | None, truth: str | None = None) -> None:
+    def add(
+        self,
+        reading: Reading,
+        picture: Picture | None,
+        truth: str | None = None,
+        edit: Edit | None = None,
+    ) -> None:
         """Add one word or line, with its truth if that is known."""
-        item = _item(reading, picture)
+        item, drawing = _item(reading, picture, edit)
         if truth is not None and canonical(reading.text or "") != canonical(truth):
             self._confusions.add(truth, reading.text or "")
             item["truth"] = truth
-        self._keep(item)
+        ink = self._ink_of(picture.pixels) if picture else item["firstKeys"][0]
+        self._keep({"name": reading.input, "ink": ink, "items": [item]}, [drawing])
 
     def add_page(self, page: Transcript) -> None:
-        """Add a page and its lines."""
+        """Add a page and its lines as they were read, with their edits."""
         if page.error:
             self.add(Reading(input=page.name, error=page.error), None)
             return
-        scan = _data_url(Image.fromarray(page.pixels), _PAGE_SIZE)
-        self._keep({"name": page.name, "size": page.size, "scan": scan})
-        for line, strip, reading in page.lines:
-            place = {"page": self._pages, "region": line.region}
-            self._keep(_item(reading, strip) | place | {"polygon": page.inside(line.outline)})
-        self._pages += 1
+        items, drawings = [], []
+        for one in page.lines:
+            item, drawing = _item(one.reading, one.strip, one.edit)
+            items.append(item | {"band": _band(one.line), "region": one.line.region})
+            drawings.append(drawing)
+        sheet = {"name": page.name, "ink": self._ink_of(page.pixels), "size": page.size}
+        self._keep(sheet | {"items": items}, drawings, scan_url(page.pixels))
 
     def write(self, path: Path, summary: dict[str, Any] | None = None) -> None:
         """Save the page, with the figures of an evaluation if there was one."""
-        body, style, script = (
-            files(__package__).joinpath(f"review.{kind}").read_text("utf-8")
-            for kind in ("html", "css", "js")
-        )
+        script = '"use strict";\n' + "\n".join(_part(f"{name}.js") for name in _SCRIPTS)
         allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         policy = (
             "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
             f"script-src 'sha256-{allowed}'"
         )
+        charts = figures(summary, self._confusions) if summary else ""
         opening = (
             '<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax report</title>'
             '<meta name="viewport" content="width=device-width">'
             f'<meta http-equiv="Content-Security-Policy" content="{escape(policy)}">'
-            f"<style>{style}</style>"
-            + body.replace("<!--figures-->", figures(summary, self._confusions) if summary else "")
-            + '<script id="items" type="application/x-ndjson">\n'
+            f"<style>{_part('style.css')}</style>"
+            + _part("body.html").replace("<!--figures-->", charts)
         )
+        earlier = _data("first-keys", keys_in_report(path))
         with atomic_write(path) as file:
-            file.write(opening.encode(errors="replace"))
-            self._items.seek(0)
-            shutil.copyfileobj(self._items, file)
-            file.write(f"</script><script>{script}</script>\n".encode())
+            file.write(opening.encode(errors="replace") + earlier)
+            self._sheets.seek(0)
+            shutil.copyfileobj(self._sheets, file)
+            file.write(f"<script>{script}</script>\n".encode())
 
-    def _keep(self, item: dict[str, Any]) -> None:
+    def _keep(self, sheet: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> None:
         try:
-            # With no "<" in it, no text can end the element that holds it.
-            self._items.write(json.dumps(item).replace("<", "\\u003c").encode() + b"\n")
+            self._sheets.write(_data("sheet", sheet) + _data("drawings", drawings))
+            self._sheets.write(_data("scan", scan) if scan else b"")
         except OSError as error:
             raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
 
 
-def _item(reading: Reading, picture: Picture | None) -> dict[str, Any]:
+def _part(name: str) -> str:
+    return (files(__package__) / "review" / name).read_text("utf-8")
+
+
+def _data(kind: str, value: Any) -> bytes:
+    # With no "<" in it, no text can end the element that holds it.
+    content = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<script class="{kind}" type="application/json">{content}</script>\n'.encode()
+
+
+def _item(
+    reading: Reading, picture: Picture | None, edit: Edit | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What was read, and its picture."""
     hypotheses = reading.hypotheses[:_ALTERNATIVES]
     words = words_of(hypotheses[0]) if hypotheses else ()
-    item = {
-        "name": reading.input,
+    drawing = line_drawing(reading, picture) if picture else {}
+    return {
         "readings": [(one.text, round(one.confidence, 6)) for one in hypotheses],
         "words": [(word.text, round(word.confidence, 3)) for word in words],
         "note": reading.error or "Rejected" * reading.rejected,
-    } | (_drawing(reading, picture) if picture else {})
-    # The browser keeps a correction under this, so it outlasts a new reading of the same ink.
-    identity = json.dumps([reading.input, item.get("image")]).encode()
-    return item | {"key": hashlib.sha256(identity).hexdigest()[:20]}
+        "edit": edit and edit._asdict(),
+        "firstKeys": first_keys(reading.input, drawing.get("image")),
+    }, drawing
 
 
-def _drawing(reading: Reading, picture: Picture) -> dict[str, Any]:
-    """The image without its wide margins, and the best hypothesis's boxes on it."""
-    image, corner = Image.fromarray(picture.pixels), np.array([picture.left, picture.top] * 2)
-    # The boxes of a region that was turned lie on its page, and not on its pixels.
-    best = reading.hypotheses[:1] if picture.turn_back is None else ()
-    characters = [c for one in best for c in one.characters if c.box and c.char != " "]
-    view = np.array([0, 0, *image.size])
-    if picture.outline is None and (around := box_around(characters)):
-        margin = (around[3] - around[1]) * np.array([-3, -1, 3, 1])
-        view = np.clip(
-            around - corner + margin, [0, 0, 1, 1], np.tile(image.size, 2) - [1, 1, 0, 0]
-        )
-    corner += np.tile(view[:2], 2)
-    image = image.crop(tuple(view.tolist()))
-    return {
-        "size": image.size,
-        "boxes": [(one.char, *(np.array(one.box) - corner).tolist()) for one in characters],
-        "image": _data_url(image, _LINE_SIZE),
+def _band(line: Line) -> dict[str, Any]:
+    """In tenths of a pixel."""
+    sizes: dict[str, Any] = {
+        name: getattr(line, name) for name in ("baseline", "ascent", "descent")
     }
-
-
-def _data_url(image: Image.Image, largest: tuple[int, int]) -> str:
-    encoded = io.BytesIO()
-    image.thumbnail(largest)
-    image.save(encoded, "JPEG", quality=80, optimize=True)
-    return f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    return {name: (np.rint(10 * size) / 10).tolist() for name, size in sizes.items()}

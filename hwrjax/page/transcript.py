@@ -6,10 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from hwrjax.io.corrections import Edit
 from hwrjax.io.images import Pixels
 from hwrjax.io.page_images import Points
 from hwrjax.io.sources import Picture
 from hwrjax.page.lines import Line
+from hwrjax.page.retyping import retyped
 from hwrjax.page.strips import box_on_page, corners_on_page
 from hwrjax.results import Character, Polygon, Reading, Word
 from hwrjax.words import words_of
@@ -34,6 +36,8 @@ class ReadLine(NamedTuple):
     line: Line
     strip: Picture
     reading: Reading
+    edit: Edit | None = None
+    """What a person did to it. `Transcript.corrected` puts that into the reading."""
 
     def words(self) -> list[tuple[Word, Points]]:
         """The best hypothesis's words, each with its stretch of the line's band on the page."""
@@ -86,6 +90,15 @@ class Transcript(NamedTuple):
             for region in self.regions
         )
         return "\n".join(filter(None, regions))
+
+    def corrected(self) -> "Transcript":
+        """With the texts that a person gave, and without the lines that were emptied."""
+        lines = [
+            ReadLine(one.line, one.strip, retyped(one.reading, one.edit, one.strip))
+            for one in self.lines
+            if not (one.edit and one.edit.text == "")
+        ]
+        return self._replace(lines=lines)
 
     def inside(self, points: Points) -> Polygon:
         """Whole pixels that lie on the page."""

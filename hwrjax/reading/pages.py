@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,12 @@ from hwrjax.limits import DEFAULT_TOP
 from hwrjax.model import Model
 from hwrjax.output.page_folder import PageFolder
 from hwrjax.output.report import Report
+from hwrjax.page.edits import EditedLine, place_of
 from hwrjax.page.finder import find_lines
 from hwrjax.page.scoring import score_page
 from hwrjax.page.sources import sources_along
 from hwrjax.page.transcript import Page, ReadLine, Transcript
+from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.reader import Reader
 
 _BLANK_LEAF = np.full((297, 210), 255, np.uint8)
@@ -37,13 +40,15 @@ def read_pages(
     *,
     top: int = DEFAULT_TOP,
     max_error: float | None = None,
+    corrections: str | os.PathLike[str] | None = None,
 ) -> Iterator[Page]:
     """Find and read the lines of pages, one page at a time. The arguments are those of `read`.
 
     A bad page has an `error`, and the rest go on.
     """
     reader = Reader(load_model() if model is None else model, lexicon, top=top, max_error=max_error)
-    return (page.result() for page in stream_pages(reader, sources_of(images)))
+    pages = stream_pages(reader, sources_of(images), corrections=Corrections(corrections))
+    return (page.result() for page in pages)
 
 
 def transcribe(
@@ -55,6 +60,7 @@ def transcribe(
     report: str | os.PathLike[str] | None = None,
     top: int = DEFAULT_TOP,
     max_error: float | None = None,
+    corrections: str | os.PathLike[str] | None = None,
 ) -> list[Page]:
     """Read pages into files. Returns each page's text or error, without its lines.
 
@@ -62,14 +68,16 @@ def transcribe(
         out: A folder for text, PAGE XML, ALTO and searchable PDF. Pages that an earlier call has
             left there are not read again.
         report: An HTML file on which to correct the text.
+        corrections: What that page exported. `out` remembers it for later calls.
     """
+    edits = Corrections(corrections)
     model = load_model() if model is None else model
     reader, review = Reader(model, lexicon, top=top, max_error=max_error), Report()
     if out is not None:
         given = images if isinstance(images, list | tuple) else [images]
         check_apart(Path(out), [Path(one) for one in given if isinstance(one, str | os.PathLike)])
     folder = None if out is None else open_folder(Path(out), model, lexicon, top, max_error)
-    pages = stream_pages(reader, sources_of(images), folder, review if report else None)
+    pages = stream_pages(reader, sources_of(images), folder, review if report else None, edits)
     results = [Page(input=page.name, text=page.text, error=page.error) for page in pages]
     if report:
         review.write(Path(report))
@@ -81,16 +89,19 @@ def stream_pages(
     pages: Iterable[Source],
     folder: PageFolder | None = None,
     report: Report | None = None,
+    corrections: Corrections | None = None,
 ) -> Iterator[Transcript]:
-    """Each page, once it is in the folder and in the report."""
+    """Each page as corrected, once it is in the folder and in the report."""
     with folder or ExitStack():
         for source in pages:
-            page = _read_page(reader, source, folder)
+            page = _read_page(reader, source, folder, corrections)
             if folder:
                 folder.add(page)
             if report:
                 report.add_page(page)
-            yield page
+            yield page.corrected()
+    if corrections:
+        corrections.finish()
 
 
 def score_pages(
@@ -98,7 +109,7 @@ def score_pages(
 ) -> Iterator[tuple[Transcript, Counter[str]]]:
     """Each page as read from its image alone, and its counts. A bad one's lines are all missed."""
     for truth in pages:
-        page = _read_page(reader, page_source(truth), None)
+        page = _read_page(reader, page_source(truth), None, None)
         counts = score_page(page.lines, true_lines(truth, scaled=page.error is None))
         yield page, counts + Counter(unreadable=int(page.error is not None))
 
@@ -120,25 +131,44 @@ def check_apart(out: Path, inputs: Iterable[Path]) -> None:
             raise HwrjaxError(f"{out}: overlaps the input {path}. Name a folder beside it.")
 
 
-def _read_page(reader: Reader, source: Source, folder: PageFolder | None) -> Transcript:
+def _read_page(
+    reader: Reader, source: Source, folder: PageFolder | None, corrections: Corrections | None
+) -> Transcript:
     name = source.name
     try:
         if name.lower().endswith(".xml"):
             raise HwrjaxError(f"{name}: has its lines already. Give its image, or drop --page.")
         pixels = source.load().pixels
-        if folder and (earlier := folder.recall(name, pixels)):
-            return earlier
-        lines = find_lines(pixels, name)
+        if earlier := folder.recall(name, pixels) if folder else None:
+            lines = [EditedLine(one.line, one.edit) for one in earlier.lines]
+        else:
+            lines = folder.edited_lines(name, pixels) if folder else []
+            lines = lines or [EditedLine(line) for line in find_lines(pixels, name)]
     except HwrjaxError as error:
         return Transcript(name, _BLANK_LEAF, [], str(error))
-    strips = sources_along(name, pixels, lines)
-    read = [
-        ReadLine(line, prepared.picture or strip.load(), reading)
-        for line, strip, (reading, prepared) in zip(
-            lines, strips, reader.stream(strips), strict=True
-        )
-    ]
-    return Transcript(name, pixels, read)
+    lines = corrections.mend(name, pixels, lines) if corrections else lines
+    if earlier and not lines:
+        return earlier
+    known = {place_of(one.line): one for one in earlier.lines} if earlier else {}
+    strips = sources_along(name, pixels, [one.line for one in lines])
+    return Transcript(name, pixels, list(_read_lines(reader, lines, strips, known)))
+
+
+def _read_lines(
+    reader: Reader,
+    lines: list[EditedLine],
+    strips: list[Source],
+    known: dict[tuple[int, ...], ReadLine],
+) -> Iterator[ReadLine]:
+    """A line that a person drew is read too, which tells where the words that they typed lie."""
+    recalled = [known.get(place_of(one.line)) for one in lines]
+    fresh = list(reader.stream(s for s, old in zip(strips, recalled, strict=True) if not old))
+    for (line, edit), strip, old in zip(lines, strips, recalled, strict=True):
+        if old:
+            yield ReadLine(line, old.strip, replace(old.reading, input=strip.name), edit)
+        else:
+            reading, prepared = fresh.pop(0)
+            yield ReadLine(line, prepared.picture or strip.load(), reading, edit)
 
 
 def _contents(value: Any) -> Iterator[bytes]:

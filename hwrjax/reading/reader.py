@@ -1,5 +1,6 @@
 """Read a stream of images in constant memory."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
@@ -20,6 +21,7 @@ from hwrjax.io.sources import ImageLike, Source, sources_of
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.model import Model
+from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.preparing import Prepared, encode_batch, load_batches
 from hwrjax.reading.ranking import Ranker
 from hwrjax.recipes.hybrid import Hybrid
@@ -41,6 +43,7 @@ def read(
     shards: int = 1,
     devices: int = 1,
     states: bool = False,
+    corrections: str | os.PathLike[str] | None = None,
 ) -> list[Reading]:
     """Read words or lines. A bad image gives a reading with an `error`, and the rest go on.
 
@@ -54,12 +57,17 @@ def read(
         shards: Search the lexicon in this many parts. The result is the same.
         devices: Spread shards and images over this many of JAX's devices.
         states: Also give each character's HMM states. Only the hybrid recipe has them.
+        corrections: What the review page exported. Its texts replace those that are read.
     """
+    edits = Corrections(corrections)
     model = load_model() if model is None else model
     reader = Reader(
         model, lexicon, top=top, max_error=max_error, shards=shards, devices=devices, states=states
     )
-    return [reading for reading, _ in reader.stream(sources_of(images))]
+    stream = reader.stream(sources_of(images))
+    readings = [edits.correct(reading, prepared.picture) for reading, prepared in stream]
+    edits.finish()
+    return readings
 
 
 class Reader:

@@ -1,0 +1,27 @@
+// Users' text reaches the document only as text nodes and values, never as markup.
+
+const byId = (id) => document.getElementById(id);
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
+
+function make(tag, properties, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+function draw(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
+function tell(message) {
+  Object.assign(byId("notice"), { textContent: message, className: "" });
+}
+
+function warn(message) {
+  Object.assign(byId("notice"), { textContent: message, className: "warning" });
+}
