@@ -6,17 +6,20 @@ import struct
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.tables import read_table
 from hwrjax.io.text_files import read_bytes
+from hwrjax.limits import MAX_FRAMES
 
 _ARRAY_NAMES = ("log_probs", "logits", "probs", "probabilities", "posteriors")
 _KALDI_KEY = re.compile(rb"\s*([^\0\n]{1,4096}?) (?=\0B)|\s*([^\0\n]{1,4096}?)\s+(?=\[[\s\d.-])")
 """Before a binary matrix, or before one in text. PyLaia writes a name's spaces as they are."""
+_MOST_CLASSES = 2**18
+"""No alphabet is as long, so a longer axis is that of the frames."""
 _KALDI_TYPES = {b"FM ": "<f4", b"DM ": "<f8"}
 
 
@@ -51,6 +54,7 @@ def _read_numpy(data: bytes, path: Path) -> Saved:
         named = [name for name in _ARRAY_NAMES if name in loaded] or list(loaded)
         if len(named) != 1 and named[:1] != ["log_probs"]:
             raise HwrjaxError(f"{path}: holds {named}. Save the scores under the name log_probs.")
+        _check_frames(loaded, named[0], path)
         values, tokens = loaded[named[0]], None
         if "alphabet" in loaded:
             symbols = loaded["alphabet"].astype(str)
@@ -63,6 +67,19 @@ def _read_numpy(data: bytes, path: Path) -> Saved:
         raise HwrjaxError(
             f"{path}: is damaged or holds Python objects. Save plain arrays with numpy.savez."
         ) from error
+
+
+def _check_frames(archive: Any, name: str, path: Path) -> None:
+    """Refuse one endless matrix by its header, as it may unpack to gigabytes."""
+    member = f"{name}.npy" if f"{name}.npy" in archive.zip.namelist() else name
+    with archive.zip.open(member) as file:
+        is_first = np.lib.format.read_magic(file) == (1, 0)
+        shape = np.lib.format.read_array_header_1_0(file)[0] if is_first else ()
+    sizes = [size for size in shape if size > 1]
+    if len(sizes) == 2 and (max(sizes) > _MOST_CLASSES or min(sizes) > MAX_FRAMES):
+        raise HwrjaxError(
+            f"{path}: has more than the limit of {MAX_FRAMES} frames. Give one word or line."
+        )
 
 
 def _read_matrix(path: Path) -> np.ndarray:

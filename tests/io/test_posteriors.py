@@ -68,3 +68,9 @@ def test_pickled_arrays_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(HwrjaxError, match="Python objects"):
         read_posteriors(tmp_path / "a.npy")
+
+
+def test_an_endless_matrix_is_refused_before_it_is_unpacked(tmp_path):
+    np.savez_compressed(tmp_path / "long.npz", log_probs=np.zeros((1, 300_000, 3), "f2"))
+    with pytest.raises(HwrjaxError, match=r"long\.npz.*limit of 4096 frames"):
+        read_posteriors(tmp_path / "long.npz")
