@@ -47,13 +47,16 @@ class _Leaf(NamedTuple):
     def stand_ins(self, alphabet: str) -> list[tuple[str, str]]:
         """Each of its characters with each other way to write it that adds to its matches."""
         own = "".join(filter(self.holds, alphabet)) if self.named else ""
-        return [
+        pairs = [
             (char, way)
             for char in self.named
             if char not in alphabet or char in IN_CAPITALS
             for way in ways_to_write(char, alphabet)
-            if not (own and all(letter.lower() in own.lower() for letter in way))
+            if not (own and set(way.lower()) <= set(own.lower()))
         ]
+        # Letters that may count as one or as two would multiply the states of a repeat.
+        singles = set((own + "".join(way for _, way in pairs if len(way) == 1)).lower())
+        return [(char, way) for char, way in pairs if len(way) < 2 or set(way.lower()) - singles]
 
 
 class Expression:
@@ -124,7 +127,10 @@ class Expression:
 
         def or_others(leaf: re.Match[str]) -> str:
             ways = others[int(leaf[1])] if others else []
-            spelled = ["".join(added(re.escape(char)) for char in way) or "()" for way in ways]
+            longer = [way for way in ways if len(way) != 1]
+            spelled = ["".join(added(re.escape(char)) for char in way) or "()" for way in longer]
+            if singles := "".join(way for way in ways if len(way) == 1):
+                spelled.append(added(f"[{re.escape(singles)}]"))
             return f"({'|'.join([leaf[0], *spelled])})" if ways else leaf[0]
 
         template = re.sub(r"<(\d+)>", or_others, template)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hwrjax
+from hwrjax.first_level.alphabets import LATIN
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.subsets import DEAD
@@ -187,6 +188,8 @@ def test_anchors_escaped_braces_and_missing_characters():
     for regex in (r"\d€?", r"(?i)\d€?", r"[\d€]", r"[\d€-€]"):
         with pytest.warns(hwrjax.HwrjaxWarning, match="lacks '€'"):
             Pattern(regex).expression.compile(ALPHABET)
+    with pytest.warns(hwrjax.HwrjaxWarning, match="lacks '×÷"):
+        assert len(Pattern("[À-ž]{1,60}").expression.compile(LATIN).finals) == 61
     assert accepts(Pattern("aß").expression.compile("aßS"), "aSS", "aßS")
     with pytest.raises(hwrjax.HwrjaxError, match="does not use"):
         Pattern("a", hwrjax.load_lexicon(["a"]))
