@@ -17,7 +17,7 @@ from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.text import canonical
+from hwrjax.text import canonical, tidy
 
 WORD = re.compile(r"[^\W_](?:\S*[^\W_])?")
 """What stands between spaces, less the punctuation around it."""
@@ -91,7 +91,7 @@ def gather_vocabulary(
     entries, entry_rows, entry_casings = spell(
         list(lexicon.entries) if lexicon else [], lexicon.name if lexicon else ""
     )
-    modelled = ["" if is_special(w) else w for w in (model.words if model else ())]
+    modelled = ["" if is_special(w) else tidy(w) for w in (model.words if model else ())]
     words, word_rows, word_casings = spell(modelled, model.name if model else "")
 
     # The spare last row is for the nodes at which no word ends.

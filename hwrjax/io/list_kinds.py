@@ -84,7 +84,7 @@ def spelled_out_words(lines: list[str], path: Path) -> list[str] | None:
 def json_strings(lines: list[str], path: Path) -> list[str] | None:
     """The entries of a JSON array."""
     is_named = path.suffix.lower() == ".json"
-    if not lines or not lines[0].startswith(("[", "{")):
+    if not lines or not (is_named or lines[0].startswith(("[", "{"))):
         return None
     remedy = "Give one array of strings, or one entry a line."
     try:

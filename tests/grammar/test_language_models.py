@@ -155,9 +155,11 @@ def test_the_flaws_that_kenlm_forgives_change_no_probability(tmp_path):
 
 def test_tokens_for_silence_and_noise_are_no_words(tmp_path):
     special = ["<Unk>", "<eps>", "<sp>", "[noise]", "{breath}", "!SIL", "-pau-", "++UH++", "#0"]
-    write_arpa([((word,), -1, 0) for word in ["CHAT", "(dort)", *special]], tmp_path / "lm")
-    vocabulary = gather_vocabulary(None, load_language_model(tmp_path / "lm"), printable)
-    assert vocabulary.spellings == {"chat", "dort"}
+    write_arpa(
+        [((word,), -1, 0) for word in ["CHAT", "(dort)", "la\u0300", *special]], tmp_path / "lm"
+    )
+    vocabulary = gather_vocabulary(None, load_language_model(tmp_path / "lm"), printable + "à")
+    assert vocabulary.spellings == {"chat", "dort", "là"}
 
 
 def test_too_long_a_text_is_refused_before_any_of_it_is_estimated(tmp_path, monkeypatch):
