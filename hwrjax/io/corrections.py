@@ -64,7 +64,7 @@ def is_checked(row: dict[str, Any]) -> bool:
 
 def _correction(path: Path, number: int, row: dict[str, Any]) -> Correction:
     name, text, image, ink = (row.get(key) for key in ("file_name", "text", "image", "ink"))
-    has_text = isinstance(text, str) or (text is None and not is_checked(row))
+    has_text = isinstance(text, str) or (text is None and "text" in row and not is_checked(row))
     if not (isinstance(name, str) and has_text):
         raise HwrjaxError(
             f"{path}, line {number}: needs a file_name and a text, and has "

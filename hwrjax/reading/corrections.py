@@ -46,7 +46,8 @@ class Corrections:
         # Where exports were put end to end, the later row counts.
         for row in reversed(rows):
             self._by_ink[row.ink].append(row)
-            self._by_name[_file_name(row.input)].append(row)
+            for name in {_file_name(row.name), _file_name(row.input)}:
+                self._by_name[name].append(row)
             if row.image and not row.band:
                 self._by_picture[row.image].append(row)
         self._by_likeness: list[Correction] = []
@@ -99,15 +100,22 @@ class Corrections:
     def _edit_of(self, reading: Reading, picture: Picture | None) -> Edit | None:
         if self._path is None or picture is None:
             return None
-        if not (rows := self._by_ink.get(self._ink_of(picture.pixels), [])):
+        rows = [row for row in self._by_ink.get(self._ink_of(picture.pixels), []) if not row.band]
+        if not rows:
             shown = line_drawing(reading, picture)["image"]
-            rows = self._with_picture(shown, reading.input)
-            for row in [] if rows else self._named(reading.input):
-                if _likeness(row, from_data_url(shown, reading.input)) > SAME_WRITING:
-                    rows.append(row)
-                    self._by_likeness += [row] * bool(row.image)
+            rows = self._with_picture(shown, reading.input) or self._alike(shown, reading.input)
         self._use(rows)
         return rows[0].edit if rows else None
+
+    def _alike(self, shown: str, name: str) -> list[Correction]:
+        rows = [
+            row
+            for row in self._named(name)
+            if _file_name(row.name) == _file_name(name)
+            and _likenesses(row, [from_data_url(shown, name)])[0] > SAME_WRITING
+        ]
+        self._by_likeness += [row for row in rows if row.image]
+        return rows
 
     def _of_saved_again(self, name: str, pixels: Pixels) -> list[Correction]:
         """The rows of a page that has been converted or resized since."""
@@ -118,7 +126,7 @@ class Corrections:
             if stated := next((row.page_size for row in rows if row.page_size), None):
                 scale = np.divide(pixels.shape[1::-1], stated)
                 scores = [
-                    _likeness(row, cut_strip(pixels, _scaled(row.band, scale)).pixels)
+                    _likenesses(row, [cut_strip(pixels, _scaled(row.band, scale)).pixels])[0]
                     for row in rows
                     if row.band and row.image
                 ]
@@ -153,7 +161,7 @@ class Corrections:
     def _named(self, name: str) -> list[Correction]:
         """The rows left over that name this file, and not another one of its name."""
         rows = self._by_name.get(_file_name(name), [])
-        return [row for row in rows if id(row) in self._unused and not _are_two(row.input, name)]
+        return [row for row in rows if id(row) in self._unused and not _are_two(row.name, name)]
 
     def _use(self, rows: Iterable[Correction]) -> None:
         for row in rows:
@@ -162,7 +170,7 @@ class Corrections:
 
 def _line_meant(row: Correction, strips: list[Picture]) -> int | None:
     """The line of its number if the picture bears that out, or else one that is clearly likest."""
-    scores = np.array([0.0, *(_likeness(row, strip.pixels) for strip in strips)])
+    scores = np.array([0.0, *_likenesses(row, [strip.pixels for strip in strips])])
     close = np.flatnonzero((scores > SAME_WRITING) & (scores > scores.max() - _CLEAR_LEAD))
     number = re.search(r"#l(\d+)$", row.name)
     if number and int(number[1]) in close:
@@ -170,11 +178,14 @@ def _line_meant(row: Correction, strips: list[Picture]) -> int | None:
     return int(close[0]) - 1 if row.image and len(close) == 1 else None
 
 
-def _likeness(row: Correction, pixels: Pixels) -> float:
+def _likenesses(row: Correction, pictures: list[Pixels]) -> list[float]:
     """A row with no picture is taken at its word."""
+    if not row.image:
+        return [1.0] * len(pictures)
     with suppress(HwrjaxError):
-        return likeness(from_data_url(row.image, row.name), pixels) if row.image else 1.0
-    return 0.0
+        own = from_data_url(row.image, row.name)
+        return [likeness(own, other) for other in pictures]
+    return [0.0] * len(pictures)
 
 
 def _scaled(band: Band, scale: Float[np.ndarray, " 2"]) -> Line:
@@ -189,9 +200,10 @@ def _file_name(name: str) -> str:
 
 
 def _are_two(*names: str) -> bool:
-    first, second = (name if os.path.exists(name) else name.rpartition("#")[0] for name in names)  # noqa: PTH110
+    """Whether both files exist, and are not the same."""
+    first, second = (Path(re.sub(r"(#[^#./\\]*)+$", "", name)) for name in names)
     with suppress(OSError, ValueError):
-        return not Path(first).samefile(second) and bool(first and second)
+        return not first.samefile(second)
     return False
 
 

@@ -134,7 +134,7 @@ def test_work_belongs_to_the_ink_and_its_export_restores_it(tmp_path, browser):
     browser.execute_script("localStorage.clear()")
     browser.refresh()
     as_written(browser)
-    press(browser, Keys.PAGE_DOWN, "?")
+    press(browser, "?", Keys.PAGE_DOWN, "?")
     (tmp_path / "saved.json").write_text(json.dumps(rows, indent=2), "utf-16")
     assert "Loaded 2 lines" in load(browser, tmp_path / "saved.json")
     assert lines(browser) == [*mended[:2], "yours?"]

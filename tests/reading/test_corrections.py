@@ -125,6 +125,13 @@ def test_words_by_themselves_are_corrected_too(tmp_path, neural, towns):
     assert (word.text, word.confidence) == ("Ulm", 1) and other.text not in ("Ulm", TEXT)
 
 
+def test_a_region_of_a_document_goes_by_its_whole_name(tmp_path):
+    corrections = Corrections(saved(tmp_path, {"file_name": "a.xml#l2", "text": "Ulm"}))
+    readings = [Reading(input=name) for name in ("a.png", "a.xml#l1", "a.xml#l2")]
+    texts = [corrections.correct(one, cut_strip(PAGE, LINES[0])).text for one in readings]
+    assert texts == [None, None, "Ulm"]
+
+
 def test_the_digest_of_ink_never_changes():
     assert ink_of(np.eye(3, dtype=np.uint8)) == "e9242b1c9614ed591bf2"
 

@@ -86,11 +86,13 @@ function linesByPicture() {
   return new Map(found.map((line) => [drawingOf(line).image, line]).filter(([image]) => image));
 }
 
-function takeInRows(rows, fileTime) {
+// As with --corrections, the file overrules the lines that it names and leaves the others.
+function takeInRows(rows) {
   const byInk = new Map(sheets.map((sheet) => [sheet.ink, sheet]));
   const byPicture = rows.every((row) => row.ink) ? new Map() : linesByPicture();
   const imported = ({ region, ...band }) => ({ band, region });
   const taken = new Map();
+  const time = Date.now();
   let left = 0;
   for (const row of [...rows].reverse()) {
     const line = byPicture.get(row.image);
@@ -101,7 +103,7 @@ function takeInRows(rows, fileTime) {
       continue;
     }
     if (!taken.has(sheet)) taken.set(sheet, { edits: [] });
-    const edit = { text: row.text, checked: row.checked !== false, time: Number(row.time) || fileTime };
+    const edit = { text: row.text, checked: row.checked !== false, time };
     taken.get(sheet).edits.push({ band, edit });
     taken.get(sheet).lines ??= row.page?.lines.map(imported);
   }
@@ -110,7 +112,7 @@ function takeInRows(rows, fileTime) {
   const before = current && { sheet: current.sheet, at: current.sheet.lines.indexOf(current) };
   change([...taken.keys()], () => {
     for (const [sheet, { lines = [], edits }] of taken) takeIn(sheet, lines, edits);
-    const loaded = `Loaded ${counted(rows.length - left, "line")}. Where you had changed one since, yours stays.`;
+    const loaded = `Loaded ${counted(rows.length - left, "line")}. Ctrl+Z undoes that.`;
     if (left) warn(`${loaded} ${advice}`);
     else tell(loaded);
   });
@@ -120,7 +122,7 @@ function takeInRows(rows, fileTime) {
 async function loadCorrections(file) {
   if (!file) return;
   try {
-    takeInRows(parsedRows(decoded(new Uint8Array(await file.arrayBuffer()))), file.lastModified);
+    takeInRows(parsedRows(decoded(new Uint8Array(await file.arrayBuffer()))));
   } catch (error) {
     warn(`${file.name}: ${error.message}.`);
   }
