@@ -45,7 +45,7 @@ def main() -> None:
             options.add_argument(f"--{flag}")
         service = webdriver.ChromeService(shutil.which("chromedriver"))
         with webdriver.Chrome(options, service) as browser:
-            size = {"width": 1300, "height": 860, "deviceScaleFactor": 1, "mobile": False}
+            size = {"width": 1300, "height": 920, "deviceScaleFactor": 1, "mobile": False}
             browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
             browser.get(Path("r.html").resolve().as_uri())
             Select(browser.find_element("id", "order")).select_by_value("reading")
