@@ -42,7 +42,7 @@ def pixels_a_unit(page: Any, structure: Structure, name: str) -> float:
 
 
 def typed_boxes(page: Any) -> Float[np.ndarray, "characters 4"]:
-    """Left, bottom, right and top of each letter or digit that is real text and can be seen."""
+    """Left, bottom, right and top of each character that is real text and can be seen."""
     from pypdfium2 import raw
 
     shown: dict[int, Any] = {}
@@ -57,8 +57,8 @@ def typed_boxes(page: Any) -> Float[np.ndarray, "characters 4"]:
             }
     text, boxes = page.get_textpage(), []
     for index in range(text.count_chars() if shown else 0):
-        owner, code = raw.FPDFText_GetTextObject(text, index), raw.FPDFText_GetUnicode(text, index)
-        if owner and addressof(owner.contents) in shown and chr(min(code, 0x10FFFF)).isalnum():
+        owner = raw.FPDFText_GetTextObject(text, index)
+        if owner and addressof(owner.contents) in shown:
             boxes.append(text.get_charbox(index))
     return np.reshape(boxes, (-1, 4))
 

@@ -10,6 +10,7 @@ from itertools import pairwise, zip_longest
 import numpy as np
 from jaxtyping import Float
 
+from hwrjax.io.images import Pixels
 from hwrjax.io.page_images import Points
 from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
@@ -39,16 +40,24 @@ def placed_lines(page: Transcript) -> list[list[PlacedWord]]:
     return [words for words in placed if words]
 
 
-def is_typed(corners: Points, typed: Float[np.ndarray, "characters 2 2"]) -> bool:
-    """Whether real characters, each given by two opposite corners, fill a word's place."""
-    sides = corners[[1, 3]] - corners[0]
-    if not len(typed) or not abs(np.linalg.det(sides)) > 0:
+def is_typed(corners: Points, typed: Float[np.ndarray, "characters 2 2"], pixels: Pixels) -> bool:
+    """Whether real characters, each given by two opposite corners, make most of a word's ink."""
+    low = np.maximum(corners.min(0), 0).astype(int)
+    high = np.maximum(corners.max(0), 0).astype(int) + 1
+    starts, stops = typed.min(1) - 2, typed.max(1) + 2
+    # A watermark's letters are far larger than those that they cross.
+    is_small = (stops - starts).max(1) < 1.5 * np.linalg.norm(corners[0] - corners[3]) + 4
+    near = is_small & (starts < high).all(1) & (stops > low).all(1)
+    patch = np.atleast_3d(pixels[::-1][low[1] : high[1], low[0] : high[0]])
+    if not near.any() or not patch.size:
         return False
-    shares = (typed - corners[0]) @ np.linalg.inv(sides)
-    middles, sizes = shares.mean(1), np.ptp(shares, axis=1)
-    # A watermark's letters are far taller than the line that they cross.
-    inside = (abs(middles - 0.5) < 0.5).all(1) & (sizes[:, 1] < 1.5)
-    return bool(sizes[inside, 0].sum() > 0.4)
+    contrast = abs(patch - np.median(patch, axis=(0, 1))).max(2)
+    ink, covered = contrast > contrast.max() / 3, np.zeros(contrast.shape, bool)
+    for left, bottom, right, top in (
+        np.hstack([starts - low, stops - low])[near].clip(0).astype(int)
+    ):
+        covered[bottom:top, left:right] = True
+    return bool((ink & covered).sum() > ink.sum() / 2)
 
 
 class TextLayer:

@@ -40,7 +40,10 @@ class SearchablePdf:
             with open_pdf(path) as document, closing(document[number]) as own:
                 placement, boxes = _placement(own, page.size), typed_boxes(own)
             typed = (boxes.reshape(-1, 2, 2) - placement[2]) @ np.linalg.inv(placement[:2])
-            lines = [[word for word in words if not is_typed(word[1], typed)] for words in lines]
+            lines = [
+                [word for word in words if not is_typed(word[1], typed, page.pixels)]
+                for words in lines
+            ]
         else:
             scan = scan_of(page, jpeg)
             self._scans[number] = scan, _upright_rotation(page)

@@ -2,6 +2,7 @@
 
 import io
 
+import cv2
 import numpy as np
 import pypdfium2
 import pytest
@@ -24,6 +25,9 @@ SPECKS = np.random.default_rng(0).random((130, 400, 3))
 def searchable(path, texts=("110011", "by hand")):
     """The copy of a file whose first page is 400 by 130 pixels as it is shown."""
     page, copy = transcript(list(texts), str(path)), path.with_name(f"copy-{path.stem}.pdf")
+    if path.suffix == ".pdf":
+        shown = read_image(path)
+        page = page._replace(pixels=cv2.resize(shown, page.size, interpolation=cv2.INTER_AREA))
     Image.fromarray(page.pixels).save(jpeg := io.BytesIO(), "JPEG")
     with copy.open("wb") as file:
         pdf = SearchablePdf(file)
@@ -60,6 +64,12 @@ def test_a_scanners_hidden_text_does_not_keep_ours_out(tmp_path, content):
     path = one_page(tmp_path / "a.pdf", content, DRAWN, (400, 130))
     assert words(searchable(path))[-2:] == ["by", "hand"]
     assert "110011" in "".join(words(searchable(path)))
+
+
+def test_writing_on_a_typed_blank_is_no_typed_text(tmp_path):
+    blank = "BT /F 20 Tf 20 90 Td (______) Tj ET 4 w 22 92 m 40 104 l 60 92 l 88 104 l S"
+    path = one_page(tmp_path / "a.pdf", SCAN + blank, DRAWN, (400, 130))
+    assert "110011" in "".join(words(searchable(path))).replace("_", "")
 
 
 def test_a_second_reading_replaces_the_first(tmp_path):
