@@ -1,67 +1,72 @@
 """Find the lines of a page: look once, then again with the page upright and at the right size."""
 
-import cv2
 import numpy as np
-from jaxtyping import Float
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.images import Pixels
 from hwrjax.limits import MAX_LINES
 from hwrjax.page.head import STRIDE
 from hwrjax.page.lines import Line
-from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE, Maps, page_maps, tiles_across
+from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE, Maps, tiles_across
 from hwrjax.page.order import in_reading_order
+from hwrjax.page.rules import find_rules
 from hwrjax.page.tracing import directions, trace_lines
+from hwrjax.page.turned_blocks import with_turned_blocks
+from hwrjax.page.views import View, look_at
 
-_FIRST_SIDE, _LONGEST_SIDE, _MOST_LOOKS = 960, 2752, 4
+_FIRST_SIDE, _LONGEST_SIDE, _MOST_LOOKS = 960, 2752, 5
+_MOST_PIXELS = 40_000_000
+"""Of a view."""
+_SCROLL = 2
+"""A page that is more than so many times as long as wide is scaled as if it were cut up."""
 _MOST_TILT = 8
 """Degrees. The head copes with so much."""
 _GOOD_SIZES = (0.82, 1.35)
 """No second look is taken if it would change the scale by a factor in this range."""
-_SURELY_UPSIDE_DOWN = 0.5
+_UPSIDE_DOWN, _CLEARLY = 0.5, 1.2
+"""Logits: one that earns a look the other way up, and the gain for which a scan is turned."""
+_FEWEST_CELLS = 20
+"""Of text. A view with fewer may be too small to show the writing."""
 
 
 def find_lines(pixels: Pixels, name: str = "page") -> list[Line]:
     """The lines in reading order, in the page's own pixels."""
-    side = max(pixels.shape[:2])
-    scale, angle, flipped = min(_FIRST_SIDE / side, 1.5), 0.0, False
-    for look in range(_MOST_LOOKS):
-        view, move = _view(pixels, scale, angle)
-        maps = page_maps(view)
-        if look == 0 and abs(tilt := _tilt(maps)) > _MOST_TILT:
-            angle = tilt
-        elif not flipped and _is_upside_down(maps):
-            angle, flipped = angle + 180, True
-        else:
-            growth = LINE_HEIGHT / _line_height(maps)
-            # The head takes very large writing for smaller than it is.
-            growth = min(growth, growth**1.5, _LONGEST_SIDE / max(view.shape))
-            if _GOOD_SIZES[0] < growth < _GOOD_SIZES[1]:
-                break
-            scale *= _filling_tiles(growth, view.shape[:2])
-    lines = trace_lines(maps)
-    if len(lines) > MAX_LINES:
+    view = _upright_view(pixels)
+    rules = find_rules(view.pixels, view.maps, np.clip(_tilt(view.maps), -_MOST_TILT, _MOST_TILT))
+    lines, blocks = with_turned_blocks(view, trace_lines(view.maps, rules))
+    if len(lines) + sum(map(len, blocks)) > MAX_LINES:
         raise HwrjaxError(f"{name}: has more than the limit of {MAX_LINES:,} lines. Cut it up.")
-    from_cells = np.array([[STRIDE, 0, STRIDE / 2], [0, STRIDE, STRIDE / 2], [0, 0, 1]])
-    back = cv2.invertAffineTransform(move) @ from_cells
-    return [line.moved(back) for line in in_reading_order(lines)]
+    lines, *blocks = ([line.moved(view.back) for line in part] for part in (lines, *blocks))
+    return in_reading_order(lines, blocks, view.back[:, 0])
 
 
-def _view(pixels: Pixels, scale: float, angle: float) -> tuple[Pixels, Float[np.ndarray, "2 3"]]:
-    """The page in RGB, resized and turned, and the map from its pixels to the view's."""
-    size = np.array(pixels.shape[1::-1])
-    resized = np.maximum(np.rint(size * scale), 1).astype(int)
-    method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
-    view = cv2.resize(pixels, resized.tolist(), interpolation=method)
-    view = cv2.cvtColor(view, cv2.COLOR_GRAY2RGB) if view.ndim == 2 else view
-    move = cv2.getRotationMatrix2D((0, 0), angle, 1)
-    if angle:
-        turned = np.rint(abs(move[:, :2]) @ resized).astype(int)
-        move[:, 2] = (turned - 1) / 2 - move[:, :2] @ (resized - 1) / 2
-        paper = np.median(view[::8, ::8], axis=(0, 1)).tolist()
-        view = cv2.warpAffine(view, move, turned.tolist(), borderValue=paper)
-    move[:, :2] *= resized / size
-    return view, move
+def _upright_view(pixels: Pixels) -> View:
+    short, long = sorted(pixels.shape[:2])
+    side = min(long, _SCROLL * max(short, TILE))
+    largest = min(_LONGEST_SIDE / side, (_MOST_PIXELS / long / max(short, TILE)) ** 0.5)
+    scale, angle, flipped = min(_FIRST_SIDE / side, 1.5, largest), 0.0, False
+    view = look_at(pixels, scale)
+    if abs(tilt := _tilt(view.maps)) > _MOST_TILT and _may_turn(view, tilt):
+        view = look_at(pixels, scale, angle := tilt)
+    for _ in range(_MOST_LOOKS - 2):
+        if not flipped and _upside_down(view.maps) > _UPSIDE_DOWN:
+            # The head doubts some upright writing too, but doubts it more when it is turned.
+            other, flipped = look_at(pixels, scale, angle + 180), True
+            margin = _CLEARLY if abs(angle) < 45 else 0
+            if _upside_down(other.maps) + margin < _upside_down(view.maps):
+                view, angle = other, angle + 180
+        growth = LINE_HEIGHT / _line_height(view.maps)
+        if view.maps.text.sum() < _FEWEST_CELLS:
+            growth = max(1, min(2.5, 1 / scale))
+        # The head takes very large writing for smaller than it is.
+        growth = min(growth, growth**1.5, largest / scale)
+        if _GOOD_SIZES[0] < growth < _GOOD_SIZES[1]:
+            break
+        scale *= _filling_tiles(growth, view.pixels.shape[:2])
+        # What was seen of writing far from the right size says little of which way up it is.
+        flipped &= 0.5 < growth < 2
+        view = look_at(pixels, scale, angle)
+    return view
 
 
 def _tilt(maps: Maps) -> float:
@@ -70,14 +75,23 @@ def _tilt(maps: Maps) -> float:
     doubled = tensor.sum()
     if abs(doubled) <= 0.3 * abs(tensor).sum():
         return 0.0
+    # The commonest direction counts, since a block on the slant would pull the mean aside.
+    weights, edges = np.histogram(np.angle(tensor), 36, (-np.pi, np.pi), weights=abs(tensor))
+    peak = (weights + np.roll(weights, 1)).argmax()
+    if abs(np.angle(doubled * np.exp(-1j * edges[peak]), deg=True)) > _MOST_TILT:
+        doubled = tensor[(tensor * np.exp(-1j * edges[peak])).real > 0.8 * abs(tensor)].sum()
     tilt = float(np.angle(doubled, deg=True)) / 2
     return 90.0 if abs(tilt) > 90 - _MOST_TILT / 2 else tilt
 
 
-def _is_upside_down(maps: Maps) -> bool:
+def _may_turn(view: View, angle: float) -> bool:
+    """A scroll on the slant would need a huge canvas."""
+    return not angle % 90 or max(view.pixels.shape) < _LONGEST_SIDE
+
+
+def _upside_down(maps: Maps) -> float:
     """A few cells of text are too little evidence."""
-    evidence = (maps.upside_down * maps.text).sum() / (maps.text.sum() + 200)
-    return bool(evidence > _SURELY_UPSIDE_DOWN)
+    return float((maps.upside_down * maps.text).sum() / (maps.text.sum() + 200))
 
 
 def _line_height(maps: Maps) -> float:

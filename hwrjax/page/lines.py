@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hwrjax.io.page_images import Points
 
@@ -43,3 +44,11 @@ class Line(NamedTuple):
         scale = float(np.linalg.det(move[:, :2])) ** 0.5
         baseline = self.baseline @ move[:, :2].T + move[:, 2]
         return Line(baseline, scale * self.ascent, scale * self.descent, self.region)
+
+
+def covered_by(lines: list[Line], shape: tuple[int, ...]) -> Bool[np.ndarray, "rows columns"]:
+    """What lies within their outlines."""
+    covered = np.zeros(shape, np.uint8)
+    for line in lines:
+        cv2.fillPoly(covered, [line.outline.round().astype(np.int32)], (1,))
+    return covered > 0

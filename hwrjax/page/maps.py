@@ -37,7 +37,7 @@ class Maps(NamedTuple):
 
 
 def page_maps(image: UInt8[np.ndarray, "height width 3"]) -> Maps:
-    """Tiles fade into each other where they overlap."""
+    """Tiles fade into each other where they overlap. One of a single colour shows nothing."""
     refuse_if_forked()
     counts = [tiles_across(side) for side in image.shape[:2]]
     sides = [count * (TILE - OVERLAP) + OVERLAP for count in counts]
@@ -49,10 +49,11 @@ def page_maps(image: UInt8[np.ndarray, "height width 3"]) -> Maps:
     sums = np.zeros((sides[0] // STRIDE, sides[1] // STRIDE, len(Maps._fields) + 1), "f")
     for row, column in product(*(range(0, count * step, step) for count in counts)):
         tile = padded[row * STRIDE :, column * STRIDE :][:TILE, :TILE]
-        maps = np.asarray(_tile_maps(detector_weights(), _head_weights(), tile))
-        sums[row : row + cells, column : column + cells] += np.dstack([maps * fade, fade])
+        if (tile != tile[0, 0]).any():
+            maps = np.asarray(_tile_maps(detector_weights(), _head_weights(), tile))
+            sums[row : row + cells, column : column + cells] += np.dstack([maps * fade, fade])
     sums = sums[: -(-image.shape[0] // STRIDE), : -(-image.shape[1] // STRIDE)]
-    return Maps(*np.ascontiguousarray(np.moveaxis(sums[..., :-1] / sums[..., -1:], -1, 0)))
+    return Maps(*np.ascontiguousarray(np.moveaxis(sums[..., :-1] / sums[..., -1:].clip(1), -1, 0)))
 
 
 def tiles_across(side: float) -> int:

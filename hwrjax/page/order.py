@@ -1,6 +1,6 @@
 """Reading order: columns one after another, tables row by row, and notes across the page last."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,27 +13,84 @@ _SAME_ROW, _ALIGNED, _OVERHANG = 0.5, 0.25, 0.5
 """In line heights too: two tolerances up and down, and how far a line may jut into a gutter."""
 _PARAGRAPH = 1.7
 """A step between rows, over the usual step, that starts a new region."""
-_GUTTERS_TRIED = 200
+_GUTTERS_TRIED, _MOST_SLOPE = 200, 0.2
+_NOTE, _FEWEST_LINES = 0.2, 3
+"""A turned block with a smaller share of the page's writing, or with fewer lines, is a note."""
+_RIGHTWARD = np.array([1.0, 0.0])
 
+Direction = Float[np.ndarray, " 2"]
 Places = Float[np.ndarray, "lines 3"]
 """Left, right and the baseline's level, in line heights, with the page's tilt undone."""
 Chosen = Int[np.ndarray, " chosen"]
 
 
-def in_reading_order(lines: list[Line]) -> list[Line]:
-    """The lines of a roughly upright page, each with the number of its region."""
-    level = [line for line in lines if line.direction[0] > 0.8]
-    regions = [[line] for line in lines if line.direction[0] <= 0.8]
-    if level:
-        along = np.sum([line.direction * line.length for line in level], axis=0)
-        along /= np.linalg.norm(along) * np.median([line.height for line in level])
-        down = along[::-1] * (-1, 1)
-        places = np.array(
-            [[*line.baseline[[0, -1]] @ along, line.baseline.mean(0) @ down] for line in level]
-        )
-        blocks = _regions(places, np.arange(len(level)))
-        regions = [[level[n] for n in block] for block in blocks] + regions
+def in_reading_order(
+    lines: list[Line], turned: Sequence[list[Line]] = (), along: Direction = _RIGHTWARD
+) -> list[Line]:
+    """A page's lines, which run roughly `along`, and its turned blocks', with regions numbered."""
+    along = along / np.linalg.norm(along)
+    level = [line for line in lines if line.direction @ along > 0.8]
+    blocks = [*turned, *([line] for line in lines if line.direction @ along <= 0.8)]
+    blocks = sorted(filter(None, [level, *blocks]), key=lambda block: -_writing(block))
+    # Of the blocks that are no mere notes, one that is upright in the scan says which way is up.
+    weighty = [block for block in blocks if _writing(block) >= _NOTE * _writing(blocks[0])]
+    main = max(weighty, key=lambda block: round(_direction(block)[0]) == 1, default=[])
+    regions = _block_regions(main) if main else []
+    for block in blocks:
+        if block is not main:
+            at = _place_of(block, regions, main)
+            regions[at:at] = _block_regions(block)
     return [line._replace(region=n) for n, region in enumerate(regions) for line in region]
+
+
+def _writing(lines: list[Line]) -> float:
+    return sum(line.length for line in lines)
+
+
+def _direction(lines: list[Line]) -> Direction:
+    along = np.sum([line.direction * line.length for line in lines], axis=0)
+    return along / np.linalg.norm(along)
+
+
+def _row_direction(lines: list[Line]) -> Direction:
+    """Short cells show no tilt of their own, but each lies in line with the next of its row."""
+    own = complex(*_direction(lines))
+    if np.mean([line.length / line.height for line in lines]) > _NUMBER:
+        return _direction(lines)
+    middles = np.array([complex(*line.baseline.mean(0)) for line in lines]) / own
+    steps = []
+    for middle in middles:
+        ahead = middles - middle
+        if len(ahead := ahead[abs(ahead.imag) < _MOST_SLOPE * ahead.real]):
+            steps.append(ahead[ahead.real.argmin()])
+    own *= np.exp(1j * np.median(np.angle(steps))) if len(steps) > len(lines) / 3 else 1
+    return np.array([own.real, own.imag])
+
+
+def _block_regions(lines: list[Line]) -> list[list[Line]]:
+    along = _row_direction(lines) / np.median([line.height for line in lines])
+    down = along[::-1] * (-1, 1)
+    places = np.array(
+        [[*line.baseline[[0, -1]] @ along, line.baseline.mean(0) @ down] for line in lines]
+    )
+    return [[lines[n] for n in region] for region in _regions(places, np.arange(len(lines)))]
+
+
+def _place_of(block: list[Line], regions: list[list[Line]], main: list[Line]) -> int:
+    """A note comes last. A larger block comes before the first region that follows it."""
+    if len(block) < _FEWEST_LINES or _writing(block) < _NOTE * _writing(main):
+        return len(regions)
+    x, y = _direction(main)
+
+    def bounds(lines: list[Line]) -> Float[np.ndarray, " 4"]:
+        points = np.vstack([line.baseline for line in lines]) @ [[x, -y], [y, x]]
+        return np.concatenate([points.min(0), points.max(0)])
+
+    _, top, right, bottom = bounds(block)
+    for number, (other_left, other_top, _, other_bottom) in enumerate(map(bounds, regions)):
+        if other_top > bottom or (other_left > right and other_bottom > top):
+            return number
+    return len(regions)
 
 
 def _regions(places: Places, everything: Chosen) -> Iterator[list[int]]:

@@ -6,8 +6,11 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
-from hwrjax.page.lines import Line
-from hwrjax.page.maps import Maps
+from hwrjax.page.head import STRIDE
+from hwrjax.page.lines import Line, covered_by
+from hwrjax.page.lone_marks import lone_marks
+from hwrjax.page.maps import LINE_HEIGHT, Maps
+from hwrjax.page.rules import Rules, crossing
 
 _RIDGE, _SURE_RIDGE, _END, _TEXT = 0.22, 0.4, 0.1, 0.5
 """Thresholds on the maps."""
@@ -15,6 +18,8 @@ _SHORT = 0.15
 """What a short ridge must have on top. Holes, blots and stamps give short ones."""
 _NEAR, _FAR, _OFF_LINE = 2.0, 4.0, 0.3
 """In line heights: gaps that may be bridged, and the step up or down across one."""
+_IN_CELL = 1.0
+"""A gap that is bridged within a ruled cell, even where the cells above have one too."""
 _KNOT_SPACING, _SMOOTHING, _OVERHANG = 1.5, 1.5, 0.15
 """In line heights too."""
 
@@ -26,13 +31,16 @@ class _Ridge(NamedTuple):
     columns: Int[np.ndarray, " cells"]
 
 
-def trace_lines(maps: Maps) -> list[Line]:
+def trace_lines(maps: Maps, rules: Rules | None = None) -> list[Line]:
     """The lines of an upright page in no order, measured in cells."""
-    steep = _steep(maps)
-    ridges = [ridge for ridge in _ridges(maps) if steep[ridge].mean() < 0.5]
+    steep = steep_cells(maps)
+    ridges = [one for one in _ridges(maps) if steep[one].mean() < 0.5 or _is_cell(one, maps, rules)]
+    if rules:
+        ridges = [piece for ridge in ridges for piece in _cut_at_rules(ridge, rules)]
     # Scraps that happen to line up would pass for a column's edge, so the sure joins come first.
-    ridges = _joined(_joined(ridges, maps, only_sure=True), maps, only_sure=False)
-    lines = [_line_along(ridge, maps) for ridge in ridges if _is_writing(ridge, maps)]
+    ridges = _joined(_joined(ridges, maps, rules, only_sure=True), maps, rules, only_sure=False)
+    lines = [_line_along(ridge, maps, rules) for ridge in ridges if _is_writing(ridge, maps)]
+    lines += lone_marks(lines, maps, rules) if rules else []
     return lines + _unclaimed(maps, lines)
 
 
@@ -42,7 +50,7 @@ def directions(maps: Maps) -> Complex[np.ndarray, "rows columns"]:
     return (cv2.Scharr(smooth, -1, 0, 1) - 1j * cv2.Scharr(smooth, -1, 1, 0)) ** 2
 
 
-def _steep(maps: Maps) -> Bool[np.ndarray, "rows columns"]:
+def steep_cells(maps: Maps) -> Bool[np.ndarray, "rows columns"]:
     """Where writing runs across the page, on which the head marks only scraps."""
     tensor = directions(maps)
     level, slanted, strength = (
@@ -50,7 +58,7 @@ def _steep(maps: Maps) -> Bool[np.ndarray, "rows columns"]:
         for part in (tensor.real, tensor.imag, abs(tensor))
     )
     coherent = np.hypot(level, slanted)
-    return (coherent > 0.3 * strength) & (level < 0.4 * coherent)
+    return (coherent > 0.3 * strength) & (level < 0.7 * coherent)
 
 
 def _ridges(maps: Maps) -> list[_Ridge]:
@@ -67,7 +75,31 @@ def _ridges(maps: Maps) -> list[_Ridge]:
     return [_Ridge(rows[group], columns[group]) for group in groups if len(group) > 1]
 
 
-def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge]:
+def _is_cell(ridge: _Ridge, maps: Maps, rules: Rules | None) -> bool:
+    """To the detector, a column of short cells looks like a line that runs down the page."""
+    in_table = rules is not None and rules.in_table(ridge.rows[0], ridge.columns.mean())
+    is_word = np.ptp(ridge.columns) > 1.3 * np.median(maps.ascent[ridge] + maps.descent[ridge])
+    return (in_table or is_word) and maps.baseline[ridge].mean() > _SURE_RIDGE
+
+
+def _runs_over(rules: Rules, row: float, rule: float, left: float, right: float) -> bool:
+    """Whether writing between these columns spills a little over a rule, and so is one line."""
+    is_little = min(rule - left, right - rule) * STRIDE < _FAR * LINE_HEIGHT
+    return is_little and rules.is_touched(row, rule)
+
+
+def _cut_at_rules(ridge: _Ridge, rules: Rules) -> list[_Ridge]:
+    rows, columns = ridge
+    crossed = crossing(rules.parting, float(np.median(rows)), columns[0], columns[-1])
+    ends = columns[0], columns[-1]
+    edges = [x for x in crossed if not _runs_over(rules, np.interp(x, columns, rows), x, *ends)]
+    pieces = np.split(np.array(ridge), np.searchsorted(columns, edges), axis=1)
+    return [_Ridge(*piece) for piece in pieces if piece.shape[1] > 1]
+
+
+def _joined(
+    ridges: list[_Ridge], maps: Maps, rules: Rules | None, *, only_sure: bool
+) -> list[_Ridge]:
     """Chain each fragment to the nearest that carries it on."""
     if not ridges:
         return []
@@ -79,13 +111,13 @@ def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge
     def spanning(a: int, b: int) -> Bool[np.ndarray, " ridges"]:
         return (lefts < rights[a] - heights[a]) & (rights > lefts[b] + heights[a])
 
-    def is_gutter(a: int, b: int) -> bool:
+    def is_gutter(a: int, b: int, by_chance: int = 1) -> bool:
         """Whether many lines nearby start where `b` does or stop where `a` does."""
         near = abs(starts - starts[b]) / heights[b]
         near = (near > 0.5) & (near < 8) & (rights - lefts > 0.5 * heights)
         edges = (abs(lefts - lefts[b]), abs(rights - rights[a]))
         aligned = max((near & (edge < 0.4 * heights[b])).sum() for edge in edges)
-        return aligned > max(1, (near & spanning(a, b)).sum() / 2)
+        return aligned > max(by_chance, (near & spanning(a, b)).sum() / 2)
 
     def is_spanned(a: int, b: int) -> bool:
         """Whether the lines on both sides run across this gap, as within a paragraph."""
@@ -104,8 +136,18 @@ def _joined(ridges: list[_Ridge], maps: Maps, *, only_sure: bool) -> list[_Ridge
             low, high = sorted((round(stops[a]), round(starts[b])))
             left, right = sorted((rights[a], lefts[b]))
             end = maps.end[max(low - 1, 0) : high + 2, max(left - 1, 0) : right + 2].max()
-            if only_sure:
+            middles = (lefts[a] + rights[a]) / 2, (lefts[b] + rights[b]) / 2
+            inner = max(middles[0], left - height[b] / 2), min(middles[1], right + height[b] / 2)
+            if rules and len(edges := crossing(rules.parting, stops[a], *inner)):
+                linked = end < _END and all(
+                    _runs_over(rules, stops[a], x, lefts[a], rights[b]) for x in edges
+                )
+            elif only_sure:
                 linked = gaps[b] < _NEAR and end < _END
+            elif rules and gaps[b] < _IN_CELL and rules.in_table(stops[a], left):
+                is_guided = len(crossing(rules.guides, stops[a], *inner)) > 0
+                is_unbroken = rules.is_touched(stops[a], (left + right) / 2)
+                linked = is_guided or is_unbroken or not is_gutter(a, b, by_chance=4)
             elif is_gutter(a, b):
                 linked = end < _RIDGE and is_spanned(a, b)
             else:
@@ -134,7 +176,7 @@ def _is_writing(ridge: _Ridge, maps: Maps) -> bool:
     return width > 0.25 and strength + 0.3 * (text - 0.5) > _SURE_RIDGE + _SHORT / max(width, 1)
 
 
-def _line_along(ridge: _Ridge, maps: Maps) -> Line:
+def _line_along(ridge: _Ridge, maps: Maps, rules: Rules | None) -> Line:
     """A local linear fit, which follows a bend but no single letter."""
     rows, columns = ridge
     ascent, descent = float(np.median(maps.ascent[ridge])), float(np.median(maps.descent[ridge]))
@@ -147,9 +189,15 @@ def _line_along(ridge: _Ridge, maps: Maps) -> Line:
         ahead = columns[end] + side * np.arange(0.4 * height, height).astype(int)
         is_free = (maps.baseline[rows[end]].take(ahead, mode="clip") < _RIDGE).all()
         is_long = np.ptp(columns) > _FAR * height
-        return columns[end] + side * (
+        reach = columns[end] + side * (
             0.5 + _OVERHANG * height * (2.5 if is_free and is_long else 1)
         )
+        # A rule that is left in the strip would be read as a 1.
+        inner = columns[end] - side * min(height / 3, np.ptp(columns) / 3)
+        for x in crossing(rules.parting, rows[end], *sorted((inner, reach))) if rules else ():
+            if rules and not rules.is_touched(rows[end], x, (side,)):
+                return x - side * 0.5
+        return reach
 
     left, right = beyond(int(columns.argmin()), -1), beyond(int(columns.argmax()), 1)
     knots = np.linspace(left, right, 2 + int((right - left) / (_KNOT_SPACING * height)))
@@ -165,9 +213,7 @@ def _line_along(ridge: _Ridge, maps: Maps) -> Line:
 
 def _unclaimed(maps: Maps, lines: list[Line]) -> list[Line]:
     """Text that the detector alone finds, such as a note written up the margin."""
-    claimed = np.zeros(maps.text.shape, np.uint8)
-    for line in lines:
-        cv2.fillPoly(claimed, [line.outline.round().astype(np.int32)], (1,))
+    claimed = covered_by(lines, maps.text.shape)
     count, labels, boxes, _ = cv2.connectedComponentsWithStats((maps.text > _TEXT).astype(np.uint8))
     areas = boxes[:, cv2.CC_STAT_AREA]
     shared, sure = (np.bincount(labels.ravel(), x.ravel(), count) for x in (claimed, maps.text))

@@ -1,0 +1,40 @@
+"""A page resized and turned, with what the networks see on it."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Float
+
+from hwrjax.io.images import Pixels
+from hwrjax.page.head import STRIDE
+from hwrjax.page.maps import Maps, page_maps
+
+FROM_CELLS = np.array([[STRIDE, 0, STRIDE / 2], [0, STRIDE, STRIDE / 2], [0, 0, 1]])
+
+
+class View(NamedTuple):
+    """RGB pixels, their maps, and the affine map from the maps' cells to the original's pixels."""
+
+    pixels: Pixels
+    maps: Maps
+    back: Float[np.ndarray, "2 3"]
+
+
+def look_at(pixels: Pixels, scale: float = 1, angle: float = 0) -> View:
+    """The angle is in degrees, anticlockwise."""
+    size = np.array(pixels.shape[1::-1])
+    resized = np.maximum(np.rint(size * scale), 1).astype(int)
+    method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+    view = cv2.resize(pixels, resized.tolist(), interpolation=method)
+    view = cv2.cvtColor(view, cv2.COLOR_GRAY2RGB) if view.ndim == 2 else view
+    move = cv2.getRotationMatrix2D((0, 0), angle, 1)
+    turned = np.rint(abs(move[:, :2]) @ resized).astype(int)
+    move[:, 2] = (turned - 1) / 2 - move[:, :2] @ (resized - 1) / 2
+    if angle % 90:
+        paper = np.median(view[::8, ::8], axis=(0, 1)).tolist()
+        view = cv2.warpAffine(view, move, turned.tolist(), borderValue=paper)
+    else:
+        view = np.ascontiguousarray(np.rot90(view, round(angle / 90)))
+    move[:, :2] *= resized / size
+    return View(view, page_maps(view), cv2.invertAffineTransform(move) @ FROM_CELLS)
