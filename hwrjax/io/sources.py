@@ -49,6 +49,12 @@ class Picture(NamedTuple):
     turn_back: Float[np.ndarray, "2 3"] | None = None
     """For a region that was turned or a fax that was stretched, the map that undoes this."""
 
+    @property
+    def file_scale(self) -> tuple[float, float]:
+        """For a whole page, the file's pixels to one of these, across and down."""
+        across, down = (1, 1) if self.turn_back is None else self.turn_back.diagonal().tolist()
+        return across, down
+
     def place(self, boxes: Int[np.ndarray, "boxes 4"]) -> Int[np.ndarray, "boxes 4"]:
         """Boxes on these pixels as boxes on the user's image. An empty one stays empty."""
         if self.turn_back is not None:

@@ -47,7 +47,8 @@ def _upright_view(pixels: Pixels) -> View:
     scale, angle, flipped = min(_FIRST_SIDE / side, 1.5, largest), 0.0, False
     view = look_at(pixels, scale)
     if abs(tilt := _tilt(view.maps)) > _MOST_TILT and _may_turn(view, tilt):
-        view = look_at(pixels, scale, angle := tilt)
+        turned = look_at(pixels, scale, tilt)
+        view, angle = (turned, tilt) if _has_words(turned.maps) else (view, angle)
     for _ in range(_MOST_LOOKS - 2):
         if not flipped and _upside_down(view.maps) > _UPSIDE_DOWN:
             # The head doubts some upright writing too, but doubts it more when it is turned.
@@ -87,6 +88,12 @@ def _tilt(maps: Maps) -> float:
 def _may_turn(view: View, angle: float) -> bool:
     """A scroll on the slant would need a huge canvas."""
     return not angle % 90 or max(view.pixels.shape) < _LONGEST_SIDE
+
+
+def _has_words(maps: Maps) -> bool:
+    """Lone digits are taller than wide, and so pass for lines on their side."""
+    lengths = np.array([line.length / line.height for line in trace_lines(maps)])
+    return bool(lengths[lengths > 2].sum() > 0.25 * lengths.sum())
 
 
 def _upside_down(maps: Maps) -> float:

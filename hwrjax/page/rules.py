@@ -106,7 +106,7 @@ def _trace(upright: Darkness, rows: int) -> tuple[Columns, Float[np.ndarray, " r
     is_rule = (upright > _FAINTEST) & (upright > beside)
     count, labels = cv2.connectedComponents(is_rule.astype(np.uint8))
     ys, xs = np.nonzero(labels)
-    cells, darkness = (labels[ys, xs] - 1, ys // STRIDE), upright[ys, xs].astype("f")
+    cells, darkness = (labels[ys, xs].astype(int) - 1, ys // STRIDE), upright[ys, xs].astype("f")
     sums, counts, darkest = np.zeros((3, count - 1, rows), "f")
     np.maximum.at(darkest, cells, darkness)
     is_core = (darkness > 0.8 * darkest[cells]).astype("f")

@@ -1,6 +1,6 @@
 """From pages to their lines, as sources that any reader takes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,22 +8,23 @@ import numpy as np
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.cache import cache_path, load_cached, store_cached
 from hwrjax.io.images import Pixels
-from hwrjax.io.sources import Source, failed_source
+from hwrjax.io.sources import Picture, Source, failed_source
 from hwrjax.page.finder import find_lines
 from hwrjax.page.lines import Line
-from hwrjax.page.strips import cut_strip
+from hwrjax.page.strips import cut_strip, in_file
 
 
 def line_sources(pages: Iterable[Source]) -> Iterator[Source]:
     """Lazily, each line of each page, in reading order. A bad page gives one source that fails."""
     for page in pages:
         try:
-            pixels = page.load().pixels
-            lines = _cached_lines(page.name, pixels)
+            picture = page.load()
+            lines = _cached_lines(page.name, picture.pixels)
         except HwrjaxError as error:
             yield failed_source(page.name, error)
         else:
-            yield from sources_along(page.name, pixels, lines)
+            for name, cut in sources_along(page.name, picture.pixels, lines):
+                yield Source(name, partial(_in_file, cut, picture.file_scale))
 
 
 def sources_along(name: str, pixels: Pixels, lines: list[Line]) -> list[Source]:
@@ -39,6 +40,10 @@ def sources_along(name: str, pixels: Pixels, lines: list[Line]) -> list[Source]:
 def line_id(number: int) -> str:
     """What a line is called in every format."""
     return f"l{number + 1}"
+
+
+def _in_file(cut: Callable[[], Picture], scale: tuple[float, float]) -> Picture:
+    return in_file(cut(), scale)
 
 
 def _cached_lines(name: str, pixels: Pixels) -> list[Line]:

@@ -35,6 +35,11 @@ def cut_strip(page: Pixels, line: Line) -> Picture:
     return Picture(strip, outline=outline)
 
 
+def in_file(strip: Picture, scale: tuple[float, float]) -> Picture:
+    """A strip whose outline lies on the file's own pixels, where the page was stretched."""
+    return strip if strip.outline is None else strip._replace(outline=strip.outline * scale)
+
+
 def box_on_page(box: Box, picture: Picture) -> Box:
     """The page's box around a box of a strip. Other pictures' boxes are there already."""
     if picture.outline is None:

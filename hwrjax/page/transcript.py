@@ -12,7 +12,7 @@ from hwrjax.io.page_images import Points
 from hwrjax.io.sources import Picture
 from hwrjax.page.lines import Line
 from hwrjax.page.retyping import retyped
-from hwrjax.page.strips import box_on_page, corners_on_page
+from hwrjax.page.strips import box_on_page, corners_on_page, in_file
 from hwrjax.results import Character, Polygon, Reading, Word
 from hwrjax.words import words_of
 
@@ -71,6 +71,8 @@ class Transcript(NamedTuple):
     pixels: Pixels
     lines: list[ReadLine]
     error: str | None = None
+    file_scale: tuple[float, float] = (1, 1)
+    """The file's pixels to one of these, across and down. Only a fax's differ."""
 
     @property
     def size(self) -> tuple[int, int]:
@@ -105,16 +107,18 @@ class Transcript(NamedTuple):
         return tuple(map(tuple, np.clip(points.round(), 0, self.size).astype(int).tolist()))
 
     def result(self) -> Page:
-        """What a user gets, with every box in the page's pixels."""
+        """What a user gets, with every box in the file's pixels."""
         lines = tuple(map(self._placed, self.lines))
         return Page(input=self.name, lines=lines, text=self.text, error=self.error)
 
     def _placed(self, one: ReadLine) -> Reading:
+        strip = in_file(one.strip, self.file_scale)
+        width, height = np.rint(np.multiply(self.size, self.file_scale)).astype(int).tolist()
+
         def moved(part: Boxed) -> Boxed:
             if part.box is None:
                 return part
-            left, top, right, bottom = box_on_page(part.box, one.strip)
-            width, height = self.size
+            left, top, right, bottom = box_on_page(part.box, strip)
             box = min(left, width - 1), min(top, height - 1), min(right, width), min(bottom, height)
             return replace(part, box=box)
 
@@ -122,4 +126,5 @@ class Transcript(NamedTuple):
             replace(h, characters=tuple(map(moved, h.characters)), words=tuple(map(moved, h.words)))
             for h in one.reading.hypotheses
         )
-        return replace(one.reading, hypotheses=hypotheses, polygon=self.inside(one.line.outline))
+        polygon = self.inside(np.minimum(one.line.outline * self.file_scale, (width, height)))
+        return replace(one.reading, hypotheses=hypotheses, polygon=polygon)

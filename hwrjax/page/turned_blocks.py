@@ -90,13 +90,21 @@ def _turned(view: View, window: tuple[slice, slice], angle: float) -> View:
 
 def _upside_down_block(turned: View, page: View) -> list[Line]:
     """The page's own way is the likelier, above all for a single line."""
-    gains = [(line, gain) for line, gain in _gains(turned, page) if gain > 1]
-    bar = _SURELY * (1.6 if len(gains) == 1 else 1)
-    return [line for line, _ in gains] if _mean(gains) > bar else []
+    gains = list(_gains(turned, page))
+    better = [(line, gain) for line, gain in gains if gain > 1]
+    if _mean(better) <= _SURELY * (1.6 if len(better) == 1 else 1):
+        return []
+    # A line that lies between the others goes with them, unless it is clearly worse so.
+    hull = cv2.convexHull(np.vstack([line.outline for line, _ in better]).astype("f"))
+    return [
+        line
+        for line, gain in gains
+        if gain > -_CLEARLY and cv2.pointPolygonTest(hull, line.outline.mean(0).tolist(), False) > 0
+    ]
 
 
 def _steep_block(one: View, other: View, area: Area, own: list[Line]) -> list[Line]:
-    """A column of short cells looks like one line on its side, but like no more than one."""
+    """Where the page has lines of its own, they may be a column of cells that looks like one."""
     near = _grown(area, _HEIGHT)
     ways = (
         [(line, gain) for line, gain in _gains(*views) if _share_in(near, line) > 0.5]
@@ -105,9 +113,8 @@ def _steep_block(one: View, other: View, area: Area, own: list[Line]) -> list[Li
     gains = max(ways, key=lambda gains: sum(gain * _writing([line]) for line, gain in gains))
     lines = [line for line, _ in gains]
     is_paragraph = sum(line.length > _PROSE * line.height for line in lines) > 2
-    is_vacant = (
-        covered_by([line for line in own if line.direction[0] > 0.9], area.shape)[area].mean() < 0.4
-    )
+    level = covered_by([line for line in own if line.direction[0] > 0.9], area.shape)
+    is_vacant = level[area].mean() < 0.4
     return lines if _mean(gains) > (0 if is_paragraph or is_vacant else _CLEARLY) else []
 
 

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -138,12 +140,14 @@ def _read_page(
     try:
         if name.lower().endswith(".xml"):
             raise HwrjaxError(f"{name}: has its lines already. Give its image, or drop --page.")
-        pixels = source.load().pixels
+        picture, found = source.load(), []
+        pixels = picture.pixels
         if earlier := folder.recall(name, pixels) if folder else None:
             lines = [EditedLine(one.line, one.edit) for one in earlier.lines]
         else:
             lines = folder.edited_lines(name, pixels) if folder else []
-            lines = lines or [EditedLine(line) for line in find_lines(pixels, name)]
+            found = [] if lines else find_lines(pixels, name)
+            lines = lines or [EditedLine(line) for line in found]
     except HwrjaxError as error:
         return Transcript(name, _BLANK_LEAF, [], str(error))
     lines = corrections.mend(name, pixels, lines) if corrections else lines
@@ -151,7 +155,26 @@ def _read_page(
         return earlier
     known = {place_of(one.line): one for one in earlier.lines} if earlier else {}
     strips = sources_along(name, pixels, [one.line for one in lines])
-    return Transcript(name, pixels, list(_read_lines(reader, lines, strips, known)))
+    read = list(_read_lines(reader, lines, strips, known))
+    # An order that was stored, or that a person gave, stays.
+    as_found = [place_of(one.line) for one in lines] == list(map(place_of, found))
+    ordered = _in_turned_order(read) if as_found else [one for one, _ in read]
+    return Transcript(name, pixels, ordered, file_scale=picture.file_scale)
+
+
+def _in_turned_order(read: list[tuple[ReadLine, bool]]) -> list[ReadLine]:
+    """The finder cannot tell which way up some hands lie, but the reader then turns each line."""
+    ordered = []
+    for is_turned, group in groupby(read, itemgetter(1)):
+        run = [one for one, _ in group]
+        ordered += run[::-1] if is_turned else run
+    return [
+        one._replace(
+            line=one.line._replace(region=place.line.region),
+            reading=replace(one.reading, input=place.reading.input),
+        )
+        for one, (place, _) in zip(ordered, read, strict=True)
+    ]
 
 
 def _read_lines(
@@ -159,16 +182,20 @@ def _read_lines(
     lines: list[EditedLine],
     strips: list[Source],
     known: dict[tuple[int, ...], ReadLine],
-) -> Iterator[ReadLine]:
-    """A line that a person drew is read too, which tells where the words that they typed lie."""
+) -> Iterator[tuple[ReadLine, bool]]:
+    """Each line, and whether it was turned to be read.
+
+    A line that a person drew is read too, which tells where the words that they typed lie.
+    """
     recalled = [known.get(place_of(one.line)) for one in lines]
     fresh = list(reader.stream(s for s, old in zip(strips, recalled, strict=True) if not old))
     for (line, edit), strip, old in zip(lines, strips, recalled, strict=True):
         if old:
-            yield ReadLine(line, old.strip, replace(old.reading, input=strip.name), edit)
+            yield ReadLine(line, old.strip, replace(old.reading, input=strip.name), edit), False
         else:
             reading, prepared = fresh.pop(0)
-            yield ReadLine(line, prepared.picture or strip.load(), reading, edit)
+            is_turned = bool(prepared.observation and prepared.observation.turns)
+            yield ReadLine(line, prepared.picture or strip.load(), reading, edit), is_turned
 
 
 def _contents(value: Any) -> Iterator[bytes]:

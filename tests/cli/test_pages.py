@@ -14,7 +14,7 @@ from hwrjax import read
 from hwrjax.reading import pages
 from hwrjax.reading.pages import read_pages, transcribe
 from tests.factories import TOWNS
-from tests.page.drawn import written
+from tests.page.drawn import transcript, written
 
 PAGE, CENTRES = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), height=44)
 TEXT = "".join(f"{town}\n" for town in TOWNS[:4])
@@ -72,6 +72,23 @@ def test_an_interrupted_batch_goes_on_and_its_files_agree(scan, cli, towns_file,
         0,
         0.25,
     )
+
+
+def test_a_faxs_boxes_are_in_its_own_pixels(tmp_path, neural, towns):
+    Image.fromarray(PAGE).resize((320, 160)).save(path := tmp_path / "fax.tif", dpi=(200, 100))
+    (page,) = read_pages(path, neural, towns)
+    assert page.text == TEXT
+    for line, (x, y) in zip(page.lines, CENTRES, strict=True):
+        boxes = np.reshape([one.box for one in line.hypotheses[0].characters], (-1, 2))
+        assert boxes.mean(0) == pytest.approx((x, y / 2), abs=12)
+        assert cv2.pointPolygonTest(np.array(line.polygon), (x, y / 2), False) > 0
+
+
+def test_lines_that_the_reader_turned_come_in_their_own_order():
+    lines = transcript(["one", "four", "three", "two", "five"]).lines
+    ordered = pages._in_turned_order([(one, 0 < n < 4) for n, one in enumerate(lines)])
+    assert [one.reading.text for one in ordered] == ["one", "two", "three", "four", "five"]
+    assert [one.reading.input for one in ordered] == [one.reading.input for one in lines]
 
 
 def test_the_python_twins(tmp_path, neural, towns):

@@ -49,6 +49,32 @@ def test_lines_come_in_order_however_the_page_is_turned(degrees):
     assert min(line.direction @ turn[:, 0] for line in lines) > 0.98
 
 
+def test_a_scroll_loses_no_line():
+    places = [(n + 1, 40, top + 44 * n) for top in (30, 4400, 8800) for n in range(3)]
+    page, centres = written(places, (320, 9000))
+    assert_one_line_each(find_lines(page), centres)
+
+
+def test_each_digit_in_a_ruled_table_is_a_line():
+    page, centres = np.full((330, 480), 255, np.uint8), []
+    for number, digit in enumerate("81749116032571141907"):
+        x, y = 20 + 88 * (number % 5), 30 + 66 * (number // 5)
+        cv2.rectangle(page, (x, y), (x + 88, y + 66), 30, 2)
+        cv2.putText(page, digit, (x + 32, y + 46), cv2.FONT_HERSHEY_SCRIPT_SIMPLEX, 1.2, 0, 2)
+        centres.append((x + 42.0, y + 34.0))
+    assert_one_line_each(find_lines(page), centres)
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+def test_a_turned_block_is_read_in_its_own_order(turns):
+    page, centres = written([(n + 1, 40, 30 + 40 * n) for n in range(8)], (320, 360))
+    turn = cv2.getRotationMatrix2D((159.5, 159.5), 90 * turns, 1)
+    lines = find_lines(np.vstack([page, np.rot90(PAGE, turns)]))
+    turned = CENTRES @ turn[:, :2].T + turn[:, 2] + (0, 360)
+    assert_one_line_each(lines, np.vstack([centres, turned]))
+    assert min(line.direction @ turn[:, 0] for line in lines[8:]) > 0.95
+
+
 def test_a_bent_page_in_shadow():
     rows, columns = np.mgrid[:320, :320].astype("f")
     bent = cv2.remap(PAGE, columns, rows - 12 * np.sin(columns / 70), 1, borderValue=(255,) * 3)

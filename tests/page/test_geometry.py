@@ -10,6 +10,7 @@ from hwrjax.io.page_truth import TrueLine
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import Maps
 from hwrjax.page.order import in_reading_order
+from hwrjax.page.rules import find_rules
 from hwrjax.page.scoring import score_page, summarise_pages
 from hwrjax.page.strips import box_on_page, cut_strip
 from hwrjax.page.tracing import trace_lines
@@ -41,6 +42,59 @@ def test_a_note_up_the_margin_is_found_and_comes_last():
     maps.text[5:70, 8:12] = 1
     *body, note = in_reading_order(trace_lines(maps))
     assert len(body) == 2 and note.direction == pytest.approx([0, -1]) and note.length > 65
+
+
+def test_a_turned_slip_keeps_its_place_and_a_note_comes_last():
+    half = cv2.getRotationMatrix2D((200, 25), 180, 1)
+    slip = [line.moved(half) for line in column(0, 400, 0, 3)]
+    body = column(0, 400, 200, 6)
+    note = [line.moved(cv2.getRotationMatrix2D((0, 300), 90, 1)) for line in column(0, 99, 250, 2)]
+    expected = [line.baseline.tolist() for line in (*slip, *body, *note)]
+    # Whichever of the two slips the finder took for the page.
+    for own, other, along in ((body, slip, 1), (slip, body, -1)):
+        ordered = in_reading_order(own[::-1], [note[::-1], other[::-1]], np.array([along, 0.0]))
+        assert [line.baseline.tolist() for line in ordered] == expected
+
+
+def test_short_cells_on_a_tilted_page_come_row_by_row():
+    turn = cv2.getRotationMatrix2D((0, 0), 4, 1)
+    places = np.array([(90 * n, 30 * row, 1) for row in range(4) for n in range(5)]) @ turn.T
+    cells = [level_line(x, x + 15, y) for x, y in places]
+    assert np.allclose([line.baseline[0] for line in in_reading_order(cells[::-1])], places)
+
+
+def ruled(maps, shades, ink):
+    """The rules of a page with an upright line at each column of cells, and ink on stretches."""
+    pixels = np.full((320, 640, 3), 255, np.uint8)
+    for at, shade in shades.items():
+        pixels[:, 4 * at + 1 : 4 * at + 3] = shade
+    for row, left, right in ink:
+        pixels[4 * row - 12 : 4 * row, 4 * left : 4 * right : 3] = 0
+    return find_rules(pixels, maps, 0)
+
+
+ROWS = range(8, 80, 8)
+
+
+def test_a_cell_is_one_line_from_rule_to_rule_whatever_guides_the_pen():
+    pieces = [(row, *ends) for row in ROWS for ends in ((8, 48), (51, 68), (73, 110))]
+    maps = maps_of([(row, *ends) for row in ROWS for ends in ((8, 48), (51, 110))])
+    rules = ruled(maps, {4: 0, 49: 215, 70: 0, 114: 0}, pieces)
+    assert spans(trace_lines(maps, rules)) == [(row, size) for row in ROWS for size in (40, 60)]
+
+
+def test_squared_paper_parts_no_lines():
+    stretches = [(row, 10, 140) for row in ROWS]
+    maps = maps_of(stretches)
+    rules = ruled(maps, dict.fromkeys(range(4, 160, 9), 120), stretches)
+    assert not len(rules.parting) and len(trace_lines(maps, rules)) == len(ROWS)
+
+
+def test_two_pages_that_nearly_touch_are_parted_at_their_fold():
+    maps = maps_of([(row, 4, 156) for row in ROWS])
+    rules = ruled(maps, {}, [(row, *ends) for row in ROWS for ends in ((4, 78), (82, 156))])
+    lines = in_reading_order(trace_lines(maps, rules))
+    assert [line.baseline[0, 0] > 70 for line in lines] == [False] * 9 + [True] * 9
 
 
 def column(left, right, top, count, step=25):
