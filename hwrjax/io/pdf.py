@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import UInt8
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.pdf_contents import images_of, pixels_a_unit
+from hwrjax.io.pdf_contents import hide_icons, images_of, pixels_a_unit
 from hwrjax.io.pdf_structure import page_structure
 from hwrjax.io.text_files import unreadable
 
@@ -40,6 +40,7 @@ def render_pdf_page(path: Path, number: int) -> UInt8[np.ndarray, "height width 
             with closing(document[number]) as page:
                 # PDFium rounds sizes up, which would add a row to a scan of exactly this size.
                 scale = pixels_a_unit(page, page_structure(path, number), name) * (1 - 1e-6)
+                hide_icons(page)
                 pixels = page.render(scale, rev_byteorder=True).to_numpy()[..., :3].copy()
                 if pixels.min() == pixels.max() and not all(map(_decodes, images_of(page))):
                     raise PdfiumError("its image does not decode")

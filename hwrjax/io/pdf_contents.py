@@ -63,6 +63,15 @@ def typed_boxes(page: Any) -> Float[np.ndarray, "characters 4"]:
     return np.reshape(boxes, (-1, 4))
 
 
+def hide_icons(page: Any) -> None:
+    """A comment's or an attachment's icon would be read as a letter. The file is not changed."""
+    from pypdfium2 import raw
+
+    for annotation, kind in _annotations(page):
+        if kind in (raw.FPDF_ANNOT_TEXT, raw.FPDF_ANNOT_FILEATTACHMENT):
+            raw.FPDFAnnot_SetFlags(annotation, raw.FPDF_ANNOT_FLAG_HIDDEN)
+
+
 def images_of(page: Any) -> Iterator[Any]:
     """Those inside form XObjects too."""
     return filter(_is_image, _visible_parts(page))
@@ -91,13 +100,18 @@ def _has_visible_annotation(page: Any) -> bool:
     """A tablet may keep its ink in annotations."""
     from pypdfium2 import raw
 
+    return bool(
+        {kind for _, kind in _annotations(page)} - {raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP}
+    )
+
+
+def _annotations(page: Any) -> Iterator[tuple[Any, int]]:
+    from pypdfium2 import raw
+
     for index in range(raw.FPDFPage_GetAnnotCount(page)):
         annotation = raw.FPDFPage_GetAnnot(page, index)
-        kind = raw.FPDFAnnot_GetSubtype(annotation)
+        yield annotation, raw.FPDFAnnot_GetSubtype(annotation)
         raw.FPDFPage_CloseAnnot(annotation)
-        if kind not in (raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP):
-            return True
-    return False
 
 
 def _density_and_area(image: Any, structure: Structure, name: str) -> tuple[float, float]:

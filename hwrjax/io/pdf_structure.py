@@ -1,11 +1,12 @@
 """What PDFium does not tell about a page, through pypdf: its unit of length and its masks."""
 
 import logging
+import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 Size = tuple[int, int]
 
@@ -20,6 +21,15 @@ class Structure(NamedTuple):
     masked: tuple[tuple[Size, Size], ...] = ()
 
 
+@contextmanager
+def parsed(file: BinaryIO) -> Iterator[Any]:
+    """pypdf's reader. By default it refuses streams that are as large as a fine scan."""
+    from pypdf import PdfReader, apply_configuration
+
+    with apply_configuration(maximum_declared_stream_length=file.seek(0, os.SEEK_END)):
+        yield PdfReader(file)
+
+
 def page_structure(path: Path, number: int) -> Structure:
     """That of a plain page, if pypdf cannot parse this one."""
     status = path.stat()
@@ -31,12 +41,9 @@ def page_structure(path: Path, number: int) -> Structure:
 @lru_cache(maxsize=4)
 def _structures(path: Path, *version: int) -> dict[int, Structure]:
     """All at once, since finding any page means listing them all."""
-    from pypdf import PdfReader
-
     found = {}
     # On a damaged file pypdf raises errors of every kind, where PDFium may still render.
-    with suppress(Exception), path.open("rb") as file:
-        reader = PdfReader(file)
+    with suppress(Exception), path.open("rb") as file, parsed(file) as reader:
         for number, page in enumerate(reader.pages):
             with suppress(Exception):
                 unit = float(page.user_unit)

@@ -12,6 +12,7 @@ import numpy as np
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.pdf import is_pdf, open_pdf
 from hwrjax.io.pdf_contents import typed_boxes
+from hwrjax.io.pdf_structure import parsed
 from hwrjax.io.sources import file_and_page
 from hwrjax.output.pdf_scans import Scan, scan_of
 from hwrjax.output.pdf_text import FONT, Placement, TextLayer, is_typed, placed_lines
@@ -107,14 +108,13 @@ def _upright_rotation(page: Transcript) -> int:
 
 def _copy(path: Path, *, repair: bool) -> Any:
     """All of a document, in a pypdf writer."""
-    from pypdf import PdfReader, PdfWriter
+    from pypdf import PdfWriter
 
     with open_pdf(path) as document:
         pages, repaired = len(document), io.BytesIO()
         if repair:
             document.save(repaired)
-    with repaired if repair else path.open("rb") as file:
-        reader = PdfReader(file)
+    with repaired if repair else path.open("rb") as file, parsed(file) as reader:
         writer = PdfWriter(clone_from=reader)
         writer.pdf_header = reader.pdf_header
     if len(writer.pages) != pages:

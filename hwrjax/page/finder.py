@@ -1,5 +1,6 @@
 """Find the lines of a page: look once, then again with the page upright and at the right size."""
 
+import cv2
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
@@ -46,9 +47,9 @@ def _upright_view(pixels: Pixels) -> View:
     largest = min(_LONGEST_SIDE / side, (_MOST_PIXELS / long / max(short, TILE)) ** 0.5)
     scale, angle, flipped = min(_FIRST_SIDE / side, 1.5, largest), 0.0, False
     view = look_at(pixels, scale)
-    if abs(tilt := _tilt(view.maps)) > _MOST_TILT and _may_turn(view, tilt):
-        turned = look_at(pixels, scale, tilt)
-        view, angle = (turned, tilt) if _has_words(turned.maps) else (view, angle)
+    tilt = _tilt(view.maps)
+    if abs(tilt) > _MOST_TILT and _has_words(view.maps) and _may_turn(view, tilt):
+        view = look_at(pixels, scale, angle := tilt)
     for _ in range(_MOST_LOOKS - 2):
         if not flipped and _upside_down(view.maps) > _UPSIDE_DOWN:
             # The head doubts some upright writing too, but doubts it more when it is turned.
@@ -92,8 +93,11 @@ def _may_turn(view: View, angle: float) -> bool:
 
 def _has_words(maps: Maps) -> bool:
     """Lone digits are taller than wide, and so pass for lines on their side."""
-    lengths = np.array([line.length / line.height for line in trace_lines(maps)])
-    return bool(lengths[lengths > 2].sum() > 0.25 * lengths.sum())
+    text = (maps.text > 0.5).astype(np.uint8)
+    blobs = cv2.findContours(text, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    short, long = np.sort(np.reshape([cv2.minAreaRect(one)[1] for one in blobs], (-1, 2))).T + 1
+    is_word = (long > 2.5 * short) | (long > 4 * LINE_HEIGHT / STRIDE)
+    return bool((short * long) @ is_word >= 0.25 * short @ long)
 
 
 def _upside_down(maps: Maps) -> float:

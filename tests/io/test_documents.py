@@ -103,6 +103,11 @@ def test_a_pdf_is_rendered_as_finely_as_what_is_on_it(tmp_path, name):
     assert images.read_image(path).shape == (dpi, 2 * dpi, 3)
 
 
+def test_a_comments_icon_is_no_writing(tmp_path):
+    comment = {"/Subtype": "/Text", "/Rect": [10, 10, 30, 30], "/Contents": b"Check"}
+    assert images.read_image(one_page(tmp_path / "a.pdf", "", Annots=[comment])).min() == 255
+
+
 def test_an_endless_page_keeps_its_resolution(tmp_path):
     path = one_page(tmp_path / "a.pdf", INK, size=(72, 3600))
     assert images.read_image(path).shape == (10_000, 200, 3)

@@ -7,7 +7,7 @@ import numpy as np
 import pypdfium2
 import pytest
 from PIL import ExifTags, Image
-from pypdf import PdfReader
+from pypdf import PdfReader, apply_configuration
 from pypdf.annotations import Text
 
 from hwrjax import HwrjaxWarning
@@ -95,6 +95,12 @@ def test_a_pdf_with_restrictions_gets_text_and_a_warning(tmp_path):
 
     path = one_page(tmp_path / "a.pdf", SCAN, DRAWN, (400, 130), edit)
     with pytest.warns(HwrjaxWarning, match="restricts its use"):
+        assert words(searchable(path)) == ["110011", "by", "hand"]
+
+
+def test_a_scan_beyond_the_librarys_own_limit_gets_text(tmp_path):
+    path = one_page(tmp_path / "a.pdf", SCAN, DRAWN, (400, 130))
+    with apply_configuration(maximum_declared_stream_length=10):
         assert words(searchable(path)) == ["110011", "by", "hand"]
 
 
