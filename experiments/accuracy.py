@@ -12,20 +12,35 @@ from PIL import Image
 
 import hwrjax
 from experiments.harness.corpus import Corpus
-from experiments.harness.hands import manifest, word_list
+from experiments.harness.hands import examples, manifest, word_list
 from experiments.harness.study import Rate, Row, Study
+from experiments.harness.words import cut_lines, right_words
 from experiments.peers.ppocr import PpOcr
 from experiments.synthetic.paper import PAPERS, cropped
-from hwrjax import HwrjaxWarning, Model
+from hwrjax import HwrjaxWarning, Model, Pattern
 from hwrjax.first_level.substitutions import small_letters
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.metrics import character_error_rate, summarise
+from hwrjax.recipes.lines import Lines
 from hwrjax.runtime.compilation import use_compilation_cache
 from hwrjax.text import canonical
+from hwrjax.words import words_of
 
 _LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))
-_LINES = ("gnhk_lines", "copiste", "stanford", "poilus", "lectaurep")
+_LINES = (
+    "gnhk_lines",
+    "copiste",
+    "stanford",
+    "poilus",
+    "lectaurep",
+    "bentham",
+    "bundesrat",
+    "hooker",
+)
+_ENGLISH_LINES = ("gnhk_lines", "stanford", "bentham")
+_DOUBTFUL = 0.8
 _MAX_ERROR = 0.01
+_TABLES = ("lists", "absent", "lines", "short_words", "patterns", "doubts", "paper")
 
 
 class Measures:
@@ -82,15 +97,48 @@ class Measures:
         rows = []
         for name in _LINES:
             images, truths = _load(manifest(self._data, name, self._split))
-            readings = hwrjax.read(images, self._model, top=1)
-            texts = {"hwrjax": [canonical(one.text or "") for one in readings]}
-            if self._peer:
-                texts["PP-OCRv6"] = [canonical(self._peer.text(image)) for image in images]
+            texts = self._transcribed(images)
             numbers = [row for row, truth in enumerate(truths) if re.fullmatch(r"\d+", truth)]
             for label, chosen in ((name, range(len(truths))), (f"{name}, digits", numbers)):
                 if len(chosen) > 50:
                     errors = {key: _errors(own, truths, chosen) for key, own in texts.items()}
                     rows.append({"set": label, "rows": len(chosen)} | errors)
+        return rows
+
+    def short_words(self) -> list[Row]:
+        """Character errors on words of up to three letters, cut from lines with their margins."""
+        rows, reader = [], self._model.recogniser
+        assert isinstance(reader, Lines)
+        for name in _ENGLISH_LINES:
+            lines = examples(self._data, name, self._split, reader.front_end, 120)
+            cut = cut_lines(reader, [one.ink for one in lines], lines.texts, lines.names)
+            words = [(one.paper(a, b), one.text[a:b]) for one in cut for a, b in one.words()]
+            images, truths = map(list, zip(*(x for x in words if _is_short(x[1])), strict=True))
+            texts = self._transcribed(images)
+            errors = {key: _errors(own, truths, range(len(truths))) for key, own in texts.items()}
+            rows.append({"set": name, "words": len(truths)} | errors)
+        return rows
+
+    def patterns(self) -> list[Row]:
+        """The numbers of lectaurep under a pattern, at --max-error 0.01."""
+        cells = zip(*_load(manifest(self._data, "lectaurep", self._split)), strict=True)
+        images, truths = zip(*(cell for cell in cells if cell[1].isdigit()), strict=True)
+        readings = hwrjax.read(images, self._model, Pattern(r"\d{1,6}"), max_error=_MAX_ERROR)
+        ours, keys = summarise(readings, truths), ("top1", "accepted", "accepted_error")
+        return [{"cells": len(truths)} | {key: f"{ours[key]:.1%}" for key in keys}]
+
+    def doubts(self) -> list[Row]:
+        """The words that the review page marks as doubtful, with no lexicon."""
+        rows: list[Row] = []
+        for name in ("gnhk_lines", "copiste"):
+            images, truths = _load(manifest(self._data, name, self._split))
+            readings = hwrjax.read(images[:: self._every], self._model, top=1)
+            marked: dict[bool, list[bool]] = {True: [], False: []}
+            for reading, truth in zip(readings, truths[:: self._every], strict=True):
+                words = words_of(reading.hypotheses[0]) if reading.hypotheses else ()
+                for word, right in zip(words, right_words(reading.text or "", truth), strict=True):
+                    marked[right].append(word.confidence < _DOUBTFUL)
+            rows.append({"set": name, "wrong": Rate(marked[False]), "right": Rate(marked[True])})
         return rows
 
     def paper(self) -> list[Row]:
@@ -106,16 +154,23 @@ class Measures:
             rows.append({"paper": kind, "words": len(hits), "top-1": Rate(hits)})
         return rows
 
+    def _transcribed(self, images: list[np.ndarray]) -> dict[str, list[str]]:
+        readings = hwrjax.read(images, self._model, top=1)
+        texts = {"hwrjax": [canonical(one.text or "") for one in readings]}
+        if self._peer:
+            texts["PP-OCRv6"] = [canonical(self._peer.text(image)) for image in images]
+        return texts
+
 
 def main() -> None:
     """Print the tables, and keep them in results/accuracy.md."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["lists", "absent", "lines", "paper"])
+    parser.add_argument("tables", nargs="*", default=_TABLES)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--model", default="neural")
     parser.add_argument("--split", choices=("valid", "test"), default="test")
     parser.add_argument("--no-peer", action="store_true")
-    parser.add_argument("--every", type=int, default=1, help="thin out `absent` and `paper`")
+    parser.add_argument("--every", type=int, default=1, help="thin out `absent`, `doubts`, `paper`")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     use_compilation_cache()
@@ -134,6 +189,10 @@ def main() -> None:
 def _load(path: Path) -> tuple[list[np.ndarray], list[str]]:
     samples = read_ground_truth(path)
     return [one.source.load().pixels for one in samples], [canonical(one.text) for one in samples]
+
+
+def _is_short(word: str) -> bool:
+    return word.isalpha() and len(word) <= 3
 
 
 def _errors(texts: list[str], truths: list[str], rows: Sequence[int]) -> str:

@@ -2,36 +2,29 @@
 
 import argparse
 import pickle
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from experiments import finishing
-from experiments.curriculum import synthetic_lines
-from experiments.harness import hands
-from experiments.synthetic.words import Writer
+from experiments.curriculum import mixture
+from experiments.sources import TRAINED_ON, Sources, turns
 from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
-from hwrjax.image.lines import find_line
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import save_model
 from hwrjax.precision import reads_in_bfloat16
 from hwrjax.recipes.lines import Lines
 from hwrjax.training.fast import RATES, student_of
-from hwrjax.training.illegible import illegible
 from hwrjax.training.lessons import TaughtLine, lessons_of
 from hwrjax.training.line_descent import fit_lines
-from hwrjax.training.line_strips import Line
-from hwrjax.training.loading import load_examples
+from hwrjax.training.line_strips import DrawAnyLine
+from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.recutting import marks_of, some_words, spliced
 from hwrjax.training.run import TrainingRun
-
-Draw = Callable[[np.random.Generator], Line | TaughtLine]
 
 
 class Share(NamedTuple):
@@ -48,37 +41,28 @@ class Share(NamedTuple):
 
 MIX = {
     "dhsd": Share(9, 3700, 0.0, 0.15),
-    "gnhk_words": Share(19, 4300, 0.0, 0.15),
+    "gnhk_words": Share(14, 4300, 0.0, 0.15),
     "gnhk_lines": Share(7, 700, 0.2, 0.4),
     "stanford": Share(1.2, 160, 0.4, 0.2),
     "codeocr": Share(1.5, 300, 0.3, 0.3),
     "cremma20": Share(1, 180, 0.4, 0.2),
     "celestine": Share(0.8, 140, 0.4, 0.1),
-    "csafe": Share(8, 700, 0.25, 0.65),
-    "poilus": Share(15, 2400, 0.4, 0.05),
-    "lectaurep": Share(4, 2000, 0.3, 0.1),
+    "csafe": Share(4, 700, 0.25, 0.65),
+    "poilus": Share(11, 2400, 0.4, 0.05),
+    "lectaurep": Share(7, 5000, 0.3, 0.1),
     "lectaurep_mariages": Share(1, 250, 0.3),
     "cremma18": Share(2.5, 600, 0.3),
-    "cremma19": Share(6.5, 1200, 0.4),
+    "cremma19": Share(4, 1200, 0.4),
     "htromance": Share(1.5, 350, 0.3),
     "timeus": Share(1, 250, 0.3),
     "peraire": Share(3, 400, 0.4),
-    "synthetic": Share(17, 16000),
+    "bentham": Share(8, 1500, 0.4, 0.05),
+    "bundesrat": Share(4, 1000, 0.2),
 }
 STEPS = 10500
-CREDIT = (
-    "Taught by the neural model of hwrjax. Trained on DHSD, GNHK, CSAFE, CodeOCR, the French and "
-    "English sets of HTR-United and HTRomance, EMNIST, UJI Pen Characters, Pendigits and openly "
-    "licensed fonts. docs/models.md of hwrjax names their makers and licences."
-)
-_ILLEGIBLE_SHARE = 0.03
-
-
-class Source(NamedTuple):
-    """Lines, and who wrote each."""
-
-    lines: Sequence[Line | TaughtLine]
-    writers: Sequence[str]
+CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
+_UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 7, "illegible": 1.5}
+"""The shares of the sources that have an exact text, and go without lessons."""
 
 
 def main() -> None:
@@ -95,11 +79,14 @@ def main() -> None:
 
     teacher = load_model().recogniser
     assert isinstance(teacher, Lines)
-    draw = mixed({name: stored_source(name, teacher, arguments, work) for name in MIX})
+    sources = Sources(teacher, data, arguments.fonts, arguments.share, work)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
+    draws = [_recut(*_stored(name, teacher, sources, work), MIX[name]) for name in MIX]
+    draws += [sources[name] for name in _UNTAUGHT]
+    draw = mixture(draws, [*(one.columns for one in MIX.values()), *_UNTAUGHT.values()], run)
     student = fit_lines(
         student_of(teacher, run.seed),
-        draw,
+        with_non_answers(draw, teacher.framing),
         run,
         name="fast",
         steps=arguments.steps,
@@ -107,75 +94,39 @@ def main() -> None:
         whole=True,
         taught=True,
     )
-    model = finishing.with_rescorer(finishing.STUDENT, student, data, run)
-    outcomes = finishing.outcomes(finishing.STUDENT_VALID, model, data, run)
+    model = finishing.with_rescorer(student, sources, [*MIX, *_UNTAUGHT], data, run)
+    outcomes = finishing.outcomes(finishing.VALID, model, data, run)
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 
 
-def stored_source(name: str, teacher: Lines, arguments: argparse.Namespace, work: Path) -> Source:
-    """Real lines come with lessons. Synthetic ones have an exact text, and go without."""
-    path, random = work / f"{name}.pickle", np.random.default_rng(0)
+def _stored(
+    name: str, teacher: Lines, sources: Sources, work: Path
+) -> tuple[list[TaughtLine], list[str]]:
+    """Some of a set's lines with their lessons, and who wrote each."""
+    path = work / f"{name}.pickle"
     if not path.exists():
-        if name == "synthetic":
-            draw = synthetic_lines(
-                Writer(arguments.fonts, arguments.data / "glyphs"), arguments.share
-            )
-            source = Source([draw(random) for _ in range(MIX[name].rows)], [""] * MIX[name].rows)
-        else:
-            source = _taught(name, teacher, arguments.data, random)
+        samples, texts, writers = sources.rows(name)
+        weights, count = turns(writers), min(MIX[name].rows, len(samples))
+        rows = np.random.default_rng(0).choice(len(samples), count, False, weights / weights.sum())
+        inks = {
+            row: ink for row in rows if (ink := teacher.find_ink(samples[row].source.load()[0]))
+        }
+        lessons = lessons_of(teacher, (ink.pixels for ink in inks.values()), reads_in_bfloat16())
+        lines = [
+            TaughtLine.whole(ink.pixels, texts[row], lesson)
+            for (row, ink), lesson in zip(inks.items(), lessons, strict=True)
+        ]
         with atomic_write(path) as file:
-            pickle.dump(tuple(source), file)
-    return Source(*pickle.loads(path.read_bytes()))
+            pickle.dump((lines, [writers[row] for row in inks]), file)
+    return pickle.loads(path.read_bytes())
 
 
-def mixed(sources: dict[str, Source]) -> Draw:
-    """Draws from each source in the shares of `MIX`."""
-    draws = [_recut(sources[name], share) for name, share in MIX.items()]
-    random = np.random.default_rng(0)
-    widths = [np.mean([draw(random)[0].shape[1] for _ in range(200)]) for draw in draws]
-    bounds = np.cumsum(np.array([share.columns for share in MIX.values()]) / widths)
+def _recut(lines: Sequence[TaughtLine], writers: Sequence[str], share: Share) -> DrawAnyLine:
+    bounds = np.cumsum(turns(writers))
 
-    def legible(random: np.random.Generator) -> Line | TaughtLine:
-        return draws[bounds.searchsorted(random.uniform(0, bounds[-1]))](random)
-
-    spoiled = illegible(lambda random: legible(random)[:2])
-    return lambda random: (spoiled if random.random() < _ILLEGIBLE_SHARE else legible)(random)
-
-
-def _taught(name: str, teacher: Lines, data: Path, random: np.random.Generator) -> Source:
-    samples = read_ground_truth(hands.manifest(data, name, "train"))
-    writer_of = hands.writers_by_file(data, name, "train")
-    writers = [writer_of[Path(one.source.name).name] for one in samples]
-    weights = _turns(writers)
-    count = min(MIX[name].rows, len(samples))
-    rows = random.choice(len(samples), count, replace=False, p=weights / weights.sum())
-    found = load_examples([samples[row] for row in rows], front_end=find_line)[0]
-    examples = [one for one in found if set(one.text) <= set(LATIN)]
-    lessons = lessons_of(teacher, (one.ink.pixels for one in examples), reads_in_bfloat16())
-    return Source(
-        [
-            TaughtLine.whole(one.ink.pixels, one.text, lesson)
-            for one, lesson in zip(examples, lessons, strict=True)
-        ],
-        [writer_of[Path(one.name).name] for one in examples],
-    )
-
-
-def _turns(writers: Sequence[str]) -> np.ndarray:
-    """A writer with four times the lines gets twice the turns."""
-    counts = Counter(writers)
-    return np.array([counts[writer] ** -0.5 for writer in writers])
-
-
-def _recut(source: Source, share: Share) -> Draw:
-    bounds = np.cumsum(_turns(source.writers))
-
-    def draw(random: np.random.Generator) -> Line | TaughtLine:
-        line = source.lines[bounds.searchsorted(random.uniform(0, bounds[-1]))]
-        chance = random.random()
-        if chance >= share.words + share.splices or not isinstance(line, TaughtLine):
-            return line
-        if (marks := marks_of(line, LATIN)) is None:
+    def draw(random: np.random.Generator) -> TaughtLine:
+        line, chance = lines[bounds.searchsorted(random.uniform(0, bounds[-1]))], random.random()
+        if chance >= share.words + share.splices or (marks := marks_of(line, LATIN)) is None:
             return line
         return (some_words if chance < share.words else spliced)(line, marks, random)
 

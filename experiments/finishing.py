@@ -1,108 +1,124 @@
-"""From a stage's network to a whole model: its rescorer, and a confidence fitted on strangers."""
+"""From a network to a whole model: its rescorer, and a confidence fitted on unseen writing."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.harness.hands import cut_words, examples, word_list
-from hwrjax import Model
+from experiments.harness.hands import examples, word_list
+from experiments.harness.words import cut_words
+from experiments.sources import Sources
+from hwrjax import Lexicon, Model, Pattern
+from hwrjax.image.ink import Ink
 from hwrjax.lexicon.places import place_names
 from hwrjax.recipes.lines import Lines
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
-from hwrjax.training.nbest_lists import NBestReader, Outcomes, distorted, lexicon_with, outcomes_of
+from hwrjax.training.nbest_lists import (
+    NBestReader,
+    Outcomes,
+    distorted,
+    lexicon_with,
+    outcomes_of,
+    pattern_of,
+)
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.span_rescorer import WEIGHT, Contest, contests_of, fit_rescorer
+from hwrjax.training.span_rescorer import (
+    WEIGHT,
+    Contest,
+    contests_of,
+    fit_rescorer,
+    untrained_rescorer,
+)
 
 
 class Part(NamedTuple):
-    """Up to `rows` rows of a split, and the lexicon that they are read against.
+    """Up to `rows` rows of a split, and the grammar that they are read under.
 
-    Lines are cut into words for a lexicon. "places" stands for GeoNames' names.
+    That is a lexicon's file, or a regular expression that picks the words to read under a pattern
+    of their characters. For either, lines are cut into words.
     """
 
     name: str
     split: str
     rows: int
-    lexicon: str | None = None
+    grammar: str | None = None
+
+    @property
+    def field(self) -> str:
+        """The model's confidence for this kind of grammar."""
+        if self.grammar is None:
+            return "free_confidence"
+        return "confidence" if self.grammar.endswith((".txt", ".tsv")) else "pattern_confidence"
 
 
 _ENGLISH, _FRENCH = "en-counts.tsv", "fr-counts.tsv"
-CONTESTS = (
-    [
-        Part("dhsd", "train", 700, "places"),
-        Part("csafe", "train", 60, _ENGLISH),
-        Part("poilus", "train", 250, _FRENCH),
-    ],
-    [
-        Part("dhsd", "train", 1500, "places"),
-        Part("gnhk_words", "train", 5000, _ENGLISH),
-        Part("stanford", "train", 160, _ENGLISH),
-        Part("poilus", "train", 200, _FRENCH),
-    ],
-    [
-        Part("dhsd", "train", 1500, "places"),
-        Part("gnhk_words", "train", 4000, _ENGLISH),
-        Part("stanford", "train", 80, _ENGLISH),
-        Part("poilus", "train", 150, _FRENCH),
-    ],
-)
-"""For each stage and then the `STUDENT`, the training words whose rivals teach the rescorer."""
-STUDENT = 2
-STRANGERS = [
-    Part("stanford", "train", 160, _ENGLISH),
-    Part("codeocr", "train", 150, _ENGLISH),
-    Part("cremma20", "train", 60, _FRENCH),
-    Part("celestine", "train", 25, _FRENCH),
-    Part("dhsd", "valid", 461, "de-80k.txt"),
-    Part("stanford", "train", 80),
-    Part("codeocr", "train", 200),
-    Part("dhsd", "valid", 200),
-    Part("lectaurep", "valid", 200),
-]
-"""The first stage's model has seen none of these writers, and nothing of most of these sets."""
-GNHK = [Part("gnhk_words", "train", 800, _ENGLISH), Part("gnhk_words", "train", 400)]
-"""Strangers too, but kept out of the first stage's own confidence, which is tested on them."""
+_NUMBERS, _CODES = r"[\d ./,-]+", r"[A-Za-z\d]{1,5}"
+RESCORER_WORDS = {"dhsd": 900, "gnhk_words": 1500, "words": 2200, "stitched": 1200}
+"""How many training words of each source teach the rescorer, with their rivals in a list."""
+RESCORER_CELLS = {"lectaurep": 400, "codes": 400}
+"""The same under a pattern."""
 VALID = [
     Part("dhsd", "valid", 461, "de-80k.txt"),
     Part("gnhk_words", "valid-lower", 477, "en-80k.txt"),
-    Part("gnhk_lines", "valid", 74),
-    Part("lectaurep", "valid", 200),
-]
-STUDENT_VALID = [
-    *VALID,
     Part("stanford", "valid", 83, _ENGLISH),
-    Part("poilus", "valid", 80, _FRENCH),
-    Part("dhsd", "valid", 200),
+    Part("poilus", "valid", 50, _FRENCH),
+    Part("lectaurep", "valid", 693, _NUMBERS),
+    Part("gnhk_words", "valid", 572, _CODES),
+    Part("stanford", "valid", 83, _CODES),
+    Part("dhsd", "valid", 150),
     Part("gnhk_words", "valid", 300),
+    Part("gnhk_lines", "valid", 74),
+    Part("lectaurep", "valid", 150),
 ]
-"""The fast model learns from every set, so only validation writers are strangers to it."""
-_WORD_SETS = ("dhsd", "gnhk_words")
+"""No model has seen these writers."""
+HELD_OUT = [
+    Part("bentham", "train", 70, _ENGLISH),
+    Part("bentham", "train", 70, _CODES),
+    Part("bundesrat", "train", 50, _CODES),
+    Part("bentham", "train", 70),
+]
+"""The model of the stage `HELD_OUT_STAGE` has seen nothing of these collections."""
+HELD_OUT_STAGE = 1
+_WORD_SETS = ("dhsd", "gnhk_words", "lectaurep")
 _DISTORTION = 0.8
-_FORM_WEIGHT = 4
-"""So names on forms count about as much as all the strangers, who are far harder to read."""
 
 
-def with_rescorer(stage: int, recogniser: Lines, data: Path, run: TrainingRun) -> Model:
-    """A model with no confidence yet."""
-    contests = list(contests_for(CONTESTS[stage], recogniser, data, run))
-    rescorer = fit_rescorer(
-        recogniser.rescorer, recogniser.alphabet, contests, run, f"rescorer {stage}"
-    )
+def with_rescorer(
+    recogniser: Lines, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
+) -> Model:
+    """A model with no confidence yet. Its rescorer learns only from the named sources."""
+    contests = list(contests_for(recogniser, sources, names, data, run))
+    untrained = untrained_rescorer(recogniser.alphabet, run.seed)
+    rescorer = fit_rescorer(untrained, recogniser.alphabet, contests, run)
     return uncalibrated(recogniser.replace(rescorer=rescorer))
 
 
 def contests_for(
-    parts: Sequence[Part], recogniser: Lines, data: Path, run: TrainingRun
+    recogniser: Lines, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Iterator[Contest]:
     """The words are distorted, as the network gets its own training words too right."""
-    for part in parts:
-        words, reader = _reading(part, uncalibrated(recogniser), data, run)
-        worse = distorted(recogniser, words, run.random(part.name), _DISTORTION)
-        yield from contests_of(reader.with_inputs(worse, part.name))
+    random = run.random("rivals")
+
+    def drawn(counts: Mapping[str, int], kind: str) -> list[Example]:
+        words = [
+            word
+            for name, count in counts.items()
+            if name in names
+            for word in islice(_words(sources, name, kind, random), count)
+        ]
+        return distorted(recogniser, words, random, _DISTORTION)
+
+    words, cells = drawn(RESCORER_WORDS, r"\w+|.*[äöüß].*"), drawn(RESCORER_CELLS, r"\S*\d\S*")
+    rivals = [*word_list(data, _ENGLISH).entries, *word_list(data, _FRENCH).entries, *place_names()]
+    lexicon = lexicon_with((one.text for one in words), rivals)
+    for grammar, own in ((lexicon, words), (pattern_of([one.text for one in cells]), cells)):
+        reader = NBestReader(uncalibrated(recogniser), grammar, run.track)
+        yield from contests_of(reader.with_inputs(own, "rivals"))
 
 
 def outcomes(
@@ -111,26 +127,22 @@ def outcomes(
     """How the model fares on each part."""
     found = []
     for part in parts:
-        words, reader = _reading(part, model, data, run)
-        found.append(
-            (part, outcomes_of(reader(words, part.name), reader, words, run.random(part.name)))
-        )
+        words, grammar = words_of_part(part, model, data)
+        reader = NBestReader(model, grammar, run.track)
+        lists = reader(words, part.name)
+        found.append((part, outcomes_of(lists, reader, words, run.random(part.name))))
     return found
 
 
 def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Model:
-    """One confidence for reading with a lexicon, and one for reading with none."""
+    """One confidence for a lexicon, one for a pattern, and one for neither."""
 
-    def fitted(listed: bool) -> ConfidenceNetwork:
-        own = [
-            one._replace(weights=one.weights * (_FORM_WEIGHT if part.name == "dhsd" else 1))
-            for part, one in found
-            if bool(part.lexicon) == listed
-        ]
+    def fitted(field: str) -> ConfidenceNetwork:
+        own = [one for part, one in found if part.field == field]
         features, right, weights = map(np.concatenate, zip(*own, strict=True))
         return fit_confidence(features, right, weights)
 
-    return model.replace(confidence=fitted(True), free_confidence=fitted(False))
+    return model.replace(**{field: fitted(field) for field in {part.field for part, _ in found}})
 
 
 def uncalibrated(recogniser: Lines) -> Model:
@@ -139,17 +151,26 @@ def uncalibrated(recogniser: Lines) -> Model:
     return Model(recogniser, np.array(WEIGHT, np.float32), flat, None, None)  # type: ignore[arg-type]
 
 
-def _reading(
-    part: Part, model: Model, data: Path, run: TrainingRun
-) -> tuple[list[Example], NBestReader]:
-    rows = examples(data, part.name, part.split)
-    words = list(rows.pick(run.random("rows").permutation(len(rows))[: part.rows]))
-    if part.lexicon is None:
-        return words, NBestReader(model, None, run.track)
-    if part.name not in _WORD_SETS:
-        assert isinstance(model.recogniser, Lines)
-        words = list(cut_words(model.recogniser, words))
-    rivals = place_names() if part.lexicon == "places" else word_list(data, part.lexicon).entries
-    if part.name == "gnhk_words":
-        words = [one for one in words if one.text.isalpha()]
-    return words, NBestReader(model, lexicon_with((one.text for one in words), rivals), run.track)
+def words_of_part(
+    part: Part, model: Model, data: Path
+) -> tuple[list[Example], Lexicon | Pattern | None]:
+    """What to read, and under which grammar."""
+    assert isinstance(model.recogniser, Lines)
+    rows = examples(data, part.name, part.split, model.recogniser.front_end, part.rows)
+    if part.grammar is None:
+        return list(rows), None
+    words = list(rows if part.name in _WORD_SETS else cut_words(model.recogniser, rows))
+    if part.field == "pattern_confidence":
+        words = [one for one in words if re.fullmatch(part.grammar, one.text)]
+        return words, pattern_of([one.text for one in words])
+    words = [one for one in words if one.text.isalpha() or part.name == "dhsd"]
+    return words, lexicon_with((one.text for one in words), word_list(data, part.grammar).entries)
+
+
+def _words(
+    sources: Sources, name: str, kind: str, random: np.random.Generator
+) -> Iterator[Example]:
+    while True:
+        canvas, text = sources[name](random)
+        if re.fullmatch(kind, text):
+            yield Example(name, Ink(canvas, np.eye(3), canvas.shape[::-1]), text)

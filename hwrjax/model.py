@@ -4,6 +4,8 @@ from flax import struct
 from jaxtyping import Float
 
 from hwrjax.arrays import AnyArray
+from hwrjax.grammar.kinds import Grammar, Pattern
+from hwrjax.lexicon.words import Lexicon
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 
@@ -16,6 +18,8 @@ class Model(struct.PyTreeNode):
         bigram: Scaled log probabilities of each symbol after each, for reading with no lexicon.
         confidence: Gives the confidence when there is a lexicon.
         free_confidence: Gives it when there is none.
+        pattern_confidence: Gives it under a pattern, whose rivals are near twins. Older models
+            have none, and use that for a lexicon.
     """
 
     recogniser: Recogniser
@@ -23,8 +27,15 @@ class Model(struct.PyTreeNode):
     bigram: Float[AnyArray, "symbols+1 symbols+1"]
     confidence: ConfidenceNetwork
     free_confidence: ConfidenceNetwork
+    pattern_confidence: ConfidenceNetwork | None = None
 
     @property
     def alphabet(self) -> str:
         """The characters that the model knows."""
         return self.recogniser.alphabet
+
+    def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
+        """The network that judges readings under a grammar."""
+        if isinstance(grammar, Pattern):
+            return self.pattern_confidence or self.confidence
+        return self.confidence if isinstance(grammar, Lexicon) else self.free_confidence

@@ -23,7 +23,7 @@ class Character:
 
 @dataclass(frozen=True, kw_only=True)
 class Word:
-    """What stands between two spaces of running text, with its punctuation."""
+    """What stands between two spaces, with its punctuation."""
 
     text: str
     confidence: float
@@ -47,7 +47,7 @@ class Hypothesis:
     first_pass_score: float = 0.0
     """The score of the search, before rescoring."""
     words: tuple[Word, ...] = ()
-    """Only running text has them."""
+    """Those of running text, and of a line model's best hypothesis if it has several."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from hwrjax.results import Box, Character, Hypothesis, Word
 
 
 def words_of(hypothesis: Hypothesis) -> tuple[Word, ...]:
-    """Running text's own words. Those of any other share its doubt out by their lengths."""
+    """Its own words. If it has none, those of its text share its doubt out by their lengths."""
     if hypothesis.words:
         return hypothesis.words
     matches = list(re.finditer(r"\S+", hypothesis.text))

@@ -104,3 +104,9 @@ def alto_xml(body, size=(400, 200)):
         f'</Description><Layout><Page WIDTH="{size[0]}" HEIGHT="{size[1]}"><PrintSpace>'
         f'<TextBlock ID="kept">{body}</TextBlock></PrintSpace></Page></Layout></alto>'
     )
+
+
+def two_lines(upper, lower):
+    lines = [np.asarray(printed(text))[8:-8] for text in (upper, lower)]
+    width = max(line.shape[1] for line in lines)
+    return np.vstack([np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in lines])

@@ -1,6 +1,8 @@
 """Random text to write: prose, words of Europe's languages, numbers and signs."""
 
 import string
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,11 @@ _SHAPES = (
     *("#", "##", "###", "####", "#####", "#####", "######", "########", "## ## ## ##"),
     *("##/##/####", "##.##.####", "#/#/##", "####-##-##", "##:##", "###-####", "(###) ###"),
     *("#,###.##", "###,##", "$##.##", "£###", "## €", "##%", "#.#", "##A", "AA# #AA", "A-####"),
+)
+_CODES = (
+    *("#", "#", "##", "##", "###", "####", "#####", "0#########", "0# ## ## ## ##", "### ### ###"),
+    *("##/##/##", "##/##/####", "#.#.####", "##-##-####", "#/#", "##.##", "###.##", "# ###,##"),
+    *("a#", "a#", "A#", "Aa#", "Aa#", "aa#", "#a", "a##", "A#A #A#", "AA-###", "Aa##+", "A-A"),
 )
 
 
@@ -42,14 +49,10 @@ class Texts:
 
     def __call__(self, random: np.random.Generator) -> str:
         """A word or a few."""
-
-        def pick(items: list[str] | tuple[str, ...] | str) -> str:
-            return items[random.integers(len(items))]
-
+        pick = partial(_pick, random)
         kind = random.random()
         if kind < 0.2:
-            choices = {"#": string.digits, "A": string.ascii_uppercase}
-            return "".join(pick(choices.get(char, char)) for char in pick(_SHAPES))
+            return _filled(pick(_SHAPES), random)
         if kind < 0.26:
             return pick(string.ascii_letters + string.ascii_lowercase)
         if kind < 0.3:
@@ -67,3 +70,23 @@ class Texts:
         text = " ".join(parts)[:50].strip()
         text = text.upper() if random.random() < 0.13 else text
         return text if set(text) <= set(LATIN) else self(random)
+
+    def english(self, random: np.random.Generator) -> str:
+        """A word of the dictionary, or a few of prose."""
+        if random.random() < 0.4:
+            return _pick(random, self._english)
+        start = random.integers(len(self._prose))
+        return " ".join(self._prose[start : start + random.choice([1, 2, 4, 6])])[:50].strip()
+
+    def code(self, random: np.random.Generator) -> str:
+        """What a form's cell may hold: a number, a date, an amount, or letters among digits."""
+        return _filled(_pick(random, _CODES), random)
+
+
+def _pick(random: np.random.Generator, items: Sequence[str]) -> str:
+    return items[int(random.integers(len(items)))]
+
+
+def _filled(shape: str, random: np.random.Generator) -> str:
+    choices = {"#": string.digits, "A": string.ascii_uppercase, "a": string.ascii_lowercase}
+    return "".join(_pick(random, choices.get(char, char)) for char in shape)

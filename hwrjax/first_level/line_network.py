@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hwrjax.first_level.encoder import Encoder, Encoding
+from hwrjax.first_level.ink_kinds import kind_logits
 from hwrjax.first_level.layers import Linear, Owners, line_means, shifted
 from hwrjax.text import base_letters
 
@@ -29,11 +30,13 @@ class Outputs(NamedTuple):
         logits: For the blank, which is class 0, and each character.
         features: What each frame shows, before any context is added.
         legible: For each line, the log odds that it is writing, and the right way up.
+        kinds: Logits for each `InkKind`, if the network has learned them.
     """
 
     logits: Float[Array, "frames classes"]
     features: Float[Array, "frames width"]
     legible: Float[Array, " lines"]
+    kinds: Float[Array, "frames kinds"] | None
 
 
 class LineNetwork(nn.Module):
@@ -77,7 +80,8 @@ class LineNetwork(nn.Module):
         letters = Letters(self.alphabet, _ZEROS, name="letters")(x)
         legible = Linear(1, kernel_init=_ZEROS, name="legible")(line_means(x, owners, self.lines))
         trust = nn.sigmoid(Linear(1, kernel_init=_ZEROS, name="trust")(x))
-        return Outputs(trust * pretrained + letters, features, legible[:, 0])
+        kinds = kind_logits(self, x, owners)
+        return Outputs(trust * pretrained + letters, features, legible[:, 0], kinds)
 
 
 class Letters(nn.Module):

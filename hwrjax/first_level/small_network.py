@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hwrjax.first_level.ink_kinds import kind_logits
 from hwrjax.first_level.layers import Linear, Owners, line_means, shifted
 from hwrjax.first_level.line_network import WIDTH, Letters, Outputs
 
@@ -56,6 +57,7 @@ class SmallNetwork(nn.Module):
             Letters(self.alphabet, name="letters")(split),
             features.reshape(frames, WIDTH),
             legible(line_means(x, pairs, self.lines))[:, 0],
+            kind_logits(self, jnp.repeat(x, 2, axis=0), owners),
         )
 
 

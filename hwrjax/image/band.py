@@ -3,12 +3,15 @@
 All that is decided here is a tilt and a crop. The network still sees every pixel inside it.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hwrjax.image.dotted import dotted_rules
+from hwrjax.image.framing import Framing
 from hwrjax.image.normalise import warp
 from hwrjax.image.shade import Shade
 
@@ -17,6 +20,11 @@ _NOISE_MARGIN = 5.0
 _TILTS = np.radians(np.arange(-32, 33, 1.0))
 _NORMALS = np.stack([-np.sin(_TILTS), np.cos(_TILTS)], axis=1)
 _TILT_POINTS = 1500
+_SHORT_WORD = 5.0
+"""The length of about seven letters' strokes, over their height."""
+_TALLEST_DASH = 16
+_LEAST_INK, _FEWEST_CROSSINGS = 0.12, 5
+"""What a second line must have: its share of the first one's ink, and about three letters."""
 Mask = Bool[np.ndarray, "height width"]
 
 
@@ -34,26 +42,30 @@ class Band(NamedTuple):
     crossings: float
 
 
-def find_band(shade: Shade) -> Band | None:
-    """None if the image is blank."""
+def find_bands(shade: Shade, framing: Framing) -> list[Band]:
+    """The busiest line and any other whole ones, from the top. A blank image has none."""
     sample = np.sort(shade[::2, ::2], axis=None)
     low, grain = sample[len(sample) // 6], sample[len(sample) // 2]
     # A thick pen can cover half of a tight crop, and must not pass for grain.
     noise = np.clip(grain + _NOISE_MARGIN * (grain - low), _FAINTEST_INK, _DARKEST_GRAIN)
     if shade.max() < noise:
-        return None
+        return []
     grain = min(grain, shade.max() / 4)
     shade = np.maximum(shade - grain, 0)
     marks, to_image = _without_rules(shade), np.eye(3)
+    if framing.knows_forms:
+        marks = _without_dots(marks)
     if marks.max() < min(noise - grain, shade.max() / 2):
-        # A lone upright stroke may be a letter, and the network will tell.
+        if framing.knows_forms and shade.shape[1] > len(shade) > _TALLEST_DASH:
+            return []
+        # In a tight crop a lone stroke may be a letter, and the network will tell.
         marks = shade
-    if tilt := _tilt(_strokes(marks)[0]):
+    if tilt := _tilt(_strokes(marks)[0], 0 if framing.levels_short_words else _SHORT_WORD):
         to_image, size = _levelling(tilt, shade.shape)
         marks = _without_rules(warp(marks, to_image, size))
     strokes, darkness = _strokes(marks)
     if not strokes.any():
-        return None
+        return []
     own, crossings = _own_line(strokes)
     left, top, width, height = cv2.boundingRect(own.view(np.uint8))
     right = left + width
@@ -62,8 +74,32 @@ def find_band(shade: Shade) -> Band | None:
         tall = np.flatnonzero((shade - marks)[top + height // 2] > darkness / 2)
         tall = tall[(tall > left - height / 2) & (tall < right + height / 2)]
         left, right = tall.min(initial=left), tall.max(initial=right - 1) + 1
-    to_image = to_image @ [[1, 0, left], [0, 1, top], [0, 0, 1]]
-    return Band(own[top : top + height, left:right], to_image, crossings)
+    lines = [(own, crossings, (left, top, right - left, height))]
+    if framing.knows_forms and np.count_nonzero(strokes) > (1 + _LEAST_INK) * np.count_nonzero(own):
+        inside = np.pad(np.ones_like(shade[2:-2]), ((2, 2), (0, 0)))[: len(shade)]
+        lines += _other_lines(strokes, own, warp(inside, to_image, strokes.shape[::-1]) < 0.99)
+    return [
+        Band(
+            own[y : y + rows, x : x + columns], to_image @ [[1, 0, x], [0, 1, y], [0, 0, 1]], count
+        )
+        for own, count, (x, y, columns, rows) in sorted(lines, key=lambda line: line[2][1])
+    ]
+
+
+def _other_lines(strokes: Mask, first: Mask, edge: Mask) -> Iterator[tuple[Mask, float, Any]]:
+    """Each further line that no edge cuts, with its crossings and its box."""
+    rest, rows = strokes & ~first, first.sum(1)
+    height = np.count_nonzero(rows)
+    while rest.sum() > _LEAST_INK * first.sum():
+        own, crossings = _own_line(rest)
+        rest, box = rest & ~own, cv2.boundingRect(own.view(np.uint8))
+        labels = cv2.connectedComponents(own.view(np.uint8))[1]
+        cut = np.isin(labels, labels[own & edge]).sum() / own.sum()
+        shared = np.minimum(own.sum(1) / own.sum(), rows / rows.sum()).sum()
+        large = own.sum() > _LEAST_INK * first.sum() and box[3] > 0.55 * height
+        if not (large and crossings >= _FEWEST_CROSSINGS and cut < 0.1 and shared < 0.15):
+            return
+        yield own, crossings, box
 
 
 def _without_rules(shade: Shade) -> Shade:
@@ -77,6 +113,13 @@ def _without_rules(shade: Shade) -> Shade:
     # Mend the descenders that crossed a rule.
     across = np.ones((int(np.clip(height / 5, 7, 13)) | 1, 1), np.uint8)
     return np.minimum(shade, cv2.morphologyEx(marks, cv2.MORPH_CLOSE, across))
+
+
+def _without_dots(marks: Shade) -> Shade:
+    dots = dotted_rules(_strokes(marks)[0], int(np.clip(len(marks) / 8, 3, 8)))
+    if dots is None:
+        return marks
+    return marks * (1 - cv2.dilate(dots.view(np.uint8), np.ones((5, 5), np.uint8)))
 
 
 def _long_runs(levels: np.ndarray, length: int) -> np.ndarray:
@@ -107,7 +150,7 @@ def _entries(strokes: Mask) -> Mask:
     return entries
 
 
-def _tilt(strokes: Mask) -> float:
+def _tilt(strokes: Mask, shortest: float) -> float:
     """The angle at which the strokes gather into the fewest rows, or 0 if that says little."""
     y, x = np.divmod(np.flatnonzero(_entries(strokes)), strokes.shape[1])
     if len(x) < 30:
@@ -127,7 +170,8 @@ def _tilt(strokes: Mask) -> float:
     elongation = np.sqrt(abs(covariance.trace() - across**2)) / (across + 1)
     # A short word's capital or descender looks like a tilt, so it needs a clearer gain.
     gain = gathering.max() / gathering[len(_TILTS) // 2]
-    return float(tilt) if gain > 1.03 + 5 / max(elongation, 0.1) ** 3 else 0.0
+    clear = elongation >= shortest and gain > 1.03 + 5 / max(elongation, 0.1) ** 3
+    return float(tilt) if clear else 0.0
 
 
 def _levelling(tilt: float, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int]]:

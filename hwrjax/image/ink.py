@@ -22,12 +22,14 @@ class Ink(NamedTuple):
         to_user: Maps (x, y, 1) here to the user's image. Pixel `i` covers `[i, i + 1)`.
         user_size: The width and height of the user's image.
         strokes: Which pixels are the writing's own, if `pixels` still shows rules and neighbours.
+        parts: If several lines were laid end to end, each of them. `to_user` is then the first's.
     """
 
     pixels: Float[np.ndarray, "height width"]
     to_user: Float[np.ndarray, "3 3"]
     user_size: tuple[int, int]
     strokes: Bool[np.ndarray, "height width"] | None = None
+    parts: tuple["Ink", ...] = ()
 
 
 def find_ink(image: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:

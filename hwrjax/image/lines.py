@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.image.band import Band, find_band
+from hwrjax.image.band import Band, find_bands
+from hwrjax.image.framing import FRAMINGS, LATEST, Framing
 from hwrjax.image.ink import Ink, crop, resize
 from hwrjax.image.normalise import user_boxes, warp
 from hwrjax.image.shade import has_light_ink, one_channel_if_grey, shade_of
@@ -18,17 +19,27 @@ _MARGIN, _END_MARGIN = 0.06, 0.15
 """Paper kept around the writing, as a share of its height."""
 _COLUMNS_A_CROSSING, _FEWEST_COLUMNS = 12.5, 53
 _STRETCHES = (0.55, 1.3)
+_LINE_GAP = 16
+_FEW_CROSSINGS, _MOST_SHRINKING = 3.2, 1.6
+"""Writing with fewer crossings in a stretch as long as its height may lack tall letters."""
 
 
 def find_line(
-    pixels: UInt8[np.ndarray, "height width *colours"], turns: int = 0, *, negative: bool = False
+    pixels: UInt8[np.ndarray, "height width *colours"],
+    turns: int = 0,
+    *,
+    negative: bool = False,
+    framing: Framing = FRAMINGS[LATEST],
 ) -> Ink | None:
     """The writing in an image, with 0 for paper and up to 255 for ink. None if it is blank.
+
+    The lines of a field that holds several are laid end to end.
 
     Args:
         pixels: Grey or RGB.
         turns: Quarter turns to the left to make first.
         negative: Overrule the guess at whether the ink is dark or light.
+        framing: That of the model which is to read the line.
     """
     height, width = pixels.shape[:2]
     to_user = np.eye(3)
@@ -40,37 +51,63 @@ def find_line(
 
     rough = min(1.0, _ROUGH_SIDE / min(height, width))
     fine = min(1.0, (_FINE_PIXELS / (height * width)) ** 0.5)
-    band = _band_at(image, min(rough, fine))
-    if fine > rough and (band is None or len(band.strokes) < _FEWEST_ROWS):
-        band = _band_at(image, fine)
-    return band and _draw(image, band)
+    bands = _bands_at(image, min(rough, fine), framing)
+    if fine > rough and (not bands or len(bands[0].strokes) < _FEWEST_ROWS):
+        bands = _bands_at(image, fine, framing)
+    # Between several lines there is no margin to keep.
+    framing = framing if len(bands) == 1 else framing._replace(keeps_margins=False)
+    lines = [_draw(image, band, framing) for band in bands]
+    return _end_to_end(lines) if len(lines) > 1 else next(iter(lines), None)
 
 
 def boxes_of_columns(line: Ink, count: int) -> Int[np.ndarray, "count 4"]:
     """Where the ink lies in the user's image, for a line that is resized to so many columns."""
     columns = line.pixels.shape[1]
+    if line.parts:
+        ends = np.cumsum([0, *(part.pixels.shape[1] for part in line.parts)]) * count // columns
+        return np.vstack(list(map(boxes_of_columns, line.parts, np.diff(ends))))
     strokes = line.pixels > 64 if line.strokes is None else line.strokes
     return user_boxes(line, np.where(strokes, np.arange(columns) * count // columns, -1), count)
 
 
-def _draw(image: Ink, band: Band) -> Ink:
+def _end_to_end(lines: list[Ink]) -> Ink:
+    def spaced(line: Ink) -> Ink:
+        assert line.strokes is not None
+        pixels, strokes = (np.pad(x, ((0, 0), (0, _LINE_GAP))) for x in (line.pixels, line.strokes))
+        return line._replace(pixels=pixels, strokes=strokes)
+
+    parts = (*map(spaced, lines[:-1]), lines[-1])
+    pixels = np.hstack([part.pixels for part in parts])
+    _check_length(pixels.shape[1])
+    return parts[0]._replace(pixels=pixels, strokes=None, parts=parts)
+
+
+def _check_length(columns: float) -> None:
+    if columns > 5 * MAX_FRAMES:
+        raise HwrjaxError(
+            f"is a line beyond the limit of {MAX_FRAMES} frames. Crop it to one word or line."
+        )
+
+
+def _draw(image: Ink, band: Band, framing: Framing) -> Ink:
     rows, columns = band.strokes.shape
     # A dash or a dot has no height to go by.
     tall = max(rows, min(columns, 40) / 2, 4) * (1 + 2 * _MARGIN)
+    top = (rows - tall) / 2
+    if framing.keeps_margins:
+        above, below = _kept_margins(image, band, top, tall)
+        top, tall = top - above, tall + above + below
     wide = columns + 2 * _END_MARGIN * tall
     # Counting strokes brings narrow and wide hands closer together.
     natural, by_strokes = HEIGHT / tall, _COLUMNS_A_CROSSING * band.crossings / columns
     across = natural * np.clip(0.95 * (by_strokes / natural) ** 0.65, *_STRETCHES)
     across = max(across, min(natural, _FEWEST_COLUMNS / wide))
-    if wide * across > 5 * MAX_FRAMES:
-        raise HwrjaxError(
-            f"is a line beyond the limit of {MAX_FRAMES} frames. Crop it to one word or line."
-        )
+    _check_length(wide * across)
     size = (max(16, round(wide * across)), HEIGHT)
     to_band = np.array(
         [
             [wide / size[0], 0, (columns - wide) / 2],
-            [0, tall / HEIGHT, (rows - tall) / 2],
+            [0, tall / HEIGHT, top],
             [0, 0, 1],
         ]
     )
@@ -91,11 +128,22 @@ def _draw(image: Ink, band: Band) -> Ink:
     return Ink(_to_levels(shade, strokes), to_user, image.user_size, strokes > 0.25)
 
 
-def _band_at(image: Ink, scale: float) -> Band | None:
+def _kept_margins(image: Ink, band: Band, top: float, tall: float) -> Float[np.ndarray, " 2"]:
+    """How many more of the band's rows to show above and below, of those that the image has."""
+    columns = band.strokes.shape[1]
+    wanted = np.clip(_FEW_CROSSINGS * columns / (band.crossings * tall + 1e-6), 1, _MOST_SHRINKING)
+    edges = [[image.pixels.shape[1] / 2] * 2, [0, len(image.pixels)], [1, 1]]
+    first, last = (np.linalg.inv(band.to_image) @ edges)[1]
+    room = np.clip([top - first, last - top - tall], 0, (wanted - 1) * tall)
+    return room * min(1, (wanted - 1) * tall / (room.sum() + 1e-6))
+
+
+def _bands_at(image: Ink, scale: float, framing: Framing) -> list[Band]:
     small = resize(image, scale)
-    band = find_band(shade_of(small.pixels, np.clip(min(small.pixels.shape[:2]) / 3, 7, 41)))
+    window = np.clip(min(small.pixels.shape[:2]) / 3, 7, 41)
+    bands = find_bands(shade_of(small.pixels, window), framing)
     to_image = np.linalg.inv(image.to_user) @ small.to_user
-    return band and band._replace(to_image=to_image @ band.to_image)
+    return [band._replace(to_image=to_image @ band.to_image) for band in bands]
 
 
 def _to_levels(

@@ -15,8 +15,9 @@ from hwrjax.model import Model
 from hwrjax.recipes.flax_model import FlaxModel, plug_in
 from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.registry import BUNDLED, RECIPES, name_of
+from hwrjax.rescoring.confidence import ConfidenceNetwork
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 STORED_NAMES = {
     "confidence": "judge",
     "free_confidence": "free_judge",
@@ -53,6 +54,8 @@ def load_model(
             arrays = _with_precision(arrays, np.float32)
         names = {stored: name for name, stored in STORED_NAMES.items()}
         fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
+        if patterns := fields.get("pattern_confidence"):
+            fields["pattern_confidence"] = build(ConfidenceNetwork, patterns)
         if network is not None:
             own = fields["recogniser"]
             return build(Model, fields, recogniser=None).replace(

@@ -6,29 +6,39 @@ from typing import Any, NamedTuple
 
 from hwrjax.batches import stack_padded
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.first_level.ink_kinds import InkKind
 from hwrjax.image.ink import Ink
 from hwrjax.io.sources import ImageLike, Picture, Source, sources_of
 from hwrjax.lexicon.shards import Shard
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.page.hint import refuse_page
-from hwrjax.reading.observing import BATCH, Seen, upright
+from hwrjax.reading.observing import BATCH, Seen, best_views, has_struck_words, no_answer
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.runtime.lexicons import sharded
 from hwrjax.runtime.overlap import map_ahead
 
 _BYTES_A_BATCH = 2**25
 _TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
+_NO_ANSWERS = {
+    InkKind.STRUCK_OUT: "its writing is struck out",
+    InkKind.MIRRORED: "its writing is mirrored, as if it showed through from the back",
+}
 
 
 class Prepared(NamedTuple):
-    """An input after the front end. A blank one has no observation, and a bad one an error."""
+    """An input after the front end. A blank one has no observation, and a bad one an error.
+
+    Attributes:
+        instead: What it shows, if it counts as blank for holding no answer.
+    """
 
     name: str
     picture: Picture | None = None
     observation: Observation | None = None
     error: str | None = None
     ink: Ink | None = None
+    instead: InkKind | None = None
 
 
 def prepare_lexicon(model: Model, lexicon: Lexicon, *, shards: int = 1) -> list[Shard]:
@@ -82,8 +92,16 @@ def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared
     }
     pictures, seen = ([both[side] for both in inked.values()] for side in (0, 1))
     batch = list(batch)
-    for index, (ink, own) in zip(inked, upright(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
+    for index, (ink, own) in zip(inked, best_views(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
         name, picture = batch[index].name, inked[index][0]
+        if kind := no_answer(own):
+            # A page gives one warning for all its mirrored lines.
+            if kind == InkKind.STRUCK_OUT or (kind == InkKind.MIRRORED and picture.outline is None):
+                warn(f"{name}: {_NO_ANSWERS[kind]}, so it counts as blank.")
+            batch[index] = Prepared(name, picture, ink=ink, instead=kind)
+            continue
+        if has_struck_words(own):
+            warn(f"{name}: some of its writing is struck out, and was not read.")
         if own.turns:
             warn(f"{name}: was turned {_TURNS[own.turns]} to read it.")
         batch[index] = Prepared(

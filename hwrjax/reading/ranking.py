@@ -33,7 +33,7 @@ class Ranker:
 
     def __init__(self, model: Model, grammar: Grammar, shards: int = 1, devices: int = 1) -> None:
         # Without what the search never reads, so that one program serves more models.
-        model = model.replace(confidence=None, free_confidence=None)
+        model = model.replace(confidence=None, free_confidence=None, pattern_confidence=None)
         if isinstance(own := model.recogniser, Lines):
             model = model.replace(recogniser=Lines({}, own.rescorer, own.penalties, own.alphabet))
         self._model, self._mesh, self.collective = jax.device_put(model), None, devices > 1

@@ -12,10 +12,11 @@ import numpy as np
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.forks import refuse_if_forked
-from hwrjax.grammar.kinds import Grammar, Pattern
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.hypotheses.characters import boxed_characters, with_states
 from hwrjax.hypotheses.entries import Entry, best_entries, spelling_of
 from hwrjax.hypotheses.grammars import is_proved
+from hwrjax.hypotheses.word_doubts import with_words, word_evidence
 from hwrjax.io.models import load_model
 from hwrjax.io.sources import ImageLike, Source, sources_of
 from hwrjax.lexicon.words import Lexicon
@@ -25,7 +26,7 @@ from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.preparing import Prepared, encode_batch, load_batches
 from hwrjax.reading.ranking import Ranker
 from hwrjax.recipes.hybrid import Hybrid
-from hwrjax.recipes.lines import Lines
+from hwrjax.recipes.lines import Frames, Lines
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
@@ -89,9 +90,7 @@ class Reader:
         self.model, self._ranker = model, Ranker(model, lexicon, shards, devices)
         self._spelled, self._grammar = self._ranker.spelled, self._ranker.grammar
         self.lexicon, self._top, self._states = lexicon, top, states
-        self._confidence = (
-            model.confidence if isinstance(lexicon, Lexicon | Pattern) else model.free_confidence
-        )
+        self._confidence = model.confidence_under(lexicon)
         self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
         self._count, self._rivals = _list_sizes(model.recogniser, lexicon, top)
 
@@ -157,6 +156,17 @@ class Reader:
                 entries, characters, scores, confidences, strict=False
             )
         )
+        best, frames = hypotheses[0], observation.inputs
+        if (
+            " " in best.text
+            and isinstance(frames, Frames)
+            and not isinstance(self.lexicon, RunningText)
+        ):
+            evidence = word_evidence(
+                frames, ranking.candidates, entries[0].place, self.model.alphabet
+            )
+            best = with_words(best, evidence, constrained=self.lexicon is not None)
+            hypotheses = (best, *hypotheses[1:])
         if self._grammar is None or ranking.trace is None:
             return hypotheses
         return self._grammar.completed(hypotheses, entries, ranking.trace, observation.legibility)

@@ -65,8 +65,14 @@ def _encode_strip(
         places.append(slice(start, end))
         start = end + _GAP
     found = run_cached(Lines.encode_strip, network, pixels, owners, lines=size // _FRAMES_A_LINE)
-    posteriors, features, legibility, _ = jax.device_get(found)
+    posteriors, features, legibility, _, kinds = jax.device_get(found)
     return {
-        line: Frames(posteriors[own], features[own], legibility[place], views[line].length)
+        line: Frames(
+            posteriors[own],
+            features[own],
+            legibility[place],
+            views[line].length,
+            None if kinds is None else kinds[own],
+        )
         for place, (line, own) in enumerate(zip(lines, places, strict=True))
     }

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, UInt8
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.image.framing import FRAMINGS
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import boxes_of_columns, find_line
 from hwrjax.recipes.lines import View
@@ -40,7 +41,7 @@ class FlaxModel(Recogniser):
     digest: str = struct.field(pytree_node=False)
 
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
-        return find_line(pixels)
+        return find_line(pixels, framing=FRAMINGS[1])
 
     def observe(self, ink: Ink) -> Observation:
         rows, columns = ink.pixels.shape

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float, Int, UInt8
 from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.first_level.encoder import STRIDE
+from hwrjax.first_level.ink_kinds import likeliest_kinds, only_answers
 from hwrjax.first_level.layers import Owners
 from hwrjax.first_level.line_network import LineNetwork
 from hwrjax.first_level.substitutions import free_initials, substitute
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.image.framing import FRAMINGS, Framing
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import boxes_of_columns, find_line
 from hwrjax.precision import reads_in_bfloat16
@@ -45,12 +47,14 @@ class Frames(NamedTuple):
     Attributes:
         posteriors: Probabilities, the blank first.
         legibility: The probability that this is writing in the model's script, the right way up.
+        kinds: Each frame's `InkKind`, if the model knows them.
     """
 
     posteriors: Float[AnyArray, "frames classes"]
     features: Float[AnyArray, "frames width"]
     legibility: Float[AnyArray, ""]
     length: Int[AnyArray, ""]
+    kinds: Int[AnyArray, " frames"] | None = None
 
 
 class Lines(Recogniser):
@@ -58,6 +62,7 @@ class Lines(Recogniser):
 
     Attributes:
         penalties: The log costs of `hwrjax.first_level.substitutions.SUBSTITUTIONS`.
+        front_end: The version of the front end that it was trained with.
     """
 
     shortlist: ClassVar[int] = 5
@@ -65,6 +70,12 @@ class Lines(Recogniser):
     rescorer: dict[str, Any]
     penalties: Float[AnyArray, " kinds"]
     alphabet: str = struct.field(pytree_node=False)
+    front_end: int = struct.field(pytree_node=False, default=1)
+
+    @property
+    def framing(self) -> Framing:
+        """How its front end frames a line."""
+        return FRAMINGS[self.front_end]
 
     def network(self, lines: int = 1, halved: bool = False) -> nn.Module:
         """The module that `params` belong to, for strips of up to so many lines."""
@@ -75,7 +86,7 @@ class Lines(Recogniser):
         return LineNetwork(self.alphabet, lines, reads_in_bfloat16(), steady=True)
 
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
-        return find_line(pixels)
+        return find_line(pixels, framing=self.framing)
 
     def observe(self, ink: Ink) -> Observation:
         frames = frames_of(ink.pixels.shape[1])
@@ -96,6 +107,7 @@ class Lines(Recogniser):
             jnp.where(real, outputs.features, 0),
             jax.nn.sigmoid(outputs.legible),
             (owners == jnp.arange(lines)[:, None]).sum(1),
+            None if outputs.kinds is None else likeliest_kinds(outputs.kinds, owners),
         )
 
     def encode(self, inputs: View | Frames) -> Frames:
@@ -106,13 +118,13 @@ class Lines(Recogniser):
         return strip._replace(legibility=strip.legibility[0], length=inputs.length)
 
     def first_level(self, inputs: View | Frames) -> CtcTable:
-        frames = self.encode(inputs)
+        frames = self._answers(inputs)
         written = jnp.asarray(frames.posteriors)[:, 1:]
         spelled = substitute(written, self.alphabet, self.penalties)
         return _table(frames, jnp.maximum(spelled, free_initials(written, self.alphabet)))
 
     def as_written(self, inputs: View | Frames) -> CtcTable:
-        frames = self.encode(inputs)
+        frames = self._answers(inputs)
         return _table(frames, frames.posteriors[:, 1:])
 
     def rescore(
@@ -124,6 +136,13 @@ class Lines(Recogniser):
         )
         case = between_twins(self.as_written(frames), candidates, self.alphabet)
         return candidates.alignments.score + opinions.corrections.sum(1) + case
+
+    def _answers(self, inputs: View | Frames) -> Frames:
+        frames = self.encode(inputs)
+        if frames.kinds is None:
+            return frames
+        posteriors, kinds = jnp.asarray(frames.posteriors), jnp.asarray(frames.kinds)
+        return frames._replace(posteriors=only_answers(posteriors, kinds, self.alphabet))
 
 
 def frames_of(columns: float) -> int:

@@ -19,7 +19,7 @@ from hwrjax.rescoring.ranking import Ranking
 from hwrjax.training import lines
 from hwrjax.training.examples import Adapted, Example, Remark
 from hwrjax.training.nbest_lists import NBestReader
-from hwrjax.training.run import TrainingRun, fingerprint
+from hwrjax.training.run import TrainingRun, fingerprint, front_end_in
 from hwrjax.training.spool import Spool
 
 _ROUNDS, _EPOCHS = 2, 3
@@ -43,13 +43,17 @@ def adapt_model(
     track: Track,
 ) -> Adapted:
     """The model of the last round that did no harm, which may be the model as it came."""
+    assert isinstance(model.recogniser, Lines)
+    # A stored checkpoint keeps the front end that it began with.
+    version = front_end_in(checkpoint) or model.recogniser.front_end
+    model = model.replace(recogniser=lines.with_front_end(model.recogniser, version))
     skipped: list[Remark] = []
     images = Spool(_legible(model, sources, skipped))
     if not images:
         cause = f" ({skipped[0].name}: {skipped[0].reason})" if skipped else ""
         raise HwrjaxError(f"no image can be learned from{cause}. Give images of single entries.")
     identity = fingerprint(images, "adapt", len(lexicon), model.alphabet, seed)
-    run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track)
+    run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track, front_end=version)
     pool, held_out = images.hold_out(run.random("held out"))
 
     first = before = _guesses(model, lexicon, held_out, track)
@@ -84,7 +88,7 @@ def adapt_model(
 
 def _legible(model: Model, sources: Iterable[Source], skipped: list[Remark]) -> Iterator[Example]:
     for one in prepare(model.recogniser, sources):
-        if one.ink:
+        if one.ink and one.observation:
             yield Example(one.name, one.ink, "")
         else:
             reason = (one.error or "the image is blank").removeprefix(f"{one.name}: ")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.forks import refuse_if_forked
-from hwrjax.image.lines import find_line
+from hwrjax.image.framing import LATEST
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import load_model, save_model
 from hwrjax.io.sources import ImageLike, sources_of
@@ -16,13 +16,14 @@ from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.page.sources import line_sources
 from hwrjax.progress import Track, no_progress
+from hwrjax.recipes.fast import Fast
 from hwrjax.recipes.lines import Lines
 from hwrjax.recipes.neural import Neural
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.recipes.registry import CHOICES, RECIPES, name_of
 from hwrjax.training.examples import Adapted, Remark, Trained
-from hwrjax.training.loading import FrontEnd, find_word, front_end_of, load_examples
-from hwrjax.training.run import TrainingRun, fingerprint, loops_in
+from hwrjax.training.loading import FrontEnd, find_word, front_end_of, line_front_end, load_examples
+from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
 from hwrjax.training.spool import Spool
 
 File = str | os.PathLike[str]
@@ -80,7 +81,10 @@ def train(
         kind, base, first = "neural", None, first and neural.formerly_bundled()
 
     by_lines = issubclass(RECIPES[kind].kind, Lines)
-    front_end = find_line if by_lines else find_word
+    if by_lines and first is None and RECIPES[kind].kind is Fast:
+        first = load_model("fast").recogniser
+    version = front_end_in(checkpoint) or (first.front_end if isinstance(first, Lines) else LATEST)
+    front_end = line_front_end(version) if by_lines else find_word
     sets, unread = _load(manifests, "train", encoding, progress, front_end)
     checks, unchecked = _load(valid, "valid", encoding, progress, front_end)
     if not sets:
@@ -91,7 +95,7 @@ def train(
         kind,
         sets,
         sum(checks, Spool()),
-        TrainingRun(seed, epochs, checkpoint, identity, progress),
+        TrainingRun(seed, epochs, checkpoint, identity, progress, front_end=version),
         start=first,
         calibrated_like=base if by_lines else None,
         rivals=lexicon.entries if lexicon else None,

@@ -17,12 +17,19 @@ from hwrjax.rescoring.ranking import select
 from hwrjax.search.free import count_bigram
 from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
-from hwrjax.training.nbest_lists import NBestList, NBestReader, lexicon_with, outcomes_of
+from hwrjax.training.nbest_lists import (
+    NBestList,
+    NBestReader,
+    lexicon_with,
+    outcomes_of,
+    pattern_of,
+)
 from hwrjax.training.run import TrainingRun
 
 WEIGHTS = np.linspace(0, 1, 21)
 _BIGRAM_SCALES = (0.0, 0.3, 1.0, 2.0)
 _MOST_WORDS, _MOST_FREE_WORDS, _BIGRAM_WORDS = 1000, 250, 80
+_LONGEST_CELL = 16
 
 
 def calibrate(
@@ -39,7 +46,9 @@ def calibrate(
     """
     alphabet, valid = recogniser.alphabet, _sample(valid, run)
     bigram = count_bigram([spelling for _, spelling in spell_entries(texts, alphabet)], alphabet)
-    networks = (start.confidence, start.free_confidence) if start else (None, None)
+    networks: tuple = (None, None)
+    if start:
+        networks = start.confidence, start.free_confidence, start.pattern_confidence
     model = Model(recogniser, np.zeros((), np.float32), bigram, *networks)  # type: ignore[arg-type]
 
     lexicon = lexicon_with((one.text for one in valid), rivals)
@@ -92,10 +101,18 @@ def _with_confidence(
     network = fit_confidence(*outcomes_of(real, reader, valid, random), run.seed, model.confidence)
     reader, few = NBestReader(model, None, run.track), valid[:_MOST_FREE_WORDS]
     outcomes = outcomes_of(reader(few, "reading freely"), reader, few, random)
-    return model.replace(
+    model = model.replace(
         confidence=network,
         free_confidence=fit_confidence(*outcomes, run.seed, model.free_confidence),
     )
+    known = set(model.alphabet)
+    cells = [one for one in valid if len(one.text) <= _LONGEST_CELL and known >= set(one.text)]
+    if model.pattern_confidence is None or not (cells := cells[:_MOST_FREE_WORDS]):
+        return model
+    reader = NBestReader(model, pattern_of([one.text for one in cells]), run.track)
+    outcomes = outcomes_of(reader(cells, "reading under a pattern"), reader, cells, random)
+    network = fit_confidence(*outcomes, run.seed, model.pattern_confidence)
+    return model.replace(pattern_confidence=network)
 
 
 def _reweighted(nbest: NBestList, weight: np.ndarray) -> NBestList:

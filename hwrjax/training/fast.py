@@ -25,8 +25,9 @@ def fit(sets: Sequence[Spool], run: TrainingRun, start: Lines | None = None) -> 
     return lines.fit(sets, run, first)
 
 
-def student_of(teacher: Lines, seed: int) -> Fast:
+def student_of(teacher: Lines, seed: int) -> Lines:
     """An untrained network. It will imitate the teacher's features, so it takes its rescorer."""
     blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.zeros(4, np.int32)
     params = jax.jit(SmallNetwork(teacher.alphabet).init)(jax.random.key(seed), *blank)["params"]
-    return Fast(params, teacher.rescorer, teacher.penalties, teacher.alphabet)
+    student = Fast(params, teacher.rescorer, teacher.penalties, teacher.alphabet)
+    return lines.with_front_end(student, teacher.front_end)

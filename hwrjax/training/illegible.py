@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 from jaxtyping import UInt8
 
+from hwrjax.image.framing import Framing
 from hwrjax.image.lines import HEIGHT, find_line
 from hwrjax.training.line_strips import DrawLine, Line
 
@@ -26,7 +27,7 @@ def scribble(random: np.random.Generator) -> Paper:
     return 255 - cv2.blur(pixels, (2, 2))
 
 
-def illegible(draw: DrawLine) -> DrawLine:
+def illegible(draw: DrawLine, framing: Framing) -> DrawLine:
     """Spoil the lines of `draw`. The shortest are passed over, as "no" turned is "ou"."""
 
     def spoiled(random: np.random.Generator) -> Line:
@@ -34,13 +35,13 @@ def illegible(draw: DrawLine) -> DrawLine:
         left = random.integers(max(1, canvas.shape[1] - _MOST_COLUMNS))
         canvas, kind = canvas[:, left : left + _MOST_COLUMNS], random.random()
         if len(text) < _FEWEST_CHARACTERS or kind < 0.1:
-            found = find_line(scribble(random))
+            found = find_line(scribble(random), framing=framing)
         elif kind < 0.65:
             return canvas[::-1, ::-1], ""
         else:
             paper = np.pad(255 - canvas, random.integers(1, 20), constant_values=255)
             turns = 0 if kind > 0.92 else int(random.choice([1, 3]))
-            found = find_line(paper, turns, negative=not turns)
+            found = find_line(paper, turns, negative=not turns, framing=framing)
         return (found.pixels[:, :_MOST_COLUMNS], "") if found else spoiled(random)
 
     return spoiled

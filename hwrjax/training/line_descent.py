@@ -1,6 +1,5 @@
 """Gradient descent on the line network."""
 
-from collections.abc import Callable
 from functools import cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -14,10 +13,11 @@ from jaxtyping import Array, Float
 
 from hwrjax.first_level.encoder import Encoder, Encoding
 from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.io.pretrained import recogniser_params
 from hwrjax.precision import trains_in_bfloat16
 from hwrjax.recipes.lines import Lines
-from hwrjax.training.lessons import TaughtLine, lesson_loss
-from hwrjax.training.line_strips import LINES, STRIP_FRAMES, STRIPS, Line, Strip, lay_strips
+from hwrjax.training.lessons import lesson_loss
+from hwrjax.training.line_strips import LINES, STRIP_FRAMES, STRIPS, DrawAnyLine, Strip, lay_strips
 from hwrjax.training.replay import Replay
 from hwrjax.training.run import TrainingRun
 
@@ -27,7 +27,7 @@ _PRETRAINED = {"encoder", "classifier"}
 _PRETRAINED_PACE = {1: 0.03, 2: 0.12}
 """For vectors and matrices. At the pace of the new layers, the encoder forgets what it knew."""
 _IMPOSSIBLE = -1e4
-_LEGIBILITY_WEIGHT = 2.0
+_LEGIBILITY_WEIGHT, _KIND_WEIGHT = 2.0, 0.15
 _FIRST_LOSS = 1.0
 _TEACHING, _DECAY = (0.8, 0.1), 0.04
 """For a student: the weight of the lessons at the start and the end, and its weight decay."""
@@ -43,7 +43,7 @@ class Descent(NamedTuple):
 
 def fit_lines(
     model: Lines,
-    draw: Callable[[np.random.Generator], Line | TaughtLine],
+    draw: DrawAnyLine,
     run: TrainingRun,
     *,
     name: str,
@@ -52,12 +52,14 @@ def fit_lines(
     whole: bool,
     frames: int = STRIP_FRAMES,
     taught: bool = False,
+    pull: float = 0.0,
 ) -> Lines:
     """Minimise the CTC loss of drawn lines, with the learning rate moving between two `rates`.
 
     A rate is the size of a step against the size of the weights that it moves. With `whole` the
     encoder learns too. Train the layers above it first, or their errors will spoil it. A network
-    that is `taught` follows the lines' lessons as well, less and less, in larger steps.
+    that is `taught` follows the lines' lessons as well, less and less, in larger steps. A `pull`
+    is a weight decay of the encoder towards its pretrained weights (Li et al., 2018, L2-SP).
     """
     params, network = model.params, model.network(LINES, trains_in_bfloat16())
     scales = jax.device_put(jax.tree.map_with_path(_step_size, _learned(params, whole)))
@@ -66,10 +68,10 @@ def fit_lines(
         lay = partial(lay, count=2 * STRIPS, strength=1.0, taught=True)
     replay = None
     if not whole:
-        encoder = Encoder(LINES, network.halved)
-        replay = Replay(
-            encoder, params["encoder"], lambda at: lay(run.random(f"{name} strips", at))
-        )
+        # A stored checkpoint may have begun with another release's bundled encoder.
+        encoder, frozen = Encoder(LINES, network.halved), run.restored(name, params)["encoder"]
+        replay = Replay(encoder, frozen, lambda at: lay(run.random(f"{name} strips", at)))
+    anchor = jax.device_put(recogniser_params(model.alphabet)["encoder"]) if pull else None
     warm_up = min(40, 1 + steps // 10)
 
     def step(state: tuple[Descent, Any], random: np.random.Generator) -> tuple[Descent, Any]:
@@ -79,6 +81,9 @@ def fit_lines(
         # The strips are made while the step before them still runs.
         strips = replay.strips(int(done), random) if replay else lay(random)
         descent = _update(network, jax.block_until_ready(descent), scales, strips, rate, teaching)
+        if anchor:
+            encoder = _pulled(descent.params["encoder"], anchor, pull * rate)
+            descent = descent._replace(params=descent.params | {"encoder": encoder})
         return descent, done + 1
 
     moments = jax.jit(_optimiser(_narrowest(network)).init)(scales)
@@ -117,6 +122,11 @@ def _update(
 
 
 @jax.jit
+def _pulled(params: Any, anchor: Any, share: float) -> Any:
+    return jax.tree.map(lambda x, to: x + share * (to - x), params, anchor)
+
+
+@jax.jit
 def _zeros_like(tree: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, tree)
 
@@ -134,6 +144,9 @@ def _add_gradients(
         believed = losses < 8 + strip.lengths * (1.5 + 3 * usual_loss)
         misjudged = optax.sigmoid_binary_cross_entropy(outputs.legible, 1.0 * (strip.lengths > 0))
         whole = losses @ believed + _LEGIBILITY_WEIGHT * misjudged @ strip.present
+        if outputs.kinds is not None:
+            mistaken = optax.softmax_cross_entropy_with_integer_labels(outputs.kinds, strip.kinds)
+            whole += _KIND_WEIGHT * mistaken @ (strip.owners >= 0)
         if strip.lesson:
             whole += teaching * lesson_loss(outputs.logits, outputs.features, strip.lesson)
         return whole, losses.sum()

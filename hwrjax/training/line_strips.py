@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from hwrjax.arrays import AnyArray
 from hwrjax.batches import stack_padded
 from hwrjax.first_level.encoder import STRIDE
+from hwrjax.first_level.ink_kinds import InkKind
 from hwrjax.recipes.lines import HEIGHT, frames_of, network_pixels
 from hwrjax.training.lessons import Lesson, TaughtLine
 from hwrjax.training.paper import vary
@@ -17,9 +18,23 @@ Line = tuple[UInt8[np.ndarray, "height width"], str]
 """A line's canvas and its text from left to right. No text means that it is not legible."""
 DrawLine = Callable[[np.random.Generator], Line]
 
+
+class MarkedLine(NamedTuple):
+    """A line that is not all plain writing, with the `InkKind` of each column."""
+
+    canvas: UInt8[np.ndarray, "height width"]
+    text: str
+    kinds: Int[np.ndarray, " width"]
+
+
+AnyLine = Line | MarkedLine | TaughtLine
+DrawAnyLine = Callable[[np.random.Generator], AnyLine]
+
 STRIP_FRAMES, STRIPS, LINES = 384, 4, 16
 _GAP = 2
 _MOST_STRETCH = 1.08
+_RULE_STRENGTH = 0.2
+"""A rule that was bent like writing would teach the network to pass over a 1."""
 
 
 class Strip(NamedTuple):
@@ -32,6 +47,7 @@ class Strip(NamedTuple):
         ends: The frame and the label of each line's separator.
         lengths: Each line's characters.
         present: Which places hold a line.
+        kinds: Each frame's `InkKind`.
         lesson: If there is a teacher, what it made of the two halves of each frame.
     """
 
@@ -42,6 +58,7 @@ class Strip(NamedTuple):
     ends: Int[AnyArray, "lines 2"]
     lengths: Int[AnyArray, " lines"]
     present: Bool[AnyArray, " lines"]
+    kinds: Int[AnyArray, " frames"]
     lesson: Lesson | None = None
 
 
@@ -49,11 +66,11 @@ class _Varied(NamedTuple):
     canvas: Float[np.ndarray, "height width"]
     origins: Float[np.ndarray, " width"]
     frames: int
-    line: Line | TaughtLine
+    line: AnyLine
 
 
 def lay_strips(
-    draw: Callable[[np.random.Generator], Line | TaughtLine],
+    draw: DrawAnyLine,
     alphabet: str,
     frames: int,
     random: np.random.Generator,
@@ -66,7 +83,9 @@ def lay_strips(
     lines: list[_Varied] = []
     while _frames(lines) < 0.96 * count * frames and len(lines) < count * LINES:
         line = draw(random)
-        varied, origins = vary(line[0] * np.float32(1 / 255), random, strength)
+        ruled = isinstance(line, MarkedLine) and line.kinds[0] == InkKind.RULES
+        canvas = line[0] * np.float32(1 / 255)
+        varied, origins = vary(canvas, random, _RULE_STRENGTH if ruled else strength)
         # A loose crop makes the writing smaller, and its columns follow only halfway.
         size = frames_of(varied.shape[1] * (len(line[0]) / len(varied)) ** 0.5)
         lines.append(_Varied(varied, origins, max(size, fewest_frames(line[1])) + _GAP, line))
@@ -94,6 +113,7 @@ def _lay(lines: list[_Varied], alphabet: str, frames: int, taught: bool) -> Stri
         np.zeros((LINES, 2), np.int32),
         np.zeros(LINES, np.int32),
         np.zeros(LINES, bool),
+        np.zeros(frames, np.int32),
         Lesson.empty(2 * frames, len(alphabet) + 1) if taught else None,
     )
     stretch = min(_MOST_STRETCH, frames / max(1, _frames(lines)))
@@ -112,6 +132,9 @@ def _lay(lines: list[_Varied], alphabet: str, frames: int, taught: bool) -> Stri
             strip.forced[start:end], strip.forced[end] = -1, separator
             written += len(labels)
             strip.ends[index], strip.lengths[index] = (end, written - 1), len(text)
+        if isinstance(line, MarkedLine):
+            columns = origins[np.arange(end - start) * len(origins) // (end - start)]
+            strip.kinds[start:end] = line.kinds.take(columns.astype(int), mode="clip")
         if strip.lesson and isinstance(line, TaughtLine):
             halves = ((np.arange(2 * (end - start)) + 0.5) * len(origins) / 2) // (end - start)
             for whole, part in zip(strip.lesson, line.at(origins[halves.astype(int)]), strict=True):

@@ -10,7 +10,9 @@ import numpy as np
 from hwrjax.buckets import bucket
 from hwrjax.direction import visual_order
 from hwrjax.first_level.encoder import STRIDE
-from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.first_level.ink_kinds import InkKind
+from hwrjax.first_level.line_network import WIDTH, LineNetwork
+from hwrjax.image.framing import LATEST
 from hwrjax.io.pretrained import recogniser_params
 from hwrjax.recipes.lines import HEIGHT, Lines, frames_of
 from hwrjax.text import alphabet_of
@@ -18,6 +20,7 @@ from hwrjax.training.examples import Example
 from hwrjax.training.illegible import illegible
 from hwrjax.training.line_descent import fit_lines
 from hwrjax.training.line_strips import STRIP_FRAMES, STRIPS, Line, fewest_frames
+from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.span_rescorer import untrained_rescorer
 from hwrjax.training.spool import Spool
@@ -39,6 +42,7 @@ def fit(
     sets = [one for one in sets if one]
     texts = [visual_order(text) for one in sets for text in one.texts]
     model = grow_alphabet(start, texts) if start else untrained(alphabet_of(texts), run.seed)
+    model = with_front_end(model, run.front_end or (start.front_end if start else LATEST))
     written = "".join(texts)
     new_script = start is None or sum(c not in start.alphabet for c in written) > len(written) / 3
 
@@ -55,12 +59,13 @@ def fit(
         _, ink, text = chosen[int(random.integers(len(chosen)))]
         return ink.pixels, visual_order(text)
 
-    spoiled = illegible(real)
+    spoiled = illegible(real, model.framing)
 
     def draw(random: np.random.Generator) -> Line:
         return (spoiled if random.random() < _ILLEGIBLE_SHARE else real)(random)
 
-    descend = partial(fit_lines, draw=draw, run=run, frames=strip_frames)
+    mixed = with_non_answers(draw, model.framing) if "kinds" in model.params else draw
+    descend = partial(fit_lines, draw=mixed, run=run, frames=strip_frames)
     rates = _LEARNING_RATES if new_script else _TUNING_RATES
     if "encoder" not in model.params:
         return descend(model, name=name, steps=-(-steps // 2), rates=rates, whole=True)
@@ -82,6 +87,16 @@ def untrained(alphabet: str, seed: int) -> Lines:
 
     params = jax.jit(own_layers)(jax.random.key(seed)) | pretrained
     return Lines(jax.device_put(params), untrained_rescorer(alphabet, seed), PENALTIES, alphabet)
+
+
+def with_front_end(model: Lines, version: int) -> Lines:
+    """All but the first come with a layer for the kinds of ink. A new one sees only writing."""
+    if version == 1:
+        params = {name: layer for name, layer in model.params.items() if name != "kinds"}
+        return model.replace(params=params, front_end=version)
+    bias = np.where(np.arange(len(InkKind)) == InkKind.WRITING, 0, -4).astype(np.float32)
+    kinds = {"kernel": np.zeros((2 * WIDTH, len(InkKind)), np.float32), "bias": bias}
+    return model.replace(params={"kinds": kinds} | model.params, front_end=version)
 
 
 def grow_alphabet(model: Lines, texts: Sequence[str]) -> Lines:

@@ -1,8 +1,10 @@
 """From ground truth to examples."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.image.framing import FRAMINGS
 from hwrjax.image.ink import Ink, find_ink
 from hwrjax.image.lines import find_line
 from hwrjax.io.ground_truth import Sample
@@ -28,9 +30,17 @@ def find_word(pixels: Pixels) -> Ink | None:
     return ink
 
 
+@cache
+def line_front_end(version: int) -> FrontEnd:
+    """That of the recipes that read lines."""
+    return partial(find_line, framing=FRAMINGS[version])
+
+
 def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
     """The one that a recogniser was trained with."""
-    return find_line if isinstance(recogniser, Lines | FlaxModel) else find_word
+    if isinstance(recogniser, Lines):
+        return line_front_end(recogniser.front_end)
+    return line_front_end(1) if isinstance(recogniser, FlaxModel) else find_word
 
 
 def load_examples(

@@ -1,5 +1,6 @@
 """Readings whose truth is known, to learn from. Real words alone give too few wrong ones."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from hwrjax.direction import logical_order
+from hwrjax.grammar.kinds import Pattern
 from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.lexicon.words import Lexicon, make_lexicon
 from hwrjax.model import Model
@@ -43,12 +45,15 @@ class Outcomes(NamedTuple):
 
 
 class NBestReader:
-    """Reads examples against a lexicon, or with none."""
+    """Reads examples against a lexicon, under a pattern, or with neither."""
 
-    def __init__(self, model: Model, lexicon: Lexicon | None, track: Track = no_progress) -> None:
-        self.model, self.lexicon, self._track = jax.device_put(model), lexicon, track
-        self._rank = Ranker(model, lexicon)
-        self._listed = set(map(canonical, lexicon.entries if lexicon else ()))
+    def __init__(
+        self, model: Model, grammar: Lexicon | Pattern | None, track: Track = no_progress
+    ) -> None:
+        self.model, self._track = jax.device_put(model), track
+        self.lexicon = grammar if isinstance(grammar, Lexicon) else None
+        self._rank = Ranker(model, grammar)
+        self._listed = set(map(canonical, self.lexicon.entries if self.lexicon else ()))
 
     def __call__(self, examples: Sequence[Example], name: str) -> list[NBestList]:
         """A list for each example."""
@@ -81,6 +86,12 @@ def lexicon_with(truths: Iterable[str], rivals: Sequence[str]) -> Lexicon:
     listed = {canonical(rival).lower() for rival in rivals}
     missing = [truth for truth in truths if truth.lower() not in listed]
     return make_lexicon(((text, None) for text in (*missing, *rivals)), "the validation list")
+
+
+def pattern_of(truths: Sequence[str]) -> Pattern:
+    """Any string of their characters. Every truth then has near twins, as a date has."""
+    characters = "".join(sorted(set("".join(truths))))
+    return Pattern(f"[{re.escape(characters)}]+")
 
 
 def distorted(

@@ -35,6 +35,13 @@ def loops_in(checkpoint: Path) -> set[str]:
     return set(read_tensors(checkpoint, "checkpoint", CHECKPOINT_VERSION)[1]["done"])
 
 
+def front_end_in(checkpoint: Path) -> int | None:
+    """The version of the line front end that a checkpoint began with, if it exists."""
+    if not checkpoint.exists():
+        return None
+    return read_tensors(checkpoint, "checkpoint", CHECKPOINT_VERSION)[1].get("front_end", 1)
+
+
 @dataclass
 class TrainingRun:
     """The loops of one job. Each step draws from its own seed, so resuming changes nothing.
@@ -46,6 +53,7 @@ class TrainingRun:
         fingerprint: Identifies the data and settings that the checkpoint belongs to.
         track: Wraps each loop's steps, to show progress.
         save_seconds: The time between checkpoints.
+        front_end: The version of the line front end that its examples came through, if it is set.
     """
 
     seed: int = 0
@@ -54,6 +62,7 @@ class TrainingRun:
     fingerprint: str = ""
     track: Track = no_progress
     save_seconds: float = 30.0
+    front_end: int | None = None
     _arrays: Arrays = field(default_factory=dict, init=False)
     _done: dict[str, int] = field(default_factory=dict, init=False)
 
@@ -71,6 +80,14 @@ class TrainingRun:
         """The generator for one named use."""
         return np.random.default_rng([self.seed, zlib.crc32(name.encode()), index])
 
+    def restored(self, name: str, state: State) -> State:
+        """A loop's state as the checkpoint holds it, or else as it is."""
+        if name not in self._done:
+            return state
+        fresh, structure = jax.tree.flatten(state)
+        leaves = [self._arrays[f"{name}/{index}"] for index in range(len(fresh))]
+        return jax.tree.unflatten(structure, leaves)
+
     def loop(
         self,
         name: str,
@@ -79,11 +96,7 @@ class TrainingRun:
         count: int,
     ) -> State:
         """Apply `step` to a pytree of arrays `count` times, from where the checkpoint left off."""
-        if name in self._done:
-            fresh, structure = jax.tree.flatten(state)
-            leaves = [self._arrays[f"{name}/{index}"] for index in range(len(fresh))]
-            state = jax.tree.unflatten(structure, leaves)
-        saved = time.monotonic()
+        state, saved = self.restored(name, state), time.monotonic()
         for index in self.track(range(self._done.get(name, 0), count), name):
             state = step(state, self.random(name, index))
             if index + 1 == count or time.monotonic() - saved >= self.save_seconds:
@@ -97,5 +110,5 @@ class TrainingRun:
         for index, leaf in enumerate(jax.tree.leaves(state)):
             self._arrays[f"{name}/{index}"] = np.array(leaf)
         self._done[name] = done
-        header = {"fingerprint": self.fingerprint, "done": self._done}
+        header = {"fingerprint": self.fingerprint, "done": self._done, "front_end": self.front_end}
         write_tensors(self.checkpoint, "checkpoint", CHECKPOINT_VERSION, self._arrays, header)

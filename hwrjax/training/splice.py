@@ -19,7 +19,9 @@ class Splicer:
 
     def __init__(self, words: Sequence[Word], centres: Sequence[Float[np.ndarray, " _"]]) -> None:
         self._words = words
-        self._cuts = [_cuts(canvas, at) for (canvas, _), at in zip(words, centres, strict=True)]
+        self._cuts = [
+            cuts_between(canvas, at) for (canvas, _), at in zip(words, centres, strict=True)
+        ]
         letters = "".join(text for _, text in words)
         counts = {char: letters.count(char) for char in set(letters)}
         # Rare characters get more turns.
@@ -46,7 +48,9 @@ class Splicer:
         return np.pad(np.concatenate(pieces, axis=1), ((0, 0), (8, 8))), text
 
 
-def _cuts(canvas: Canvas, centres: Float[np.ndarray, " characters"]) -> Int[np.ndarray, " cuts"]:
+def cuts_between(
+    canvas: Canvas, centres: Float[np.ndarray, " characters"]
+) -> Int[np.ndarray, " cuts"]:
     """Between each two centres, the column with the least ink, leaning to the middle."""
     ink = cv2.blur(canvas.sum(0, keepdims=True), (2, 1))[0]
     inked = np.flatnonzero(ink > 0.5)

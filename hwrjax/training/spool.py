@@ -30,7 +30,7 @@ class Spool(Sequence[Example]):
             try:
                 file = file or tempfile.TemporaryFile()  # noqa: SIM115
                 self._places.append(_Place(file, file.tell(), name, text))
-                pickle.dump(ink._replace(strokes=None), file)
+                pickle.dump(ink._replace(strokes=None, parts=()), file)
                 file.flush()
             except OSError as error:
                 raise HwrjaxError(

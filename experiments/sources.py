@@ -1,0 +1,190 @@
+"""The lines that the bundled models learn from: real ones, pieces of those, and synthetic ones."""
+
+import pickle
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from experiments.harness import hands
+from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
+from experiments.synthetic.texts import Texts
+from experiments.synthetic.words import Writer
+from hwrjax.first_level.alphabets import LATIN
+from hwrjax.image.lines import find_line
+from hwrjax.io.atomic import atomic_write
+from hwrjax.io.ground_truth import Sample, read_ground_truth
+from hwrjax.recipes.lines import Lines
+from hwrjax.text import canonical
+from hwrjax.training.illegible import illegible
+from hwrjax.training.line_strips import DrawLine, Line
+
+TRAINED_ON = (
+    "Trained on DHSD, GNHK, CSAFE, CodeOCR, Bentham R0, the Minutes of the Swiss Federal Council, "
+    "the French and English sets of HTR-United and HTRomance, EMNIST, UJI Pen Characters, "
+    "Pendigits and openly licensed fonts. docs/models.md of hwrjax names their makers and licences."
+)
+DrawPaper = Callable[[np.random.Generator], tuple[np.ndarray, str] | None]
+_CUT_ROWS = {
+    "bentham": 500,
+    "csafe": 900,
+    "gnhk_lines": 700,
+    "stanford": 160,
+    "codeocr": 200,
+    "cremma20": 100,
+    "poilus": 350,
+}
+"""How many lines of each set are cut into words and characters."""
+_OTHER_SCRIPTS = (
+    "абвгдежзийклмнптфцчшщыэюяБГДЖИЛПФЯ",
+    "αβγδεζηθλμξπσφψωΓΔΘΛΞΣΦΩ",
+    "אבגדהחלמנעפצקרשת",
+)
+_OTHER_SCRIPT_SHARE, _PRINTED_SHARE, _REFRAMED_SHARE, _TIGHT_SHARE = 0.12, 0.05, 0.5, 0.3
+_SLIPS = str.maketrans("β’", "ß'")
+"""What some labels have in place of the character that was written."""
+
+
+class Sources:
+    """A way to draw lines for each name, as the front end of `model` frames them.
+
+    Besides the sets' own names there are "words", which are cut from real lines with their real
+    margins, "stitched", "synthetic", "codes" and "illegible". `model` places the characters of
+    the lines that are cut, and those wait in the folder `work`.
+    """
+
+    def __init__(self, model: Lines, data: Path, fonts: Path, share: Path, work: Path) -> None:
+        self._model, self._data, self._work = model, data, work
+        self._writer, self._texts = Writer(fonts, data / "glyphs"), Texts(share)
+        self._draws: dict[str, DrawLine] = {}
+
+    def __getitem__(self, name: str) -> DrawLine:
+        if name not in self._draws:
+            self._draws[name] = self._illegible() if name == "illegible" else self._framed(name)
+        return self._draws[name]
+
+    def _framed(self, name: str) -> DrawLine:
+        made: dict[str, DrawPaper] = {
+            "words": self._word,
+            "stitched": lambda random: self._stitcher(self._texts.english(random), random),
+            "synthetic": lambda random: self._written(self._texts(random), random),
+            "codes": lambda random: self._written(self._texts.code(random), random),
+        }
+        paper = made.get(name) or self._real(name)
+
+        def draw(random: np.random.Generator) -> Line:
+            while True:
+                pixels, text = paper(random) or (None, "")
+                if pixels is None:
+                    continue
+                if self._model.framing.keeps_margins and random.random() < _REFRAMED_SHARE:
+                    pixels = _reframed(pixels, random)
+                if ink := self._model.find_ink(pixels):
+                    return ink.pixels, text
+
+        return draw
+
+    def _real(self, name: str) -> DrawPaper:
+        samples, texts, writers = self.rows(name)
+        bounds = np.cumsum(turns(writers))
+
+        def draw(random: np.random.Generator) -> tuple[np.ndarray, str]:
+            row = bounds.searchsorted(random.uniform(0, bounds[-1]))
+            return samples[row].source.load().pixels, texts[row]
+
+        return draw
+
+    def rows(self, name: str) -> tuple[list[Sample], list[str], list[str]]:
+        """A real set's training lines that the alphabet can spell, their texts and writers."""
+        writer_of = hands.writers_by_file(self._data, name, "train")
+        rows = [
+            (one, text, f"{name} {writer_of[Path(one.source.name).name]}")
+            for one in read_ground_truth(hands.manifest(self._data, name, "train"))
+            if (text := canonical(one.text.translate(_SLIPS))) and set(text) <= set(LATIN)
+        ]
+        samples, texts, writers = map(list, zip(*rows, strict=True))
+        return samples, texts, writers
+
+    @cached_property
+    def _cut(self) -> list[CutLine]:
+        path = self._work / "cut lines.pickle"
+        if not path.exists():
+            lines = [tuple(line) for name in _CUT_ROWS for line in self._cut_set(name)]
+            with atomic_write(path) as file:
+                pickle.dump(lines, file)
+        return [CutLine(*line) for line in pickle.loads(path.read_bytes())]
+
+    def _cut_set(self, name: str) -> list[CutLine]:
+        samples, texts, writers = self.rows(name)
+        rows = np.random.default_rng(0).permutation(len(samples))[: _CUT_ROWS[name]]
+        inks = {row: self._model.find_ink(samples[row].source.load().pixels) for row in rows}
+        found = [(ink, texts[row], writers[row]) for row, ink in inks.items() if ink]
+        return list(cut_lines(self._model, *zip(*found, strict=True)))
+
+    @cached_property
+    def _stitcher(self) -> Stitcher:
+        return Stitcher(self._cut)
+
+    def _word(self, random: np.random.Generator) -> tuple[Paper, str] | None:
+        line = self._cut[random.integers(len(self._cut))]
+        words = line.words()
+        first, last = words[random.integers(len(words))]
+        # This set has only two texts, so the network would learn its long words by heart.
+        if first == last or (line.writer.startswith("csafe") and last - first > 4):
+            return None
+        paper = line.paper(first, last)
+        inked = np.flatnonzero((paper < 150).any(1))
+        if len(inked) > 8 and random.random() < _TIGHT_SHARE:
+            paper = paper[max(0, inked[0] - 2) : inked[-1] + 3]
+        return paper, line.text[first:last]
+
+    def _written(self, text: str, random: np.random.Generator) -> tuple[Paper, str]:
+        printed = random.random() < _PRINTED_SHARE and text.isascii()
+        ink = (self._writer.typeset if printed else self._writer.write)(text, random)
+        margin = random.choice([0, 10]) if self._model.framing.keeps_margins else 10
+        return (255 - 230 * np.pad(ink, margin)).astype(np.uint8), text
+
+    def _illegible(self) -> DrawLine:
+        # Only sets of the first stage, so that the others stay unseen in it.
+        seen = [self[name] for name in ("synthetic", "dhsd", "csafe", "poilus", "lectaurep")]
+        framing = self._model.framing
+        spoiled = illegible(lambda random: seen[random.integers(len(seen))](random), framing)
+
+        def not_latin_writing(random: np.random.Generator) -> Line:
+            if random.random() < _OTHER_SCRIPT_SHARE:
+                letters = list(_OTHER_SCRIPTS[random.integers(len(_OTHER_SCRIPTS))])
+                text = "".join(random.choice(letters, random.integers(5, 11)))
+                if ink := find_line(self._written(text, random)[0], framing=framing):
+                    return ink.pixels, ""
+            return spoiled(random)
+
+        return not_latin_writing
+
+
+def turns(writers: Sequence[str]) -> np.ndarray:
+    """Each line's weight. A writer with four times the lines gets twice the turns."""
+    counts = Counter(writers)
+    return np.array([counts[writer] ** -0.5 for writer in writers])
+
+
+def _reframed(pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A short image a little askew, with other margins, and perhaps cut by the rules of a cell."""
+    height, width = pixels.shape[:2]
+    if width > 4 * height:
+        return pixels
+    paper = [float(np.percentile(pixels[::2, ::2], 75))] * 3
+    above, below = (random.uniform(0, 0.3, 2) * height * (random.random() < 0.5)).astype(int)
+    degrees = random.normal(0, 6 / max(1, width / height) ** 0.5)
+    turn = cv2.getRotationMatrix2D((width / 2, height / 2), degrees, 1)
+    turn[:, 2] += (3, above)
+    size = width + 6, height + int(above + below)
+    pixels = cv2.warpAffine(pixels, turn, size, flags=cv2.INTER_CUBIC, borderValue=paper)
+    if random.random() < 0.2:
+        shade = [paper[0] * random.uniform(0.1, 0.7)] * 3
+        left, right = random.integers(-4, 4), size[0] - random.integers(-4, 4)
+        top, bottom = (size[1] * random.uniform((-0.1, 0.78), (0.15, 1.05))).astype(int).tolist()
+        cv2.rectangle(pixels, (int(left), top), (int(right), bottom), shade, 1)
+    return pixels

@@ -1,0 +1,45 @@
+"""A word's confidence comes from its own frames."""
+
+import numpy as np
+import pytest
+
+from hwrjax import Hypothesis
+from hwrjax.hypotheses.word_doubts import with_words
+from hwrjax.rescoring.word_ink import ink_confidences, ink_features
+from tests.factories import spoken
+
+ALPHABET, TEXT, WORDS = "abc ", "abababab ab aba", [(0, 8), (9, 11), (12, 15)]
+
+
+def evidence(posteriors):
+    symbols = np.array([ALPHABET.index(char) for char in TEXT])
+    return ink_features(posteriors, symbols, 3 * np.arange(len(TEXT)), WORDS)
+
+
+def with_doubt(frame, shares):
+    posteriors = np.exp(spoken(TEXT, ALPHABET))
+    posteriors[frame] = shares
+    return evidence(posteriors)
+
+
+@pytest.mark.parametrize(
+    ("frame", "shares"),
+    [(27, [0, 0.55, 0, 0.45, 0]), (28, [0.55, 0, 0, 0.45, 0]), (27, [0.45, 0.55, 0, 0, 0])],
+    ids=["another letter", "one more", "one less"],
+)
+def test_the_short_word_with_the_doubt_ranks_below_the_long_ones(frame, shares):
+    first, doubted, last = ink_confidences(with_doubt(frame, shares))
+    assert doubted < 0.8 < min(first, last)
+
+
+def test_a_letter_that_is_spread_over_two_frames_is_not_in_doubt():
+    posteriors = np.exp(spoken(TEXT, ALPHABET))
+    posteriors[27:29] = posteriors[27:29].mean(0)
+    assert ink_confidences(evidence(posteriors)).min() > 0.8
+
+
+def test_under_a_list_the_words_share_the_doubt_of_the_entry():
+    entry = Hypothesis(text=TEXT, score=0.0, confidence=0.7)
+    words = with_words(entry, with_doubt(27, [0, 0.5, 0, 0.5, 0]), constrained=True).words
+    confidences = [word.confidence for word in words]
+    assert np.prod(confidences) == pytest.approx(0.7) and np.argmin(confidences) == 1
