@@ -22,8 +22,7 @@ from hwrjax.reading.reader import Reader
 from hwrjax.rescoring.word_confidence import word_confidences
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.found import Found
-from hwrjax.search.free import free_pass
-from hwrjax.search.grammars import search_grammar
+from hwrjax.search.second_level import AnyString, second_level
 
 TESTS = (
     ("gnhk_lines", "en", False),
@@ -84,7 +83,7 @@ def read_freely(lines: Lines) -> list[Found]:
     """As `recognize` does with no grammar."""
     bigram = jax.device_put(default_model().bigram)
     return [
-        jax.device_get(run_cached(free_pass, one.table(), bigram, count=_TOP))
+        jax.device_get(run_cached(second_level, one.table(), AnyString(bigram), count=_TOP))
         for one in lines.frames
     ]
 
@@ -93,7 +92,7 @@ def search(lines: Lines, grammar: RunningText) -> list[Found]:
     """As `recognize` does with running text."""
     graph = spell_grammar(grammar, default_model().alphabet).graph
     return [
-        jax.device_get(run_cached(search_grammar, one.table(), graph, count=_TOP))
+        jax.device_get(run_cached(second_level, one.table(), graph, count=_TOP))
         for one in lines.frames
     ]
 
@@ -117,6 +116,7 @@ def rated_words(
     spelled, features, right = spell_grammar(text, default_model().alphabet), [], []
     assert isinstance(spelled, SpelledText)
     for read, found, truth in zip(best(results), results, lines.truths, strict=True):
+        assert found.trace is not None
         features += spelled.features(read, found.trace, 0)
         right += right_words(read, truth)
     return features, np.array(right)

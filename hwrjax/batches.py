@@ -27,20 +27,26 @@ def stack_padded(items: Sequence[PyTree[np.ndarray]]) -> PyTree[np.ndarray]:
 
 
 def batches_by_shape(
-    items: Sequence[Any], size: int | Callable[[Any], int]
+    items: Sequence[Any], size: int | Callable[[Any], int], *, empty: bool = False
 ) -> list[tuple[np.ndarray, Any]]:
-    """Full batches of items with equal shapes, each with its items' indices. -1 marks a filler."""
-    groups = defaultdict(list)
-    for index, item in enumerate(items):
-        groups[tuple(np.shape(leaf) for leaf in jax.tree.leaves(item))].append(index)
+    """Full batches of items with equal shapes, each with its items' indices. -1 marks a filler.
+
+    That is a copy of the first item, or with `empty` one of zeros.
+    """
+    groups, leaves = defaultdict(list), [jax.tree.leaves(item) for item in items]
+    for index, own in enumerate(leaves):
+        groups[tuple(map(np.shape, own))].append(index)
     batches = []
     for group in groups.values():
         full = size(items[group[0]]) if callable(size) else size
         for start in range(0, len(group), full):
             chosen = group[start : start + full]
-            filled = chosen + chosen[:1] * (full - len(chosen))
-            indices = np.array(chosen + [-1] * (full - len(chosen)))
-            batches.append((indices, stack_padded([items[index] for index in filled])))
+            spare, first = full - len(chosen), leaves[chosen[0]]
+            filler = list(map(np.zeros_like, first)) if empty and spare else first
+            rows = [leaves[index] for index in chosen] + [filler] * spare
+            stacked = [np.array(own, np.asarray(own[0]).dtype) for own in zip(*rows, strict=True)]
+            batch = jax.tree.unflatten(jax.tree.structure(items[chosen[0]]), stacked)
+            batches.append((np.array(chosen + [-1] * spare), batch))
     return batches
 
 

@@ -34,6 +34,10 @@ class Model(struct.PyTreeNode):
         """The characters that the model knows."""
         return self.recogniser.alphabet
 
+    def for_search(self) -> "Model":
+        """Without what `recognize` never reads of encoded images."""
+        return Model(self.recogniser.for_search(), self.weight, self.bigram, None, None)  # type: ignore[arg-type]
+
     def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
         """The network that judges readings under a grammar."""
         if isinstance(grammar, Pattern):

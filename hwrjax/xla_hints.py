@@ -1,8 +1,7 @@
 """Hints to XLA's CPU backend. They change no result, and none is given where it could fail."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -33,7 +32,8 @@ _PLAIN_OPERATIONS = {
     ),
 }
 
-_UNSPLIT = ContextVar("unsplit", default=False)
+_UNSPLIT = jax.make_user_context(False)
+"""JAX's caches know of it, so a function that was traced under it is traced again outside."""
 
 apart = lax.optimization_barrier
 
@@ -74,17 +74,12 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def as_large_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """`as_one_kernel`, only `for_outermost`: XLA fails on a kernel that it splits over cores."""
-    return as_one_kernel(function, *arguments) if _UNSPLIT.get() else function(*arguments)
+    return as_one_kernel(function, *arguments) if _UNSPLIT.value else function(*arguments)
 
 
-@contextmanager
-def for_outermost() -> Iterator[None]:
+def for_outermost() -> AbstractContextManager:
     """Trace a program that only `jit_outermost` will compile."""
-    token = _UNSPLIT.set(True)
-    try:
-        yield
-    finally:
-        _UNSPLIT.reset(token)
+    return _UNSPLIT(True)
 
 
 def _is_plain(program: Jaxpr) -> bool:
@@ -93,26 +88,6 @@ def _is_plain(program: Jaxpr) -> bool:
         and all(map(_is_plain, jaxprs_in_params(step.params)))
         for step in program.eqns
     )
-
-
-def map_used(function: Callable[..., Any], used: Int[Array, ""], *batches: Any) -> Any:
-    """`jax.vmap`, of which only the first `used` results count.
-
-    A CPU takes one item at a time, which then stays in its cache, and skips the others.
-    """
-    size = len(jax.tree.leaves(batches)[0])
-    if size == 1 or jax.default_backend() != "cpu":
-        return jax.vmap(function)(*batches)
-
-    @jax.jit
-    def one(index: Array) -> Any:
-        return function(*jax.tree.map(lambda array: item(array, index), batches))
-
-    def fill(index: Array, results: Any) -> Any:
-        return jax.tree.map(lambda all_, own: put(all_, own, index), results, one(index))
-
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), one.eval_shape(used))
-    return lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
 
 
 def fold_rows(semiring: Semiring, ways: Float[Array, "lanes ways"]) -> Float[Array, " lanes"]:

@@ -10,6 +10,7 @@ from scipy.special import log_softmax
 from hwrjax.first_level.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.io.models import BUNDLED_FOLDER
+from hwrjax.search.second_level import second_level
 
 DEMO = BUNDLED_FOLDER / "demo"
 WORD, TEXT = DEMO / "1.png", "Heidelberg"
@@ -110,3 +111,7 @@ def two_lines(upper, lower):
     lines = [np.asarray(printed(text))[8:-8] for text in (upper, lower)]
     width = max(line.shape[1] for line in lines)
     return np.vstack([np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in lines])
+
+
+def first_pass(table, tree, **options):
+    return second_level(table, tree, **options).best

@@ -11,7 +11,7 @@ from hwrjax.decoding.api import ctc_table
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.lexicon.building import build_trees
 from hwrjax.metrics import character_error_rate
-from hwrjax.search.first_pass import first_pass
+from tests.factories import first_pass
 
 
 @pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("fast", 0.98), ("hybrid", 0.95)])

@@ -1,16 +1,14 @@
 """Exact decoding of any CTC recogniser's output."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import starmap
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
 from hwrjax.buckets import bucket
-from hwrjax.decoding.grammars import GrammarDecoder
-from hwrjax.decoding.lists import BATCH, ListDecoder
+from hwrjax.decoding.decoder import BATCH, Decoder
 from hwrjax.direction import has_right_to_left
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.first_level.tables import CtcTable
@@ -25,7 +23,6 @@ from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.overlap import map_ahead
 
-Decoder = Callable[[list[tuple[str, CtcTable]]], list[Reading]]
 _SAMPLE = 16
 """So many words settle a convention."""
 
@@ -86,10 +83,9 @@ def decode_saved(
     size = BATCH if isinstance(grammar, Lexicon) else 1
     if isinstance(grammar, Lexicon):
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
-        decoder: Decoder = ListDecoder(grammar, speller, top, len(words))
     else:
-        blank_class, speller = conventions[0]
-        decoder = _grammar_decoder(grammar, conventions, top, name)
+        blank_class, speller = _only_convention(conventions, grammar, name)
+    decoder = Decoder(grammar, speller, top, len(words))
 
     numbered = [f"{name}#{n + 1}" if len(words) > 1 else str(name) for n in range(len(words))]
     named = list(zip(saved.names or numbered, words, strict=True))
@@ -99,7 +95,9 @@ def decode_saved(
         good = [(label, word) for label, word in batch if isinstance(word, np.ndarray)]
         tables = [(label, ctc_table(word, blank_class)) for label, word in good]
         readings = decoder(tables)
-        if start == 0 and isinstance(decoder, ListDecoder):
+        if not isinstance(grammar, Lexicon):
+            readings = [_spelled_out(reading, speller) for reading in readings]
+        elif start == 0:
             decoder.check_fit([table for _, table in tables], readings, str(name))
         return [
             readings.pop(0)
@@ -146,7 +144,7 @@ def _best_fitting(
         return conventions[0]
 
     def fit(convention: Convention) -> tuple[int, float]:
-        decoder = ListDecoder(lexicon, convention.speller, 1, len(sample))
+        decoder = Decoder(lexicon, convention.speller, 1, len(sample))
         readings = decoder([("", ctc_table(word, convention.blank)) for word in sample])
         scores = [best.score for reading in readings for best in reading.hypotheses]
         return len(scores), sum(scores)
@@ -161,9 +159,10 @@ def _best_fitting(
     return best
 
 
-def _grammar_decoder(
-    grammar: Any, conventions: list[Convention], top: int, name: str | Path
-) -> Decoder:
+def _only_convention(
+    conventions: list[Convention], grammar: Grammar, name: str | Path
+) -> Convention:
+    """Only a list can choose between conventions, and can be spelled in tokens."""
     speller = conventions[0].speller
     if len(conventions) > 1:
         raise HwrjaxError(
@@ -176,17 +175,16 @@ def _grammar_decoder(
         )
     if not speller.visual:
         raise HwrjaxError(f"{name}: logical order works only with a plain --lexicon. Give one.")
-    decoder = GrammarDecoder(grammar, speller.alphabet, top)
-
-    def decode_one(label: str, table: CtcTable) -> Reading:
-        reading = decoder(label, table)
-        hypotheses = (_spelled_out(one, speller) for one in reading.hypotheses)
-        return replace(reading, hypotheses=tuple(hypotheses))
-
-    return lambda tables: list(starmap(decode_one, tables))
+    return conventions[0]
 
 
-def _spelled_out(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:
+def _spelled_out(reading: Reading, speller: Speller) -> Reading:
+    return replace(
+        reading, hypotheses=tuple(_in_characters(h, speller) for h in reading.hypotheses)
+    )
+
+
+def _in_characters(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:
     """With each token's characters in place of its symbol, and a mark for a special one."""
     if max(hypothesis.text, default="") < chr(FIRST_STAND_IN):
         return hypothesis

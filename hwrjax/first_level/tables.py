@@ -25,6 +25,11 @@ class SpanTable(struct.PyTreeNode):
     length: Int[AnyArray, ""]
     deleted: Int[AnyArray, "symbols durations cuts"] | None = None
 
+    @property
+    def symbols(self) -> int:
+        """The size of its alphabet."""
+        return self.scores.shape[-4]
+
 
 class CtcTable(struct.PyTreeNode):
     """Log scores of each frame; words score by the sum over all their CTC alignments.
@@ -35,6 +40,11 @@ class CtcTable(struct.PyTreeNode):
     scores: Float[AnyArray, "frames symbols"]
     blank: Float[AnyArray, " frames"]
     length: Int[AnyArray, ""]
+
+    @property
+    def symbols(self) -> int:
+        """The size of its alphabet, without the blank."""
+        return self.scores.shape[-1]
 
 
 Table = SpanTable | CtcTable

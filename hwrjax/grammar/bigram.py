@@ -1,9 +1,13 @@
 """The grammar of any string, weighted by a character bigram (thesis, chapter 3)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
+
+from hwrjax.lexicon.packed import encode
 
 
 class BigramState(NamedTuple):
@@ -46,3 +50,15 @@ class Bigram:
 
     def future(self, state: BigramState) -> UInt32[Array, " *prefixes"]:
         return state.last.astype(jnp.uint32)
+
+
+def count_bigram(texts: Sequence[str], alphabet: str) -> Float[np.ndarray, "symbols+1 symbols+1"]:
+    """Smoothed log P(next | last). The last row is the word's start, the last column its end."""
+    edge = len(alphabet)
+    counts = np.zeros((edge + 1, edge + 1))
+    for text in texts:
+        symbols = encode(text, alphabet)
+        np.add.at(counts, (np.r_[edge, symbols], np.r_[symbols, edge]), 1)
+    unigram = (counts.sum(0) + 1) / (counts.sum() + edge + 1)
+    counts += 10 * unigram
+    return np.log(counts / counts.sum(1, keepdims=True)).astype(np.float32)

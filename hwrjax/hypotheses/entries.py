@@ -1,5 +1,6 @@
 """From ranked spellings back to the lexicon's entries."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jaxtyping import Float, Int
@@ -7,6 +8,7 @@ from jaxtyping import Float, Int
 from hwrjax.arrays import AnyArray
 from hwrjax.lexicon.shards import ShardedLexicon
 from hwrjax.lexicon.words import Lexicon
+from hwrjax.results import Character, Hypothesis
 from hwrjax.search.alignment import Candidates
 
 
@@ -23,10 +25,10 @@ def best_entries(
     scores: Float[AnyArray, " count"],
     lexicon: Lexicon,
     spelled: ShardedLexicon,
-    top: int,
 ) -> list[Entry]:
     """Several entries may share a spelling, and one may have several. Each comes once."""
     found: dict[int, Entry] = {}
+    top = len(rows)
     totals, priors = scores.tolist(), lexicon.log_priors
 
     def total(entry: Entry) -> float:
@@ -39,6 +41,26 @@ def best_entries(
             if owner not in found or totals[place] + bonus > total(found[owner]):
                 found[owner] = Entry(lexicon.entries[owner], place, bonus)
     return sorted(found.values(), key=total, reverse=True)[:top]
+
+
+def hypotheses_of(
+    entries: Sequence[Entry],
+    scores: Float[AnyArray, " count"],
+    first_pass_scores: Float[AnyArray, " count"],
+    confidences: Iterable[float],
+    characters: Iterable[tuple[Character, ...]],
+) -> tuple[Hypothesis, ...]:
+    """The entries as users get them, as far as there are `characters`."""
+    return tuple(
+        Hypothesis(
+            text=entry.text,
+            score=float(scores[entry.place]) + entry.bonus,
+            first_pass_score=float(first_pass_scores[entry.place]) + entry.bonus,
+            confidence=float(confidence),
+            characters=own,
+        )
+        for entry, confidence, own in zip(entries, confidences, characters, strict=False)
+    )
 
 
 def spelling_of(candidates: Candidates, place: int, alphabet: str) -> str:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,37 +14,51 @@ from jaxtyping import Float
 from hwrjax.arrays import AnyArray
 from hwrjax.direction import logical_order, visual_order
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.kinds import Pattern, RunningText
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.grammar.pattern_graph import gaps_in_pattern, pattern_graph
 from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
 from hwrjax.grammar.word_loop import word_loop
-from hwrjax.hypotheses.entries import Entry, spelling_of
+from hwrjax.hypotheses.entries import Entry, best_entries, spelling_of
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.gaps import gaps_in_list
 from hwrjax.lexicon.shards import distinct_spellings, warn_of_unspelled
+from hwrjax.lexicon.spelling import Speller, speller_of
 from hwrjax.lexicon.tree import ROOT
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.recognize import PreparedGrammar
 from hwrjax.rescoring.word_confidence import word_confidences, word_features
 from hwrjax.results import Hypothesis, Word
-from hwrjax.search.alignment import Candidates
-from hwrjax.search.found import Trace
-from hwrjax.search.grammars import Graph
+from hwrjax.runtime.lexicons import sharded
+from hwrjax.search.found import FirstPass, Trace
 from hwrjax.words import words_of
 
 
 class SpelledGrammar:
-    """Any string. The subclasses are the other grammars that are no plain list."""
+    """Any string. The subclasses are the other grammars.
 
-    graph: Graph = None
+    Attributes:
+        graph: The grammar as `second_level` takes it.
+        most_spellings: The most spellings that one text has.
+    """
 
-    def __init__(self, alphabet: str) -> None:
-        self.alphabet = alphabet
+    graph: Any = None
+    most_spellings = 1
 
-    def entries(self, rows: AnyArray, candidates: Candidates, trace: Trace) -> list[Entry]:
+    def __init__(self, speller: str | Speller) -> None:
+        self.speller, self.alphabet = speller, speller_of(speller).alphabet
+
+    @property
+    def shards(self) -> list[PreparedGrammar]:
+        """The grammar as `recognize` takes it."""
+        return [self.graph]
+
+    def entries(self, best: FirstPass, trace: Trace | None) -> list[Entry]:
         """The text of each candidate that was found. Of two spellings of it, the first counts."""
+        assert trace is not None
         places: dict[str, int] = {}
-        for place in np.flatnonzero(rows >= 0).tolist():
-            spelling = spelling_of(candidates, place, self.alphabet)
+        for place in np.flatnonzero(best.rows >= 0).tolist():
+            spelling = spelling_of(best.candidates, place, self.alphabet)
             places.setdefault(self._text(spelling, trace, place), place)
         return [Entry(text, place) for text, place in places.items()]
 
@@ -51,7 +66,7 @@ class SpelledGrammar:
         self,
         hypotheses: Iterable[Hypothesis],
         entries: list[Entry],
-        trace: Trace,
+        trace: Trace | None,
         legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """The hypotheses of these entries, with what this grammar adds."""
@@ -59,6 +74,22 @@ class SpelledGrammar:
 
     def _text(self, spelling: str, trace: Trace, place: int) -> str:
         return logical_order(spelling)
+
+
+class SpelledList(SpelledGrammar):
+    """A plain list, whose entries may share a spelling or have several."""
+
+    def __init__(self, lexicon: Lexicon, speller: str | Speller, shards: int) -> None:
+        super().__init__(speller)
+        self._lexicon, self._sharded = lexicon, sharded(lexicon, speller, shards)
+        self.graph, self.most_spellings = self._sharded.shards[0].tree, self._sharded.most_spellings
+
+    @property
+    def shards(self) -> list[PreparedGrammar]:
+        return list(self._sharded.shards)
+
+    def entries(self, best: FirstPass, trace: Trace | None) -> list[Entry]:
+        return best_entries(best.rows, best.scores, self._lexicon, self._sharded)
 
 
 class SpelledPattern(SpelledGrammar):
@@ -107,10 +138,11 @@ class SpelledText(SpelledGrammar):
         self,
         hypotheses: Iterable[Hypothesis],
         entries: list[Entry],
-        trace: Trace,
+        trace: Trace | None,
         legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """Give each its words, and the chance that all of them are right. Drop stray spaces."""
+        assert trace is not None
         done: dict[str, Hypothesis] = {}
         ceiling = left = legibility
         for one, entry in zip(hypotheses, entries, strict=False):
@@ -163,8 +195,11 @@ class SpelledText(SpelledGrammar):
         return tuple(replace(w, confidence=c) for w, c in zip(words, confidences, strict=True))
 
 
-def spell_grammar(grammar: Pattern | RunningText | None, alphabet: str) -> SpelledGrammar:
+def spell_grammar(grammar: Grammar, speller: str | Speller, shards: int = 1) -> SpelledGrammar:
     """A grammar's arrays on the default device, built once for each alphabet."""
+    if isinstance(grammar, Lexicon):
+        return SpelledList(grammar, speller, shards)
+    alphabet = speller_of(speller).alphabet
     if grammar is None:
         return SpelledGrammar(alphabet)
     if not isinstance(grammar, Pattern | RunningText):

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from hwrjax.batches import padded_frames
 from hwrjax.errors import HwrjaxError
@@ -19,9 +20,7 @@ from hwrjax.io.sources import Picture, Source
 from hwrjax.model import Model
 from hwrjax.reading.observing import BATCH
 from hwrjax.reading.preparing import Prepared, prepare
-from hwrjax.recipes.lines import Frames
 from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.recognize import written_frames
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
 
@@ -86,10 +85,18 @@ class _Unread(NamedTuple):
 def _kept(recogniser: Recogniser, prepared: Prepared, path: Path) -> Line:
     if (seen := prepared.observation) is None:
         return Line(prepared.name, error=prepared.error)
-    inputs = padded_frames(seen.inputs) if isinstance(seen.inputs, Frames) else seen.inputs
-    scores, length = jax.device_get(run_cached(written_frames, recogniser, inputs))
+    inputs = recogniser.padded(seen.inputs, rescored=False)
+    scores, length = jax.device_get(run_cached(_written_frames, recogniser.for_search(), inputs))
     log_probs = np.maximum(scores[:length], -1e4).astype(np.float16)
     boxes = seen.boxes.reshape(length, -1, 4).astype(np.int32)
     arrays, header = {"log_probs": log_probs, "boxes": boxes}, {"legibility": seen.legibility}
     store_cached(path, arrays, header, prune=False)
     return Line(prepared.name, prepared.picture, log_probs, boxes, seen.legibility)
+
+
+def _written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array, Array]:
+    """The log scores of one image's frames with the blank first, and how many of them are real."""
+    table = recogniser.as_written(recogniser.encode(inputs))
+    if not isinstance(table, CtcTable):
+        raise HwrjaxError("this model has no frames to sum over. Use the neural model for this.")
+    return jnp.column_stack([table.blank, table.scores]), jnp.asarray(table.length)

@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.first_level.ink_kinds import InkKind
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io import layout
 from hwrjax.io.models import STORED_NAMES, load_model
@@ -32,6 +33,8 @@ from hwrjax.page.transcript import Page, ReadLine, Transcript
 from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.reader import Reader
 
+_ADDED = {"front_end": 1, "pattern_confidence": None}
+"""What older models have in fields that came later. Their folders' keys must stay as they were."""
 _BLANK_LEAF = np.full((297, 210), 255, np.uint8)
 
 
@@ -155,7 +158,7 @@ def _read_page(
         return earlier
     known = {place_of(one.line): one for one in earlier.lines} if earlier else {}
     strips = sources_along(name, pixels, [one.line for one in lines])
-    read = list(_read_lines(reader, lines, strips, known))
+    read = list(_read_lines(reader, name, lines, strips, known))
     # An order that was stored, or that a person gave, stays.
     as_found = [place_of(one.line) for one in lines] == list(map(place_of, found))
     ordered = _in_turned_order(read) if as_found else [one for one, _ in read]
@@ -179,23 +182,33 @@ def _in_turned_order(read: list[tuple[ReadLine, bool]]) -> list[ReadLine]:
 
 def _read_lines(
     reader: Reader,
+    name: str,
     lines: list[EditedLine],
     strips: list[Source],
     known: dict[tuple[int, ...], ReadLine],
 ) -> Iterator[tuple[ReadLine, bool]]:
-    """Each line, and whether it was turned to be read.
+    """The lines that hold writing, numbered anew, and whether each was turned to be read.
 
     A line that a person drew is read too, which tells where the words that they typed lie.
     """
     recalled = [known.get(place_of(one.line)) for one in lines]
-    fresh = list(reader.stream(s for s, old in zip(strips, recalled, strict=True) if not old))
+    unread = (strip for strip, old in zip(strips, recalled, strict=True) if not old)
+    fresh, names = list(reader.stream(unread, warns=False)), (strip.name for strip in strips)
+    mirrored = 0
     for (line, edit), strip, old in zip(lines, strips, recalled, strict=True):
         if old:
-            yield ReadLine(line, old.strip, replace(old.reading, input=strip.name), edit), False
-        else:
-            reading, prepared = fresh.pop(0)
-            is_turned = bool(prepared.observation and prepared.observation.turns)
-            yield ReadLine(line, prepared.picture or strip.load(), reading, edit), is_turned
+            yield ReadLine(line, old.strip, replace(old.reading, input=next(names)), edit), False
+            continue
+        reading, prepared = fresh.pop(0)
+        if not edit and prepared.instead in (InkKind.RULES, InkKind.MIRRORED):
+            mirrored += prepared.instead == InkKind.MIRRORED
+            continue
+        reading = replace(reading, input=next(names))
+        prepared._replace(name=reading.input).warn()
+        is_turned = bool(prepared.observation and prepared.observation.turns)
+        yield ReadLine(line, prepared.picture or strip.load(), reading, edit), is_turned
+    if mirrored:
+        warn(f"{name}: left out mirrored writing, as if from the back, in {mirrored} of its lines.")
 
 
 def _contents(value: Any) -> Iterator[bytes]:
@@ -210,8 +223,7 @@ def _contents(value: Any) -> Iterator[bytes]:
     elif hasattr(value, "__dict__"):
         yield STORED_NAMES.get(kind := type(value).__name__, kind).encode()
         skipped = ("name", "compiled", "expression", "network")
-        yield from _contents(
-            [(STORED_NAMES.get(k, k), v) for k, v in vars(value).items() if k not in skipped]
-        )
+        fields = [(STORED_NAMES.get(k, k), v) for k, v in vars(value).items() if k not in skipped]
+        yield from _contents([(k, v) for k, v in fields if k not in _ADDED or v != _ADDED[k]])
     else:
         yield ascii(value).encode()

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from hwrjax.batches import stack_padded
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.first_level.ink_kinds import InkKind
+from hwrjax.grammar.kinds import Grammar
+from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.image.ink import Ink
 from hwrjax.io.sources import ImageLike, Picture, Source, sources_of
-from hwrjax.lexicon.shards import Shard
-from hwrjax.lexicon.words import Lexicon
 from hwrjax.model import Model
 from hwrjax.page.hint import refuse_page
 from hwrjax.reading.observing import BATCH, Seen, best_views, has_struck_words, no_answer
 from hwrjax.recipes.recogniser import Observation, Recogniser
-from hwrjax.runtime.lexicons import sharded
+from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.overlap import map_ahead
 
 _BYTES_A_BATCH = 2**25
@@ -31,6 +31,7 @@ class Prepared(NamedTuple):
 
     Attributes:
         instead: What it shows, if it counts as blank for holding no answer.
+        remarks: The guesses that changed its result.
     """
 
     name: str
@@ -39,11 +40,20 @@ class Prepared(NamedTuple):
     error: str | None = None
     ink: Ink | None = None
     instead: InkKind | None = None
+    remarks: tuple[str, ...] = ()
+
+    def warn(self) -> None:
+        """Tell the user its remarks."""
+        for remark in self.remarks:
+            warn(f"{self.name}: {remark}.")
 
 
-def prepare_lexicon(model: Model, lexicon: Lexicon, *, shards: int = 1) -> list[Shard]:
-    """Spell a lexicon for a model and split it into pytrees of one shape, for `recognize`."""
-    return list(sharded(lexicon, model.alphabet, shards).shards)
+def prepare_lexicon(model: Model, lexicon: Grammar, *, shards: int = 1) -> list[PreparedGrammar]:
+    """Spell a list, a pattern, running text or None for a model, as pytrees for `recognize`.
+
+    A list is split into so many `shards` of one shape. Any other grammar is one shard.
+    """
+    return spell_grammar(lexicon, model.alphabet, shards).shards
 
 
 def prepare_images(model: Model, images: ImageLike | Iterable[ImageLike]) -> Any:
@@ -67,7 +77,9 @@ def prepare(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[Prepa
     """Load each input, and run the front end and the network on it."""
     # The front end stays on this thread: several would fight for the interpreter's lock.
     for batch in map_ahead(partial(encode_batch, recogniser), load_batches(recogniser, sources), 1):
-        yield from batch
+        for one in batch:
+            one.warn()
+            yield one
 
 
 def load_batches(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[list[Prepared]]:
@@ -92,21 +104,19 @@ def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared
     }
     pictures, seen = ([both[side] for both in inked.values()] for side in (0, 1))
     batch = list(batch)
+    remarks: tuple[str, ...]
     for index, (ink, own) in zip(inked, best_views(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
         name, picture = batch[index].name, inked[index][0]
         if kind := no_answer(own):
-            # A page gives one warning for all its mirrored lines.
-            if kind == InkKind.STRUCK_OUT or (kind == InkKind.MIRRORED and picture.outline is None):
-                warn(f"{name}: {_NO_ANSWERS[kind]}, so it counts as blank.")
-            batch[index] = Prepared(name, picture, ink=ink, instead=kind)
+            remarks = (
+                (f"{_NO_ANSWERS[kind]}, so it counts as blank",) if kind in _NO_ANSWERS else ()
+            )
+            batch[index] = Prepared(name, picture, ink=ink, instead=kind, remarks=remarks)
             continue
-        if has_struck_words(own):
-            warn(f"{name}: some of its writing is struck out, and was not read.")
-        if own.turns:
-            warn(f"{name}: was turned {_TURNS[own.turns]} to read it.")
-        batch[index] = Prepared(
-            name, picture, own._replace(boxes=picture.place(own.boxes)), ink=ink
-        )
+        remarks = (f"was turned {_TURNS[own.turns]} to read it",) if own.turns else ()
+        remarks += ("some of its writing is struck out, and was not read",) * has_struck_words(own)
+        placed = own._replace(boxes=picture.place(own.boxes))
+        batch[index] = Prepared(name, picture, placed, ink=ink, remarks=remarks)
     return batch
 
 

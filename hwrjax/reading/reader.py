@@ -14,7 +14,7 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.forks import refuse_if_forked
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.hypotheses.characters import boxed_characters, with_states
-from hwrjax.hypotheses.entries import Entry, best_entries, spelling_of
+from hwrjax.hypotheses.entries import Entry, hypotheses_of, spelling_of
 from hwrjax.hypotheses.grammars import is_proved
 from hwrjax.hypotheses.word_doubts import with_words, word_evidence
 from hwrjax.io.models import load_model
@@ -26,7 +26,7 @@ from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.preparing import Prepared, encode_batch, load_batches
 from hwrjax.reading.ranking import Ranker
 from hwrjax.recipes.hybrid import Hybrid
-from hwrjax.recipes.lines import Frames, Lines
+from hwrjax.recipes.lines import Frames
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
@@ -88,39 +88,36 @@ class Reader:
         refuse_if_forked()
         _check_options(model, lexicon, top, max_error, devices, states)
         self.model, self._ranker = model, Ranker(model, lexicon, shards, devices)
-        self._spelled, self._grammar = self._ranker.spelled, self._ranker.grammar
+        self._spelled, self._collective = self._ranker.spelled, devices > 1
         self.lexicon, self._top, self._states = lexicon, top, states
         self._confidence = model.confidence_under(lexicon)
         self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
         self._count, self._rivals = _list_sizes(model.recogniser, lexicon, top)
 
-    def stream(self, sources: Iterable[Source]) -> Iterator[tuple[Reading, Prepared]]:
+    def stream(
+        self, sources: Iterable[Source], *, warns: bool = True
+    ) -> Iterator[tuple[Reading, Prepared]]:
         """Each source's reading, in order, with what the front end made of it."""
         recogniser = jax.device_put(self.model.recogniser)
         encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
         # The front end stays on this thread: several would fight for the interpreter's lock.
-        if self._ranker.collective:
+        if self._collective:
             ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
         else:
             ranked = map_ahead(lambda batch: self._ranked(encode(batch)), batches, 2)
         for one, ranking in chain.from_iterable(ranked):
+            if warns:
+                one.warn()
             yield self._reading(one, ranking), one
 
     def rank(self, inputs: Sequence[Any]) -> list[Ranking]:
-        """More spellings are asked for only where several of the best belong to one entry."""
-        rankings = self._ranker(inputs, self._count, self._rivals)
-        if self._spelled and self._spelled.most_spellings > 1:
-            needed = max(self._top, 2)
-            short = [
-                at
-                for at, one in enumerate(rankings)
-                if (one.rows >= 0).sum() >= self._count and len(self._entries(one)) < needed
-            ]
-            count = (self._count + self._rivals) * self._spelled.most_spellings
-            wider = self._ranker([inputs[at] for at in short], count)
-            for at, ranking in zip(short, wider, strict=True):
-                rankings[at] = ranking
-        return rankings
+        """What `recognize` gives for each image's `Observation.inputs`."""
+
+        def enough(ranking: Ranking) -> bool:
+            exhausted = int((ranking.rows >= 0).sum()) < self._count
+            return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self._top, 2)
+
+        return self._ranker(inputs, self._count, self._rivals, enough)
 
     def _ranked(self, batch: list[Prepared]) -> list[tuple[Prepared, Ranking | None]]:
         rankings = iter(self.rank([one.observation.inputs for one in batch if one.observation]))
@@ -136,7 +133,7 @@ class Reader:
         return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected, proved=proved)
 
     def _hypotheses(self, ranking: Ranking, observation: Observation) -> tuple[Hypothesis, ...]:
-        entries = self._entries(ranking)
+        entries = self._spelled.entries(*ranking.found)
         if not entries:
             return ()
         scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
@@ -144,39 +141,18 @@ class Reader:
         twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
         confidences = share_out(self._confidence(ranking) * observation.legibility / twins, scores)
         characters = self._characters(entries[: self._top], ranking, observation)
-        hypotheses = tuple(
-            Hypothesis(
-                text=entry.text,
-                score=float(score),
-                confidence=float(confidence),
-                characters=own,
-                first_pass_score=float(ranking.first_pass_scores[entry.place] + entry.bonus),
-            )
-            for entry, own, score, confidence in zip(
-                entries, characters, scores, confidences, strict=False
-            )
+        best, *others = hypotheses_of(
+            entries, ranking.scores, ranking.first_pass_scores, confidences, characters
         )
-        best, frames = hypotheses[0], observation.inputs
-        if (
-            " " in best.text
-            and isinstance(frames, Frames)
-            and not isinstance(self.lexicon, RunningText)
-        ):
+        frames, has_words = observation.inputs, isinstance(self.lexicon, RunningText)
+        if " " in best.text and isinstance(frames, Frames) and not has_words:
             evidence = word_evidence(
                 frames, ranking.candidates, entries[0].place, self.model.alphabet
             )
             best = with_words(best, evidence, constrained=self.lexicon is not None)
-            hypotheses = (best, *hypotheses[1:])
-        if self._grammar is None or ranking.trace is None:
-            return hypotheses
-        return self._grammar.completed(hypotheses, entries, ranking.trace, observation.legibility)
-
-    def _entries(self, ranking: Ranking) -> list[Entry]:
-        rows, scores = np.asarray(ranking.rows), np.asarray(ranking.scores)
-        if isinstance(self.lexicon, Lexicon) and self._spelled:
-            return best_entries(rows, scores, self.lexicon, self._spelled, len(rows))
-        assert self._grammar is not None and ranking.trace is not None
-        return self._grammar.entries(rows, ranking.candidates, ranking.trace)
+        return self._spelled.completed(
+            [best, *others], entries, ranking.trace, observation.legibility
+        )
 
     def _characters(
         self, entries: list[Entry], ranking: Ranking, observation: Observation
@@ -194,7 +170,7 @@ class Reader:
 
 def _list_sizes(recogniser: Recogniser, grammar: Grammar, top: int) -> tuple[int, int]:
     """How many of the best to prove, and how many more to rescore if they come close."""
-    if not isinstance(recogniser, Lines) or isinstance(grammar, Pattern):
+    if recogniser.proves_shortlist or isinstance(grammar, Pattern):
         return max(top, recogniser.shortlist), 0
     if not isinstance(grammar, Lexicon):
         return max(top, DEFAULT_TOP), 0

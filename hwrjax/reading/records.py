@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from hwrjax.batches import padded_frames
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.cell_formats import warn_of_formats
 from hwrjax.io.sources import Picture, Source
@@ -20,7 +19,6 @@ from hwrjax.limits import check_top
 from hwrjax.model import Model
 from hwrjax.page.blocks import split_block
 from hwrjax.reading.preparing import prepare
-from hwrjax.recipes.lines import Frames
 from hwrjax.runtime.lexicons import sharded
 from hwrjax.search.exhaustive import score_all
 from hwrjax.search.steps import exact_step
@@ -126,8 +124,7 @@ class RecordReader:
             warn(f"{source.name}: is blank, so the other fields decide.")
             return None
         spelled, count, entries = self._fields[field]
-        if isinstance(inputs := prepared.observation.inputs, Frames):
-            inputs = padded_frames(inputs, 2)
+        inputs = self._recogniser.padded(prepared.observation.inputs, growth=2)
         by_spelling = np.asarray(_score_all(self._recogniser, spelled.shards[0].tree, inputs))
         # The spare last place is for the records in which this field is empty.
         by_entry = np.full(count + 1, -np.inf)

@@ -11,11 +11,13 @@ from flax import struct
 from jaxtyping import Array, Float, Int, UInt8
 
 from hwrjax.arrays import AnyArray
+from hwrjax.batches import padded_frames
 from hwrjax.buckets import bucket
 from hwrjax.first_level.encoder import STRIDE
 from hwrjax.first_level.ink_kinds import likeliest_kinds, only_answers
 from hwrjax.first_level.layers import Owners
 from hwrjax.first_level.line_network import LineNetwork
+from hwrjax.first_level.strips import HEIGHT, encode_in_strips
 from hwrjax.first_level.substitutions import free_initials, substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.framing import FRAMINGS, Framing
@@ -25,12 +27,10 @@ from hwrjax.precision import reads_in_bfloat16
 from hwrjax.recipes.recogniser import Observation, Recogniser
 from hwrjax.rescoring.spans import SpanRescorer, between_twins
 from hwrjax.search.alignment import Candidates
+from hwrjax.vmap_rules import as_batch
 
-HEIGHT = 48
 _COLUMNS_A_CANVAS_COLUMN = 0.9
 """This gives a character about 14 columns. The pretrained attention needs that many."""
-_FEWEST_LINES = 8
-"""Room in a strip. A product with a single row would be rounded in another order."""
 _TINY = 1e-30
 
 
@@ -66,6 +66,9 @@ class Lines(Recogniser):
     """
 
     shortlist: ClassVar[int] = 5
+    rescores_transcriptions: ClassVar[bool] = False
+    """Its second opinion ignores letter case."""
+    proves_shortlist: ClassVar[bool] = False
     params: dict[str, Any]
     rescorer: dict[str, Any]
     penalties: Float[AnyArray, " kinds"]
@@ -96,6 +99,17 @@ class Lines(Recogniser):
         view = View(padded, np.array(frames, np.int32))
         return Observation(view, boxes_of_columns(ink, STRIDE * frames), STRIDE)
 
+    def padded(
+        self, inputs: View | Frames, *, growth: int = 4, least: int = 0, rescored: bool = True
+    ) -> View | Frames:
+        if isinstance(inputs, View):
+            return inputs
+        features = inputs.features[:, : None if rescored else 0]
+        return padded_frames(inputs._replace(features=features), growth, least)
+
+    def for_search(self) -> "Lines":
+        return Lines({}, self.rescorer, self.penalties, self.alphabet)
+
     def encode_strip(
         self, pixels: Float[Array, "height width"], owners: Owners, lines: int
     ) -> Frames:
@@ -113,9 +127,7 @@ class Lines(Recogniser):
     def encode(self, inputs: View | Frames) -> Frames:
         if isinstance(inputs, Frames):
             return inputs
-        owners = jnp.where(jnp.arange(inputs.pixels.shape[1] // STRIDE) < inputs.length, 0, -1)
-        strip = self.encode_strip(inputs.pixels, owners, _FEWEST_LINES)
-        return strip._replace(legibility=strip.legibility[0], length=inputs.length)
+        return as_batch(Lines._encode_all, self, inputs)
 
     def first_level(self, inputs: View | Frames) -> CtcTable:
         frames = self._answers(inputs)
@@ -136,6 +148,14 @@ class Lines(Recogniser):
         )
         case = between_twins(self.as_written(frames), candidates, self.alphabet)
         return candidates.alignments.score + opinions.corrections.sum(1) + case
+
+    def _encode_all(self, views: View) -> Frames:
+        def encode(pixels: Array, owners: Owners, lines: int) -> tuple[tuple, Array]:
+            strip = self.encode_strip(pixels, owners, lines)
+            return (strip.posteriors, strip.features, strip.kinds), jnp.asarray(strip.legibility)
+
+        (posteriors, features, kinds), legibility = encode_in_strips(encode, *views)
+        return Frames(posteriors, features, legibility, views.length, kinds)
 
     def _answers(self, inputs: View | Frames) -> Frames:
         frames = self.encode(inputs)

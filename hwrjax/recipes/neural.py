@@ -17,7 +17,7 @@ from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import column_boxes, normalise
 from hwrjax.recipes.recogniser import Observation, Recogniser
-from hwrjax.search import ctc_alignment
+from hwrjax.search import ctc_trellis
 from hwrjax.search.alignment import Candidates
 
 _SECOND_STRETCH = 1.25
@@ -39,6 +39,8 @@ class Neural(Recogniser):
 
     batch: ClassVar[int] = 1
     shortlist: ClassVar[int] = 3
+    transcribes_by_levels: ClassVar[bool] = True
+    """Stored models had their confidence fitted to that search, and keep its results."""
     params: dict[str, Any]
     penalties: Float[AnyArray, " kinds"]
     alphabet: str = struct.field(pytree_node=False)
@@ -52,6 +54,9 @@ class Neural(Recogniser):
         views = _view(first, size), _view(second, int(size * _SECOND_STRETCH) + 1)
         return Observation(views, column_boxes(canvas, 2, STRIDE * frames), STRIDE)
 
+    def length_of(self, inputs: tuple[View, View]) -> Int[AnyArray, ""]:
+        return inputs[0].length
+
     def first_level(self, inputs: tuple[View, View]) -> CtcTable:
         return self._table(inputs[0])
 
@@ -61,7 +66,7 @@ class Neural(Recogniser):
         candidates: Candidates,
         log_priors: Float[Array, " symbols"],
     ) -> Float[Array, " candidates"]:
-        score = jax.vmap(ctc_alignment.score, (None, 0, 0))
+        score = jax.vmap(ctc_trellis.score, (None, 0, 0))
         return score(self._table(inputs[1]), candidates.symbols, candidates.lengths)
 
     def posteriors(self, view: View) -> Float[Array, "frames classes"]:

@@ -1,12 +1,13 @@
 """What every recipe provides. All else is shared."""
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
+from hwrjax.arrays import AnyArray
 from hwrjax.first_level.tables import Table
 from hwrjax.image.ink import Ink, find_ink
 from hwrjax.search.alignment import Candidates
@@ -40,6 +41,12 @@ class Recogniser(struct.PyTreeNode):
     """How many of the first pass's best entries are worth rescoring."""
     batch: ClassVar[int] = 16
     """How many images `read` searches together. In a loop, XLA's convolutions are slow."""
+    rescores_transcriptions: ClassVar[bool] = True
+    """Whether its second opinion also serves running text and reading with no lexicon."""
+    transcribes_by_levels: ClassVar[bool] = False
+    """Whether a CTC table with no lexicon is searched level by level, and not frame by frame."""
+    proves_shortlist: ClassVar[bool] = True
+    """If not, only the entries that were asked for are proved, and close rivals fill it up."""
 
     if TYPE_CHECKING:
 
@@ -54,6 +61,20 @@ class Recogniser(struct.PyTreeNode):
     def observe(self, ink: Ink) -> Observation:
         """The rest of the front end, on the host."""
         raise NotImplementedError
+
+    def length_of(self, inputs: PyTree[Array]) -> Int[AnyArray, ""]:
+        """The real frames or segments of an image's inputs."""
+        return inputs.length
+
+    def padded(
+        self, inputs: PyTree[np.ndarray], *, growth: int = 4, least: int = 0, rescored: bool = True
+    ) -> PyTree[np.ndarray]:
+        """Inputs in one of the few shapes for which searches are compiled, as `padded_frames`."""
+        return inputs
+
+    def for_search(self) -> Self:
+        """Without what only `encode` needs, so that one search's program serves more models."""
+        return self
 
     def encode(self, inputs: PyTree[Array]) -> PyTree[Array]:
         """Do the work that the methods below share. They take its result as `inputs` too. Pure."""

@@ -21,15 +21,15 @@ class BestPath(NamedTuple):
     characters: int
 
 
-def best_paths(tables: CtcTable) -> list[BestPath]:
-    """For each of some stacked tables, its log probability and how many characters it spells."""
-    real = np.arange(tables.blank.shape[1]) < tables.length[:, None]
-    symbols = tables.scores.argmax(2)
-    best = np.take_along_axis(tables.scores, symbols[..., None], 2)[..., 0]
-    paths = np.where(real & (best > tables.blank), symbols, -1)
-    starts = ((np.diff(paths, prepend=-1) != 0) & (paths >= 0)).sum(1)
-    scores = np.maximum(best, tables.blank).sum(1, where=real)
-    return list(map(BestPath, scores.tolist(), starts.tolist()))
+def best_path(table: CtcTable) -> BestPath:
+    """Its log probability, and how many characters it spells."""
+    scores, blank = table.scores[: table.length], table.blank[: table.length]
+    symbols = scores.argmax(1)
+    best = scores[np.arange(len(symbols)), symbols]
+    written = best > blank
+    repeats = written[1:] & written[:-1] & (symbols[1:] == symbols[:-1])
+    characters = np.count_nonzero(written) - np.count_nonzero(repeats)
+    return BestPath(float(np.maximum(best, blank).sum()), int(characters))
 
 
 def unlisted_score(path: BestPath) -> float:

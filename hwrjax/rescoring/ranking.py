@@ -5,23 +5,23 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.rescoring.evidence import Evidence
 from hwrjax.search.alignment import Candidates
-from hwrjax.search.best import RIVAL_MARGIN
-from hwrjax.search.found import Trace
+from hwrjax.search.best import best_or_rivals
+from hwrjax.search.found import FirstPass, Found, Trace
 
 
 class Ranking(NamedTuple):
     """Candidates in order of `scores`, best first. An empty place has entry -1 and score `-inf`.
 
     Attributes:
-        entries: Indices into the lexicon's entries.
+        entries: In a list, indices into the lexicon's entries.
         scores: Log scores after rescoring.
         first_pass_scores: Log scores of the search.
 
-    The other fields serve `read`, and may change.
+    `symbols`, `lengths` and `proved` are public too. The other fields serve `read`, and may change.
     """
 
     entries: Int[Array, " count"]
@@ -33,6 +33,28 @@ class Ranking(NamedTuple):
     candidates: Candidates
     evidence: Evidence
     trace: Trace | None = None
+
+    @property
+    def symbols(self) -> Int[Array, "count characters"]:
+        """Each place's spelling from left to right, as indices into the alphabet, padded with 0."""
+        symbols = self.candidates.symbols
+        return symbols * (np.arange(symbols.shape[-1]) < self.lengths[..., None])
+
+    @property
+    def lengths(self) -> Int[Array, " count"]:
+        """The number of each place's symbols."""
+        return self.candidates.lengths * (self.rows >= 0)
+
+    @property
+    def proved(self) -> Bool[Array, ""]:
+        """Whether the search has ruled out any other string with a better first-pass score."""
+        ceiling = -np.inf if self.trace is None else self.trace.ceiling[..., 0]
+        return self.first_pass_scores.min(-1) >= ceiling
+
+    @property
+    def found(self) -> Found:
+        """The same candidates as a search gives them, with their final scores."""
+        return Found(FirstPass(self.rows, self.scores, self.priors, self.candidates), self.trace)
 
 
 def select(ranking: Ranking, places: np.ndarray | Array) -> Ranking:
@@ -51,8 +73,7 @@ def merge_shards(rankings: Sequence[Ranking], rivals: int = 0) -> Ranking:
     best = select(
         joined, np.lexsort((joined.rows, -joined.first_pass_scores))[: len(rankings[0].rows)]
     )
-    kept = best.first_pass_scores >= best.first_pass_scores[0] - RIVAL_MARGIN
-    kept |= np.arange(len(kept)) < len(kept) - rivals
+    kept = best_or_rivals(best.first_pass_scores, len(best.rows) - rivals)
     empty = {"entries": -1, "rows": -1, "scores": -np.inf, "first_pass_scores": -np.inf}
     fields: dict = {name: np.where(kept, getattr(best, name), x) for name, x in empty.items()}
     best = best._replace(**fields)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import Table
 from hwrjax.lexicon.tree import Tree
-from hwrjax.research.tables import checked
+from hwrjax.research.tables import checked, checked_spelling
 from hwrjax.search import steps
 from hwrjax.search.exhaustive import score_all
 
@@ -16,10 +16,13 @@ from hwrjax.search.exhaustive import score_all
 def log_likelihood(
     table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""] | None = None
 ) -> Float[Array, ""]:
-    """The first `length` symbols, summed over all their alignments. `-inf` if they cannot fit."""
-    symbols = jnp.asarray(symbols)
-    own = jnp.asarray(len(symbols) if length is None else length)
-    return steps.log_likelihood(checked(table), symbols, own)
+    """The first `length` symbols, summed over all their alignments.
+
+    It is `-inf` if they cannot fit, or if the table lacks one of them.
+    """
+    table = checked(table)
+    symbols, length, spelled = checked_spelling(table, symbols, length)
+    return jnp.where(spelled, steps.log_likelihood(table, symbols, length), -jnp.inf)
 
 
 def entry_log_likelihoods(table: Table, tree: Tree) -> Float[Array, " rows"]:

@@ -1,7 +1,7 @@
 """Search a table, or align a known spelling with it."""
 
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,13 @@ from hwrjax.arrays import AnyArray
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.guards import Method, check_search
 from hwrjax.lexicon.tree import Tree
 from hwrjax.limits import MAX_TOP
-from hwrjax.research.tables import checked
+from hwrjax.research.tables import checked, checked_spelling
 from hwrjax.search import steps
 from hwrjax.search.alignment import Alignment
-from hwrjax.search.first_pass import first_pass
-from hwrjax.search.grammars import search_grammar
-from hwrjax.search.tree_search import Method
+from hwrjax.search.second_level import second_level
 
 
 class NBest(NamedTuple):
@@ -52,10 +51,9 @@ def search(
         method: "exhaustive" scores every string, "certified" only those that a bound cannot rule
             out, and "auto" picks the faster. All give the same result.
     """
-    if method not in get_args(Method):
-        raise HwrjaxError(f"method is {method!r}. Give one of {', '.join(get_args(Method))}.")
     if not 1 <= count <= MAX_TOP:
         raise HwrjaxError(f"count is {count}. Give a number from 1 to {MAX_TOP}.")
+    check_search(count, method)
     if not isinstance(grammar, Tree | PatternGraph):
         raise HwrjaxError("the grammar is of the wrong kind. Pass what lexical_tree returns.")
     symbols = len(grammar.groups) if isinstance(grammar, Tree) else grammar.relaxed.shape[-1]
@@ -64,11 +62,8 @@ def search(
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _search(table: Table, grammar: Tree | PatternGraph, count: int, method: Method) -> NBest:
-    if isinstance(grammar, Tree):
-        best, proved = first_pass(table, grammar, count=count, method=method), jnp.array(True)
-    else:
-        best, trace = search_grammar(table, grammar, count=count, prune=method != "exhaustive")
-        proved = best.scores[-1] >= trace.ceiling[0]
+    best, trace = second_level(table, grammar, count=count, method=method)
+    proved = best.scores[-1] >= (-jnp.inf if trace is None else trace.ceiling[0])
     symbols, lengths, alignments = best.candidates
     lengths = jnp.where(best.rows >= 0, lengths, 0)
     symbols = jnp.where(jnp.arange(symbols.shape[1]) < lengths[:, None], symbols, 0)
@@ -80,7 +75,7 @@ def align(
     table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""] | None = None
 ) -> Alignment:
     """The best path of the first `length` symbols. Its score is `-inf` if they cannot fit."""
-    symbols = jnp.asarray(symbols)
-    return steps.align(
-        checked(table), symbols, jnp.asarray(len(symbols) if length is None else length)
-    )
+    table = checked(table)
+    symbols, length, spelled = checked_spelling(table, symbols, length)
+    path = steps.align(table, symbols, length)
+    return path._replace(score=jnp.where(spelled, path.score, -jnp.inf))

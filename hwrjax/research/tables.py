@@ -2,15 +2,17 @@
 
 from typing import Any
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from hwrjax.arrays import AnyArray
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
+from hwrjax.guards import check_spelling, shapes_or
 from hwrjax.io.models import load_model
 from hwrjax.model import Model
 from hwrjax.recipes.flax_model import plug_in
@@ -75,16 +77,39 @@ def checked(table: Table, symbols: int | None = None) -> Table:
     if not isinstance(table, CtcTable | SpanTable):
         raise HwrjaxError(f"{type(table).__name__}: is not a table. Pass it through ctc_table.")
     table = jax.tree.map(jnp.asarray, table)
-    shape, is_ctc = table.scores.shape, isinstance(table, CtcTable)
-    if len(shape) != (2 if is_ctc else 4) or jnp.ndim(table.length):
+    shape = table.scores.shape
+    with shapes_or(f"the table's scores have the shape {shape}. Give one table, or use jax.vmap."):
+        chex.assert_rank([table.scores, table.length], [2 if isinstance(table, CtcTable) else 4, 0])
+    if symbols is not None and table.symbols != symbols:
         raise HwrjaxError(
-            f"the table's scores have the shape {shape}. Give one table, or use jax.vmap."
+            f"the table has {table.symbols} symbols, and the grammar {symbols}. Give both the same "
+            "alphabet, without the blank."
         )
-    if not is_ctc and shape[1] > 2:
+    # Whatever the padding holds, even NaN, must reach neither a value nor a gradient.
+    if isinstance(table, CtcTable):
+        with shapes_or(f"the table's blank has the shape {table.blank.shape}. Give {shape[:1]}."):
+            chex.assert_shape(table.blank, shape[:1])
+        real = jnp.arange(shape[0]) < table.length
+        scores, blank = jnp.where(real[:, None], table.scores, 0), jnp.where(real, table.blank, 0)
+        return table.replace(scores=scores, blank=blank)
+    if shape[1] > 2:
         raise HwrjaxError(f"the table has {shape[1]} letter cases. Give 1 or 2.")
-    if symbols is not None and (own := shape[1 if is_ctc else 0]) != symbols:
-        raise HwrjaxError(
-            f"the table has {own} symbols, and the grammar {symbols}. Give both the same alphabet, "
-            "without the blank."
-        )
-    return table
+    wanted = (shape[0], shape[1], shape[1])
+    with shapes_or(
+        f"the table's transitions have the shape {table.transitions.shape}. Give {wanted}."
+    ):
+        chex.assert_shape(table.transitions, wanted)
+    return table.replace(scores=jnp.where(jnp.arange(shape[3]) <= table.length, table.scores, 0))
+
+
+def checked_spelling(
+    table: Table, symbols: Int[AnyArray, " characters"], length: Int[AnyArray, ""] | None
+) -> tuple[Int[Array, " characters"], Int[Array, ""], Bool[Array, ""]]:
+    """Symbols and a length that are safe to look up, and whether those given were."""
+    symbols = jnp.asarray(symbols)
+    length = jnp.asarray(symbols.size if length is None else length)
+    check_spelling(symbols, length)
+    known = (symbols >= 0) & (symbols < table.symbols)
+    spelled = (known | (jnp.arange(len(symbols)) >= length)).all()
+    spelled &= (length >= 0) & (length <= len(symbols))
+    return jnp.where(known, symbols, 0), jnp.clip(length, 0, len(symbols)), spelled

@@ -15,8 +15,7 @@ from hwrjax.precision import reads_in_bfloat16
 from hwrjax.rescoring.evidence import Evidence
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.search.first_pass import FirstPass
-from hwrjax.search.found import Found, Trace
+from hwrjax.search.found import FirstPass, Found, Trace
 from hwrjax.xla_hints import for_outermost, jit_outermost
 
 Result = TypeVar("Result")

@@ -1,12 +1,14 @@
 """The N best so far."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hwrjax.arrays import AnyArray
 from hwrjax.lexicon.tree import ROOT, Tree
 from hwrjax.xla_hints import take
 
@@ -42,18 +44,24 @@ class Request(NamedTuple):
 
         It is a little less, so that neither rounding nor a tie prunes an entry.
         """
-        rival = jnp.maximum(scores[:, -1], self._rivals_from(scores))
+        rival = jnp.maximum(
+            scores[:, -1], jnp.maximum(scores[:, 0] - RIVAL_MARGIN, self.lowest_rivals)
+        )
         bar = jnp.minimum(scores[:, self.best - 1], rival)
         return bar - 1e-3 - 1e-5 * jnp.abs(bar)
 
     def kept(self, best: Best) -> Best:
         """Without the entries that are neither among the best nor rivals."""
-        kept = best.scores >= self._rivals_from(best.scores)[:, None]
-        kept |= jnp.arange(self.places) < self.best
+        kept = best_or_rivals(best.scores, self.best, self.lowest_rivals[:, None])
         return Best(jnp.where(kept, best.scores, -jnp.inf), jnp.where(kept, best.nodes, ROOT))
 
-    def _rivals_from(self, scores: Array) -> Float[Array, " words"]:
-        return jnp.maximum(scores[:, 0] - RIVAL_MARGIN, self.lowest_rivals)
+
+def best_or_rivals(
+    scores: Float[AnyArray, "*words places"], best: int, lowest: Any = -np.inf
+) -> Bool[AnyArray, "*words places"]:
+    """Which of some sorted scores are among the `best`, or rivals that reach `lowest`."""
+    rivals = (scores >= scores[..., :1] - RIVAL_MARGIN) & (scores >= lowest)
+    return rivals | (np.arange(scores.shape[-1]) < best)
 
 
 def merge(

@@ -1,4 +1,4 @@
-"""What a search over a grammar returns."""
+"""What a search returns."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,15 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.lexicon.tree import NO_ROW
 from hwrjax.search.alignment import Candidates
-from hwrjax.search.first_pass import FirstPass
+
+
+class FirstPass(NamedTuple):
+    """The N best, best first. An empty place has `NO_ROW` and a score of `-inf`."""
+
+    rows: Int[Array, " count"]
+    scores: Float[Array, " count"]
+    priors: Float[Array, " count"]
+    candidates: Candidates
 
 
 class Trace(NamedTuple):
@@ -29,10 +37,10 @@ class Trace(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The N best strings, best first."""
+    """The N best strings. The search of a tree always proves them, and leaves no trace."""
 
     best: FirstPass
-    trace: Trace
+    trace: Trace | None
 
 
 def in_order(

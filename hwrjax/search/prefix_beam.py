@@ -17,7 +17,7 @@ from hwrjax.grammar.acceptor import Acceptor, State
 from hwrjax.grammar.hashing import mix
 from hwrjax.search.alignment import Candidates
 from hwrjax.search.completions import ctc_completions
-from hwrjax.search.ctc_band import score_and_align
+from hwrjax.search.ctc_trellis import score_and_align
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import pack, scan_frames, unpack
 from hwrjax.semiring import LOG

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import Tree
-from hwrjax.search import ctc_alignment, spans
+from hwrjax.search import ctc_trellis, spans
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.search.ctc import BoundedCtcStep, CtcStep
 from hwrjax.search.ctc_lanes import CtcLanes
@@ -48,14 +48,14 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """One spelling's score, summed over all its alignments, or `-inf` if it cannot fit."""
     if isinstance(table, CtcTable):
-        return ctc_alignment.score(table, symbols, length)
+        return ctc_trellis.score(table, symbols, length)
     return spans.score(table, symbols, length, LOG)
 
 
 def align(table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""]) -> Alignment:
     """The best path of one spelling."""
     if isinstance(table, CtcTable):
-        return ctc_alignment.align(table, symbols, length)
+        return ctc_trellis.align(table, symbols, length)
     return spans.align(table, symbols, length)
 
 

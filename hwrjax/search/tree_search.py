@@ -1,7 +1,6 @@
 """The best nodes of a tree for a batch of tables: which search runs, and what backs it up."""
 
 from functools import partial
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.guards import Method
 from hwrjax.lexicon.tree import Tree
 from hwrjax.search.best import Best, Request, no_best
 from hwrjax.search.certified import Plan, Proof, certified_search
@@ -17,7 +17,6 @@ from hwrjax.search.exhaustive import exhaustive_search
 from hwrjax.search.steps import bounded_step, exact_step, shared_step
 from hwrjax.search.walk import Effort
 
-Method = Literal["auto", "certified", "exhaustive"]
 _FEWEST_NODES_TO_PRUNE, _MOST_NODES_TO_SCAN = 4096, 2**21
 _BLOCKS = 24
 """The walk of a tree that could be scanned instead seldom needs more."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from hwrjax.direction import visual_order
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.bigram import count_bigram
 from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.metrics import character_error_rate
@@ -14,7 +15,6 @@ from hwrjax.model import Model
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.ranking import select
-from hwrjax.search.free import count_bigram
 from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
 from hwrjax.training.nbest_lists import (

@@ -7,9 +7,10 @@ import numpy as np
 
 from hwrjax.first_level.encoder import STRIDE
 from hwrjax.first_level.small_network import SmallNetwork
+from hwrjax.first_level.strips import HEIGHT
 from hwrjax.io.models import load_model
 from hwrjax.recipes.fast import Fast
-from hwrjax.recipes.lines import HEIGHT, Lines
+from hwrjax.recipes.lines import Lines
 from hwrjax.training import lines
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.spool import Spool

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hwrjax.batches import padded_frames
 from hwrjax.direction import visual_order
 from hwrjax.lexicon.packed import encode_all
 from hwrjax.progress import Track, no_progress
 from hwrjax.reading.observing import observe_all
-from hwrjax.recipes.lines import Frames
 from hwrjax.recipes.recogniser import Recogniser
 from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.search.alignment import Alignment
@@ -35,7 +33,7 @@ def force(recogniser: Recogniser, inputs: Iterable[Any], texts: Sequence[str]) -
     recogniser = jax.device_put(recogniser)
     forced = []
     for one, symbols, length in zip(inputs, *encode_all(texts, recogniser.alphabet), strict=True):
-        one = padded_frames(one) if isinstance(one, Frames) else one
+        one = recogniser.padded(one)
         (score, *path), shortfall = jax.device_get(_force(recogniser, one, symbols, length))
         misfit = shortfall / length if np.isfinite(score) else np.inf
         forced.append(Forced(Alignment(score, *(part[:length] for part in path)), float(misfit)))

@@ -14,10 +14,11 @@ from hwrjax.arrays import AnyArray
 from hwrjax.buckets import bucket
 from hwrjax.first_level.encoder import STRIDE
 from hwrjax.first_level.line_network import WIDTH, LineNetwork
-from hwrjax.recipes.lines import HEIGHT, Lines, frames_of, network_pixels
+from hwrjax.first_level.strips import GAP, lay_strip
+from hwrjax.recipes.lines import Lines, frames_of, network_pixels
 
 LEVELS_A_NAT, LEVELS_A_DEVIATION = 10, 24
-_FRAMES, _LINES, _GAP = 384, 16, 2
+_FRAMES, _LINES = 384, 16
 _MARKING_WEIGHT, _NAMING_WEIGHT, _HINT_WEIGHT = 0.3, 3.0, 1.5
 
 
@@ -97,18 +98,14 @@ def lesson_loss(
 
 
 def _frames(lines: list[np.ndarray]) -> int:
-    return sum(line.shape[1] // STRIDE + _GAP for line in lines)
+    return sum(line.shape[1] // STRIDE + GAP for line in lines)
 
 
 def _read_together(read: Any, lines: list[np.ndarray]) -> Iterator[Lesson]:
     frames = bucket(_frames(lines), smallest=_FRAMES // 2)
-    pixels, owners = np.zeros((HEIGHT, frames * STRIDE), "f4"), np.full(frames, -1, np.int32)
-    for index, line in enumerate(lines):
-        start, length = _frames(lines[:index]), line.shape[1] // STRIDE
-        pixels[:, start * STRIDE : (start + length) * STRIDE] = line
-        owners[start : start + length] = index
+    pixels, owners, places = lay_strip(lines, frames)
     costs, features = jax.device_get(read(pixels, owners))
-    return (Lesson(costs[owners == at], features[owners == at]) for at in range(len(lines)))
+    return (Lesson(costs[own].copy(), features[own].copy()) for own in places)
 
 
 @partial(jax.jit, static_argnums=0)

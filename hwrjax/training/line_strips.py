@@ -1,4 +1,4 @@
-"""Lay drawn lines end to end in strips, so that training has one shape and little padding."""
+"""Drawn lines, varied and laid in strips, with the targets that training needs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from hwrjax.arrays import AnyArray
 from hwrjax.batches import stack_padded
-from hwrjax.first_level.encoder import STRIDE
 from hwrjax.first_level.ink_kinds import InkKind
-from hwrjax.recipes.lines import HEIGHT, frames_of, network_pixels
+from hwrjax.first_level.strips import GAP, lay_strip
+from hwrjax.recipes.lines import frames_of, network_pixels
 from hwrjax.training.lessons import Lesson, TaughtLine
 from hwrjax.training.paper import vary
 
@@ -31,7 +31,6 @@ AnyLine = Line | MarkedLine | TaughtLine
 DrawAnyLine = Callable[[np.random.Generator], AnyLine]
 
 STRIP_FRAMES, STRIPS, LINES = 384, 4, 16
-_GAP = 2
 _MOST_STRETCH = 1.08
 _RULE_STRENGTH = 0.2
 """A rule that was bent like writing would teach the network to pass over a 1."""
@@ -88,11 +87,13 @@ def lay_strips(
         varied, origins = vary(canvas, random, _RULE_STRENGTH if ruled else strength)
         # A loose crop makes the writing smaller, and its columns follow only halfway.
         size = frames_of(varied.shape[1] * (len(line[0]) / len(varied)) ** 0.5)
-        lines.append(_Varied(varied, origins, max(size, fewest_frames(line[1])) + _GAP, line))
+        lines.append(_Varied(varied, origins, max(size, fewest_frames(line[1])) + GAP, line))
     strips: list[list[_Varied]] = [[] for _ in range(count)]
     for one in sorted(lines, key=lambda one: -one.frames):
         min((strip for strip in strips if len(strip) < LINES), key=_frames).append(one)
-    return stack_padded([_lay(strip, alphabet, frames, taught) for strip in strips])
+    return stack_padded(
+        [_labelled(_fitting(own, frames), alphabet, frames, taught) for own in strips]
+    )
 
 
 def fewest_frames(text: str) -> int:
@@ -104,40 +105,50 @@ def _frames(lines: list[_Varied]) -> int:
     return sum(one.frames for one in lines)
 
 
-def _lay(lines: list[_Varied], alphabet: str, frames: int, taught: bool) -> Strip:
+def _fitting(lines: list[_Varied], frames: int) -> list[_Varied]:
+    """The lines that a strip has room for, stretched or squeezed a little to fill it."""
+    stretch, written = min(_MOST_STRETCH, frames / max(1, _frames(lines))), 0
+    kept: list[_Varied] = []
+    for one in lines:
+        text = one.line[1]
+        size = max(int(one.frames * stretch) // 2 * 2, fewest_frames(text) + GAP)
+        if _frames(kept) + size <= frames and written + len(text) < _most_labels(frames):
+            kept.append(one._replace(frames=size))
+            written += len(text) + bool(text)
+    return kept
+
+
+def _most_labels(frames: int) -> int:
+    return frames * 5 // 8
+
+
+def _labelled(lines: list[_Varied], alphabet: str, frames: int, taught: bool) -> Strip:
+    laid = lay_strip([network_pixels(one.canvas, one.frames - GAP) for one in lines], frames)
     strip = Strip(
-        np.zeros((HEIGHT, frames * STRIDE), np.float32),
-        np.full(frames, -1, np.int32),
-        np.zeros(frames * 5 // 8, np.int32),
-        np.zeros(frames, np.int32),
-        np.zeros((LINES, 2), np.int32),
-        np.zeros(LINES, np.int32),
-        np.zeros(LINES, bool),
-        np.zeros(frames, np.int32),
-        Lesson.empty(2 * frames, len(alphabet) + 1) if taught else None,
+        pixels=laid.pixels,
+        owners=laid.owners,
+        labels=np.zeros(_most_labels(frames), np.int32),
+        forced=np.zeros(frames, np.int32),
+        ends=np.zeros((LINES, 2), np.int32),
+        lengths=np.zeros(LINES, np.int32),
+        present=np.arange(LINES) < len(lines),
+        kinds=np.zeros(frames, np.int32),
+        lesson=Lesson.empty(2 * frames, len(alphabet) + 1) if taught else None,
     )
-    stretch = min(_MOST_STRETCH, frames / max(1, _frames(lines)))
-    start = written = 0
-    separator = len(alphabet) + 1
-    for index, (canvas, origins, size, line) in enumerate(lines):
-        text = line[1]
-        end = start + max(int(size * stretch) // 2 * 2 - _GAP, fewest_frames(text))
-        if end + _GAP > frames or written + len(text) >= len(strip.labels):
-            continue
-        strip.pixels[:, start * STRIDE : end * STRIDE] = network_pixels(canvas, end - start)
-        strip.owners[start:end], strip.present[index] = index, True
-        if text:
+    written, separator = 0, len(alphabet) + 1
+    for index, ((_, origins, _, line), place) in enumerate(zip(lines, laid.places, strict=True)):
+        size = place.stop - place.start
+        if text := line[1]:
             labels = [*(alphabet.index(char) + 1 for char in text), separator]
             strip.labels[written : written + len(labels)] = labels
-            strip.forced[start:end], strip.forced[end] = -1, separator
+            strip.forced[place], strip.forced[place.stop] = -1, separator
             written += len(labels)
-            strip.ends[index], strip.lengths[index] = (end, written - 1), len(text)
+            strip.ends[index], strip.lengths[index] = (place.stop, written - 1), len(text)
         if isinstance(line, MarkedLine):
-            columns = origins[np.arange(end - start) * len(origins) // (end - start)]
-            strip.kinds[start:end] = line.kinds.take(columns.astype(int), mode="clip")
+            columns = origins[np.arange(size) * len(origins) // size]
+            strip.kinds[place] = line.kinds.take(columns.astype(int), mode="clip")
         if strip.lesson and isinstance(line, TaughtLine):
-            halves = ((np.arange(2 * (end - start)) + 0.5) * len(origins) / 2) // (end - start)
+            halves = ((np.arange(2 * size) + 0.5) * len(origins) / 2) // size
             for whole, part in zip(strip.lesson, line.at(origins[halves.astype(int)]), strict=True):
-                whole[2 * start : 2 * end] = part
-        start = end + _GAP
+                whole[2 * place.start : 2 * place.stop] = part
     return strip

@@ -12,9 +12,10 @@ from hwrjax.direction import visual_order
 from hwrjax.first_level.encoder import STRIDE
 from hwrjax.first_level.ink_kinds import InkKind
 from hwrjax.first_level.line_network import WIDTH, LineNetwork
+from hwrjax.first_level.strips import HEIGHT
 from hwrjax.image.framing import LATEST
 from hwrjax.io.pretrained import recogniser_params
-from hwrjax.recipes.lines import HEIGHT, Lines, frames_of
+from hwrjax.recipes.lines import Lines, frames_of
 from hwrjax.text import alphabet_of
 from hwrjax.training.examples import Example
 from hwrjax.training.illegible import illegible

@@ -23,7 +23,7 @@ from hwrjax.model import Model
 from hwrjax.reading.frames import frames_of
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
-from hwrjax.search.grammars import Graph, search_grammar
+from hwrjax.search.second_level import Graph, second_level
 from hwrjax.text import canonical
 
 _MOST_LINES = 300
@@ -78,7 +78,7 @@ def best_texts(tables: Iterable[CtcTable], graph: Graph, alphabet: str) -> list[
     graph = jax.device_put(graph)
 
     def best(table: CtcTable) -> str:
-        found = run_cached(search_grammar, table, graph, count=DEFAULT_TOP)
+        found = run_cached(second_level, table, graph, count=DEFAULT_TOP)
         return spelling_of(jax.device_get(found.best.candidates), 0, alphabet)
 
     return [canonical(logical_order(text)) for text in map_ahead(best, tables)]

@@ -9,7 +9,7 @@ import numpy as np
 from hwrjax.first_level.tables import CtcTable, SpanTable
 from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.runtime.programs import run_cached
-from hwrjax.search.grammars import search_grammar
+from hwrjax.search.second_level import second_level
 from tests import oracles
 from tests.factories import random_log_probs
 
@@ -41,7 +41,7 @@ def span_case(seed, alphabet, segments=4):
 
 def search(table, graph, count=3):
     """Through the programs that `decode` runs, so that its tests compile nothing more."""
-    return jax.device_get(run_cached(search_grammar, table, graph, count=count))
+    return jax.device_get(run_cached(second_level, table, graph, count=count))
 
 
 def ranked(scores, prior):

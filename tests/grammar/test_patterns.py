@@ -14,7 +14,7 @@ from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.subsets import DEAD
 from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.search import pattern_walk
-from hwrjax.search.grammars import search_grammar
+from hwrjax.search.second_level import second_level
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
 
@@ -153,7 +153,7 @@ def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
     graph = spell_grammar(Pattern(".{1,6}"), ALPHABET).graph
     cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=0.5) for seed in range(3)]
     tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))
-    batch = jax.vmap(lambda table: search_grammar(table, graph, count=2))(tables)
+    batch = jax.vmap(lambda table: second_level(table, graph, count=2))(tables)
     for place, (_, scores) in enumerate(cases):
         found = jax.tree.map(lambda array, at=place: array[at], jax.device_get(batch))
         enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, lambda _: 0))

@@ -18,7 +18,7 @@ from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.io.ground_truth import Sample
 from hwrjax.io.language_models import load_language_model
 from hwrjax.reading.frames import Line
-from hwrjax.search.grammars import search_grammar
+from hwrjax.search.second_level import second_level
 from hwrjax.training import weight_fitting
 from hwrjax.training.weight_fitting import descend
 from tests.factories import spoken
@@ -226,7 +226,7 @@ def test_the_searches_trace_with_64_bits():
     )
     with jax.enable_x64(True):
         for graph in (grammar(), spell_grammar(pattern, ALPHABET).graph, None):
-            found = jax.eval_shape(functools.partial(search_grammar, count=2), table, graph)
+            found = jax.eval_shape(functools.partial(second_level, count=2), table, graph)
             assert found.best.scores.shape == (2,)
 
 

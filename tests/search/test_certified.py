@@ -12,11 +12,17 @@ from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode
 from hwrjax.search.best import RIVAL_MARGIN, Request
 from hwrjax.search.certified import Plan, certified_search
-from hwrjax.search.first_pass import first_pass
 from hwrjax.search.steps import shared_step
 from hwrjax.search.tree_search import search_tree
 from tests import oracles
-from tests.factories import ALPHABET, random_log_probs, random_spans, random_words, spoken
+from tests.factories import (
+    ALPHABET,
+    first_pass,
+    random_log_probs,
+    random_spans,
+    random_words,
+    spoken,
+)
 
 WORDS = random_words(np.random.default_rng(1), 6000, 12)
 PRIORS = np.random.default_rng(2).normal(-8, 2, len(WORDS)).astype(np.float32)

@@ -7,15 +7,14 @@ from scipy.special import logsumexp
 from hwrjax.decoding.api import ctc_table
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode, encode_all
-from hwrjax.search import ctc_alignment
-from hwrjax.search.first_pass import first_pass
+from hwrjax.search import ctc_trellis
 from tests import oracles
-from tests.factories import random_log_probs, random_words
+from tests.factories import first_pass, random_log_probs, random_words
 
 ALPHABET = "abc"
 WORDS = random_words(np.random.default_rng(0), 60, 6, ALPHABET)
 TREE = build_trees(WORDS, ALPHABET, backward=True)[0]
-score_each = jax.jit(jax.vmap(ctc_alignment.score, (None, 0, 0)))
+score_each = jax.jit(jax.vmap(ctc_trellis.score, (None, 0, 0)))
 
 
 @pytest.mark.parametrize("method", ["certified", "exhaustive"])

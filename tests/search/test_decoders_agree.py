@@ -10,9 +10,8 @@ from hwrjax.first_level.arc_hmm import best_states, case_models
 from hwrjax.lexicon.building import build_trees
 from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.exhaustive import score_all
-from hwrjax.search.first_pass import first_pass
 from tests import oracles
-from tests.factories import ALPHABET, random_hmms, random_observed, random_words
+from tests.factories import ALPHABET, first_pass, random_hmms, random_observed, random_words
 
 WORDS = random_words(np.random.default_rng(0), 24, 3)
 TREE, BACKWARD = (build_trees(WORDS, ALPHABET, backward=way)[0] for way in (False, True))

@@ -5,17 +5,18 @@ import numpy as np
 import pytest
 
 from hwrjax.decoding.api import ctc_table
-from hwrjax.search import ctc_alignment
-from hwrjax.search.ctc_band import BAND, score_and_align
-from hwrjax.search.free import count_bigram, free_pass
+from hwrjax.grammar.bigram import count_bigram
+from hwrjax.search import ctc_trellis
+from hwrjax.search.ctc_trellis import BAND, score_and_align
+from hwrjax.search.second_level import AnyString, second_level
 from tests import oracles
 from tests.factories import random_log_probs
 from tests.grammar import enumeration
 
 ALPHABET = "abcd"
 BIGRAM = count_bigram(["ab", "abb", "b", "aab", "cd"], ALPHABET)
-read_all = jax.jit(jax.vmap(lambda table: free_pass(table, BIGRAM, count=3)))
-by_levels = jax.jit(lambda table: free_pass(table, BIGRAM, count=3, by_levels=True))
+read_all = jax.jit(jax.vmap(lambda table: second_level(table, AnyString(BIGRAM), count=3)))
+by_levels = jax.jit(lambda table: second_level(table, AnyString(BIGRAM, by_levels=True), count=3))
 
 
 def prior(text):
@@ -68,7 +69,7 @@ def test_the_band_scores_and_aligns_a_long_string_as_the_whole_trellis_does():
     progress = np.minimum((np.arange(len(table.blank)) + 2) // 3, length)
     score, alignment, fit = jax.jit(score_and_align)(table, symbols, length, progress)
     assert score == pytest.approx(oracles.ctc_score(log_probs, symbols[:length]), abs=1e-3)
-    whole = jax.jit(ctc_alignment.align)(table, symbols, length)
+    whole = jax.jit(ctc_trellis.align)(table, symbols, length)
     np.testing.assert_array_equal(alignment[1:], whole[1:])
     np.testing.assert_allclose([alignment.score, fit.sum()], whole.score, atol=1e-3)
 

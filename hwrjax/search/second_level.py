@@ -1,0 +1,100 @@
+"""The second level: chain the first level's scores into the best strings of any grammar."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import lax
+from jaxtyping import ArrayLike, Bool, Float
+
+from hwrjax.arrays import AnyArray
+from hwrjax.first_level.tables import CtcTable, Table
+from hwrjax.grammar.bigram import Bigram
+from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.grammar.word_loop import WordLoop
+from hwrjax.guards import Method
+from hwrjax.lexicon.tree import NO_ROW, Tree
+from hwrjax.search.best import Best, spell
+from hwrjax.search.found import FirstPass, Found
+from hwrjax.search.level_beam import level_beam
+from hwrjax.search.pattern_walk import pattern_walk
+from hwrjax.search.prefix_beam import prefix_beam
+from hwrjax.search.steps import backtrack
+from hwrjax.search.tree_search import search_tree
+from hwrjax.vmap_rules import as_batch, in_turn
+
+
+class AnyString(struct.PyTreeNode):
+    """Reading with no lexicon, under a character bigram if there is one (thesis, chapter 3).
+
+    Attributes:
+        by_levels: Read a CTC table as a span table is read, which suits only short words.
+    """
+
+    bigram: Float[AnyArray, "symbols+1 symbols+1"] | None = None
+    by_levels: bool = struct.field(pytree_node=False, default=False)
+
+
+Graph = Tree | PatternGraph | WordLoop | AnyString | None
+"""A grammar as the search takes it. None is any string, and all weigh the same."""
+
+
+@partial(jax.jit, static_argnames=("count", "method", "rivals", "trace_rivals"))
+def second_level(
+    table: Table,
+    graph: Graph,
+    wanted: Bool[ArrayLike, ""] = True,
+    lowest_rival: Float[ArrayLike, ""] = -jnp.inf,
+    *,
+    count: int,
+    method: Method = "auto",
+    rivals: int = 0,
+    trace_rivals: bool = True,
+) -> Found:
+    """The `count` best strings with their boundaries. Scores include the priors.
+
+    A tree is searched by level building, and the words of a batch share its lanes. Up to so many
+    `rivals` above `lowest_rival` follow its best, with boundaries only if `trace_rivals`.
+    """
+    if not isinstance(graph, Tree):
+        strings = partial(_best_strings, count=count, prune=method != "exhaustive")
+        return in_turn(strings, wanted, graph, lax.stop_gradient(table))
+
+    def best_nodes(tree: Tree, batch: tuple) -> Best:
+        tables, wanted, lowest = batch
+        options = {"count": count, "method": method, "rivals": rivals}
+        return search_tree(tables, tree, wanted, lowest_rivals=lowest, **options)[0]  # type: ignore[arg-type]
+
+    best = as_batch(best_nodes, *lax.stop_gradient((graph, (table, wanted, lowest_rival))))
+    traced = count + rivals * trace_rivals
+    return Found(in_turn(partial(_trace_back, count=traced), wanted, graph, table, best), None)
+
+
+def _trace_back(tree: Tree, table: Table, best: Best, count: int) -> FirstPass:
+    """The rows of the best nodes, and the spellings and boundaries of the first `count`."""
+    found, nodes = best.scores > -jnp.inf, tree.at(best.nodes)
+    return FirstPass(
+        jnp.where(found, nodes.rows, NO_ROW),
+        best.scores,
+        jnp.where(found, nodes.priors, 0),
+        backtrack(table, *spell(tree, best.nodes[:count])),
+    )
+
+
+def _best_strings(
+    graph: PatternGraph | WordLoop | AnyString | None, table: Table, count: int, prune: bool
+) -> Found:
+    if isinstance(graph, PatternGraph):
+        # On an accelerator too each table gets its own loop, so that none waits for the hardest.
+        search = partial(pattern_walk, count=count, prune=prune)
+        return jax.custom_batching.sequential_vmap(search)(table, graph)
+    if isinstance(graph, WordLoop):
+        if isinstance(table, CtcTable):
+            return prefix_beam(table, graph, count=count, space=graph.space)
+        return level_beam(table, graph, count=count)
+    graph = graph or AnyString()
+    bigram = Bigram(table.symbols, graph.bigram)
+    if isinstance(table, CtcTable) and not graph.by_levels:
+        return prefix_beam(table, bigram, count=count)
+    return level_beam(table, bigram, count=count)
