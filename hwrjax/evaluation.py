@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import warn
 from hwrjax.grammar.kinds import Grammar
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.ground_truth import Sample, read_ground_truth
 from hwrjax.io.models import load_model
 from hwrjax.io.page_truth import read_true_pages
@@ -52,7 +53,7 @@ def evaluate(
     """
     path, model = Path(manifest), load_model() if model is None else model
     if report is not None:
-        _check_report(Path(report), path)
+        check_writable(Path(report), [path])
     review = None if report is None else Report()
     if page:
         reader = Reader(model, lexicon, max_error=max_error)
@@ -101,13 +102,6 @@ def evaluate_pages(
         if review is not None:
             review.add_page(page)
     return summarise_pages(counts)
-
-
-def _check_report(report: Path, manifest: Path) -> None:
-    if report.is_dir() or not report.parent.is_dir():
-        raise HwrjaxError(f"{report}: cannot be written. Name a file in a folder that exists.")
-    if report.resolve() == manifest.resolve():
-        raise HwrjaxError(f"{report}: is the manifest. Name another file for the report.")
 
 
 def _as_listed(truths: list[str], lexicon: Lexicon) -> list[str]:

@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
-from pathlib import Path
 from typing import Any, TypeVar
 
 import typer
@@ -75,16 +74,6 @@ def emit_readings(
             say(f"error: {reading.error}")
             failed = True
     return failed
-
-
-def check_writable(path: Path | None, inputs: Iterable[Path | None] = ()) -> None:
-    """Fail before the work, and not after it."""
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise HwrjaxError(f"{path}: cannot be written. Name a file in a folder that exists.")
-    if path.exists() and any(one and one.exists() and path.samefile(one) for one in inputs):
-        raise HwrjaxError(f"{path}: is also an input, which would be lost. Name another file.")
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from hwrjax.cli import options
-from hwrjax.cli.console import check_writable, emit, say
+from hwrjax.cli.console import emit, say
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import BUNDLED_FOLDER, DEFAULT, load_model

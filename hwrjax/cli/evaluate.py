@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from hwrjax.cli import options
-from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
+from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
 from hwrjax.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
 from hwrjax.grammar.kinds import RunningText
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.io.splits import Split

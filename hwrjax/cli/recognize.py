@@ -11,10 +11,11 @@ import typer
 from typer import Argument, Option
 
 from hwrjax.cli import options
-from hwrjax.cli.console import SOME_FAILED, check_writable, emit_readings, track
+from hwrjax.cli.console import SOME_FAILED, emit_readings, track
 from hwrjax.cli.hosts import joined_hosts
 from hwrjax.cli.pages import emit_pages
 from hwrjax.errors import HwrjaxError
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.exports import expand_folders
 from hwrjax.io.layout import Layout, read_layout
 from hwrjax.io.models import DEFAULT, load_model

@@ -8,7 +8,8 @@ import typer
 from typer import Argument, Option
 
 from hwrjax.cli import options
-from hwrjax.cli.console import SOME_FAILED, check_writable, emit, say, track
+from hwrjax.cli.console import SOME_FAILED, emit, say, track
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.lexicons import load_lexicon
 from hwrjax.io.models import DEFAULT, load_model
 from hwrjax.recipes.registry import CHOICES

@@ -48,7 +48,9 @@ class WordSpotter:
     def __init__(self, lexicon: Lexicon, alphabet: str) -> None:
         spellings: dict[int, list[str]] = {}
         for entry, text in spell_entries([entry.lower() for entry in lexicon.entries], alphabet):
-            spellings.setdefault(entry, []).append(text)
+            # In block capitals ß is SS, and a query matches in any letter case.
+            doubled = text.replace("ß", "ss") if "s" in alphabet else text
+            spellings.setdefault(entry, []).extend(dict.fromkeys([text, doubled]))
         if lacking := [text for at, text in enumerate(lexicon.entries) if at not in spellings]:
             message = f"{lexicon.name}: {lacking[0]!r} holds characters that the model lacks"
             if not spellings:

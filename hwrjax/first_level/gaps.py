@@ -4,10 +4,10 @@ import re
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
 from hwrjax.arrays import AnyArray
+from hwrjax.first_level.substitutions import nearest
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.text import GAPS
 
@@ -31,7 +31,6 @@ def close_gaps(table: Table, alphabet: str, wanted: Bool[AnyArray, " kinds"]) ->
     sides: Bool[Array, "kinds 2 frames"] = (
         sides_of_gaps(alphabet).astype(np.float32) @ likely.T.astype(jnp.float32) > 0
     )
-    before = lax.cummax(jnp.where(inked, frames, 0))
-    after = lax.cummin(jnp.where(inked, frames, frames[-1]), reverse=True)
+    before, after = nearest(inked)
     closed = (wanted[:, None] & sides[:, 0, before] & sides[:, 1, after]).any(0) & ~inked
     return table.replace(blank=jnp.where(closed, jnp.logaddexp(table.blank, space), table.blank))

@@ -73,6 +73,29 @@ def free_initials(
     return jnp.where(initial[:, None], _TIE_BREAK * (written @ lowered), 0)
 
 
+def sharp_s(
+    written: Float[Array, "frames symbols"], alphabet: str
+) -> Float[Array, "frames symbols"]:
+    """Scores under which ß may be the SS of block capitals. It then lasts from one S to the other."""
+    if not {"ß", "S"} <= set(alphabet):
+        return jnp.zeros_like(written)
+    capital, ink = written[:, alphabet.index("S")], written.sum(1)
+    marked = capital > 0.1
+    before, after = nearest(marked | (ink > 0.5))
+    between = marked[before] & marked[after] & (before < after)
+    before, after = nearest(~marked)
+    paired = marked & (between[before] | between[after])
+    own = jnp.where(between, 1 - ink, paired * capital)
+    return jnp.zeros_like(written).at[:, alphabet.index("ß")].set(_TIE_BREAK * own)
+
+
+def nearest(chosen: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
+    """For each frame, the last chosen one up to it and the first from it on, or else the ends."""
+    frames = jnp.arange(len(chosen))
+    before = lax.cummax(jnp.where(chosen, frames, 0))
+    return before, lax.cummin(jnp.where(chosen, frames, frames[-1]), reverse=True)
+
+
 @cache
 def small_letters(alphabet: str) -> Int[np.ndarray, " symbols"]:
     """Each symbol's small letter, or the symbol itself if the alphabet has none."""

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -29,6 +29,16 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def check_writable(path: Path | None, inputs: Iterable[Path | None] = ()) -> None:
+    """Fail before the work, and not after it."""
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise HwrjaxError(f"{path}: cannot be written. Name a file in a folder that exists.")
+    if path.exists() and any(one and one.exists() and path.samefile(one) for one in inputs):
+        raise HwrjaxError(f"{path}: is also an input, which would be lost. Name another file.")
 
 
 def link_or_copy(source: Path, target: Path) -> None:

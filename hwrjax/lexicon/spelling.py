@@ -20,7 +20,7 @@ _SPELLINGS_IN_ALL, _FEWEST_EACH, _MOST_EACH = 400_000, 8, 256
 
 @dataclass(frozen=True)
 class Speller:
-    """How a network writes text. A plain alphabet stands for one of our models.
+    """How a network writes text. A plain alphabet stands for one with the defaults.
 
     Attributes:
         alphabet: One symbol a class.
@@ -28,7 +28,6 @@ class Speller:
         opens: Whether it may write a space before the first word.
         closes: Whether it may write one after the last.
         visual: Whether it writes right-to-left text as it stands on paper, from the left.
-        any_case: Whether its tables let a capital stand for a small letter, as our models' do.
     """
 
     alphabet: str
@@ -36,7 +35,6 @@ class Speller:
     opens: bool = False
     closes: bool = False
     visual: bool = True
-    any_case: bool = False
 
     @cached_property
     def texts(self) -> dict[str, str]:
@@ -51,7 +49,7 @@ class Speller:
 
 def speller_of(alphabet: str | Speller) -> Speller:
     """Either as a `Speller`."""
-    return Speller(alphabet, any_case=True) if isinstance(alphabet, str) else alphabet
+    return Speller(alphabet) if isinstance(alphabet, str) else alphabet
 
 
 def spell_entries(entries: Sequence[str], alphabet: str | Speller) -> Iterator[tuple[int, str]]:
@@ -112,7 +110,7 @@ def base_letters_of(text: str) -> str:
 
 def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int, str]]:
     letters, known = speller.letters, set(speller.letters)
-    for forms in chunks(_forms(entries, letters, speller.any_case)):
+    for forms in chunks(_forms(entries, letters)):
         joined = "\n".join([form for _, form in forms])
         changes = {ord(char): stand_in(char, letters) for char in set(joined) - known - {"\n"}}
         spellings = (joined.translate(changes) if changes else joined).split("\n")
@@ -124,7 +122,7 @@ def _in_letters(entries: Sequence[str], speller: Speller) -> Iterator[tuple[int,
                 yield index, spelling
 
 
-def _forms(entries: Sequence[str], letters: str, any_case: bool) -> Iterator[tuple[int, str]]:
+def _forms(entries: Sequence[str], letters: str) -> Iterator[tuple[int, str]]:
     """Each entry as it stands, and then the other ways in which people would write it."""
     forms = list(entries)
     others = {
@@ -145,11 +143,6 @@ def _forms(entries: Sequence[str], letters: str, any_case: bool) -> Iterator[tup
                 others[index] = [*others.get(index, []), own, *titles]
     yield from enumerate(forms)
     yield from ((index, form) for index, own in others.items() for form in own)
-    if any_case and "S" in letters:
-        # Only these are spelled in capitals, so Maße is MASSE but Masse is still another word.
-        doubled = str.maketrans(IN_CAPITALS)
-        sharp = ((index, form) for index, form in enumerate(forms) if "ß" in form or "ẞ" in form)
-        yield from ((index, form.translate(doubled)) for index, form in sharp)
 
 
 def _out_of_capitals(entry: str, alphabet: str) -> list[str]:

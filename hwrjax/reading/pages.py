@@ -33,8 +33,8 @@ from hwrjax.page.transcript import Page, ReadLine, Transcript
 from hwrjax.reading.corrections import Corrections
 from hwrjax.reading.reader import Reader
 
-_ADDED = {"front_end": 1, "pattern_confidence": None}
-"""What older models have in fields that came later. Their folders' keys must stay as they were."""
+_ADDED = {"front_end": 1, "pattern_confidence": None, "of_characters": False}
+"""Fields that came later, with the values under which a folder's key must stay as it was."""
 _BLANK_LEAF = np.full((297, 210), 255, np.uint8)
 
 

@@ -18,7 +18,7 @@ from hwrjax.first_level.ink_kinds import likeliest_kinds, only_answers
 from hwrjax.first_level.layers import Owners
 from hwrjax.first_level.line_network import LineNetwork
 from hwrjax.first_level.strips import HEIGHT, encode_in_strips
-from hwrjax.first_level.substitutions import free_initials, substitute
+from hwrjax.first_level.substitutions import free_initials, sharp_s, substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.framing import FRAMINGS, Framing
 from hwrjax.image.ink import Ink
@@ -133,7 +133,9 @@ class Lines(Recogniser):
         frames = self._answers(inputs)
         written = jnp.asarray(frames.posteriors)[:, 1:]
         spelled = substitute(written, self.alphabet, self.penalties)
-        return _table(frames, jnp.maximum(spelled, free_initials(written, self.alphabet)))
+        for forgive in (free_initials, sharp_s):
+            spelled = jnp.maximum(spelled, forgive(written, self.alphabet))
+        return _table(frames, spelled)
 
     def as_written(self, inputs: View | Frames) -> CtcTable:
         frames = self._answers(inputs)

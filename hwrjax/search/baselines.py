@@ -55,6 +55,11 @@ def flatten(spellings: Sequence[str], alphabet: str) -> FlatLexicon:
     return FlatLexicon(symbols, starts, first + (lengths - 1) * lanes)
 
 
+class _Column(NamedTuple):
+    states: list[Float[Array, "characters cases lanes"]]
+    leaving: Float[Array, "characters cases lanes"]
+
+
 def flat_viterbi(
     hmms: ArcHmms, observed: Int[Array, "frames streams"], length: Array, lexicon: FlatLexicon
 ) -> Float[Array, " entries"]:
@@ -73,17 +78,17 @@ def flat_viterbi(
         null, changes = (apart([look_up(x) for x in table]) for table in (nulls, transitions))
         nowhere = jnp.full(null[0].shape, -jnp.inf)
 
-        def link(inner: list[Array], entering: Array) -> tuple[list[Array], Array]:
+        def link(inner: list[Array], entering: Array) -> _Column:
             left = leave([nowhere, *inner], null)
             first = as_one_kernel(_enter, left, null[0], *changes, starts, entering)
-            return [first, *inner], MAX.plus(left, first + null[0])
+            return _Column([first, *inner], MAX.plus(left, first + null[0]))
 
-        def frame(index: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-            inner = advance(carry[0], [look_up(arc) for arc in emissions[index]])[1:]
+        def frame(index: Array, before: _Column) -> _Column:
+            inner = advance(before.states, [look_up(arc) for arc in emissions[index]])[1:]
             return link(inner, jnp.full((2, 1), -jnp.inf))
 
         start = link([nowhere] * (FINAL - 1), jnp.array([[0], [-jnp.inf]]))
-        return lax.fori_loop(0, length, frame, start)[1].max(1)
+        return lax.fori_loop(0, length, frame, start).leaving.max(1)
 
     return lax.map(decode, (lexicon.symbols, lexicon.starts)).ravel()[lexicon.ends]
 

@@ -64,14 +64,19 @@ def best_or_rivals(
     return rivals | (np.arange(scores.shape[-1]) < best)
 
 
+class _MergeState(NamedTuple):
+    best: Best
+    offered: Bool[Array, " lanes"]
+
+
 def merge(
     best: Best, new: Best, words: Int[Array, " lanes"], offered: Bool[Array, " lanes"], tree: Tree
 ) -> Best:
     """Let each offered lane into its word's list if it belongs. Ties go to the earlier row."""
     lane, place = jnp.arange(len(words), dtype=jnp.int32), jnp.arange(best.nodes.shape[1])
 
-    def insert_one_for_each_word(carry: tuple[Best, Array]) -> tuple[Best, Array]:
-        best, offered = carry
+    def insert_one_for_each_word(state: _MergeState) -> _MergeState:
+        best, offered = state
         chosen = (
             jnp.full(len(best.nodes), -1, jnp.int32).at[words].max(jnp.where(offered, lane, -1))
         )
@@ -87,11 +92,10 @@ def merge(
             )
         )
         offered &= (take(chosen, words) != lane) & (new.scores >= take(best.scores[:, -1], words))
-        return best, offered
+        return _MergeState(best, offered)
 
-    return lax.while_loop(lambda carry: carry[1].any(), insert_one_for_each_word, (best, offered))[
-        0
-    ]
+    start = _MergeState(best, offered)
+    return lax.while_loop(lambda state: state.offered.any(), insert_one_for_each_word, start).best
 
 
 def spell(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import ROOT, Tree
 from hwrjax.search.best import Best, Request, no_best
@@ -48,6 +48,20 @@ class Proof(NamedTuple):
     effort: Effort
 
 
+class _BeamState(NamedTuple):
+    needy: Bool[Array, " words"]
+    known: Float[Array, " words"]
+    effort: Effort
+
+
+class _SearchState(NamedTuple):
+    pending: Bool[Array, " words"]
+    proved: Bool[Array, " words"]
+    known: Float[Array, " words"]  # The threshold that the entries found so far allow.
+    tries: Int[Array, ""]
+    last: Walk
+
+
 def certified_search(
     step: SharedStep, tree: Tree, wanted: Bool[Array, " words"], request: Request, plan: Plan
 ) -> Proof:
@@ -59,32 +73,32 @@ def certified_search(
     floor = step.floor + tree.at(ROOT).best_priors
     empty, estimating = no_best(len(wanted), request.places), step.estimating()
 
-    def raise_by_beam(carry: tuple) -> tuple:
-        needy, known, effort = carry
+    def raise_by_beam(state: _BeamState) -> _BeamState:
+        needy, known, effort = state
         (words,) = jnp.nonzero(needy, size=plan.beams, fill_value=-1)
         bars, effort = beam_bars(estimating, tree, words, effort, request, plan.beam)
         served = jnp.arange(len(needy))[:, None] == words
         known = jnp.maximum(known, jnp.where(served, bars, -jnp.inf).max(1))
-        return needy & ~served.any(1), known, effort
+        return _BeamState(needy & ~served.any(1), known, effort)
 
-    def attempt(carry: tuple) -> tuple:
-        unsettled, proved, known, tries, before = carry
+    def attempt(state: _SearchState) -> _SearchState:
+        pending, proved, known, tries, before = state
         gap = jnp.array([*plan.guesses, jnp.inf])[tries]
         effort, guessing = before.effort, gap < jnp.inf
         if plan.beam:
-            needy = unsettled & ~guessing & (known < ceiling - 2 * max(plan.guesses, default=0))
+            needy = pending & ~guessing & (known < ceiling - 2 * max(plan.guesses, default=0))
             _, known, effort = lax.while_loop(
-                lambda carry: carry[0].any(), raise_by_beam, (needy, known, effort)
+                lambda state: state.needy.any(), raise_by_beam, _BeamState(needy, known, effort)
             )
         bars = jnp.maximum(jnp.maximum(ceiling - gap, known), floor)
-        best = jax.tree.map(lambda *both: jnp.where(unsettled[:, None], *both), empty, before.best)
+        best = jax.tree.map(lambda *both: jnp.where(pending[:, None], *both), empty, before.best)
         start = before._replace(best=best, effort=effort)
-        after = walk(step, tree, start, unsettled, known, bars, request, plan.blocks, plan.lanes)
+        after = walk(step, tree, start, pending, known, bars, request, plan.blocks, plan.lanes)
         known = jnp.maximum(known, request.bars(after.best.scores))
-        proved |= unsettled & after.complete & (known >= bars)
-        return ~proved & guessing & after.complete, proved, known, tries + 1, after
+        proved |= pending & after.complete & (known >= bars)
+        return _SearchState(~proved & guessing & after.complete, proved, known, tries + 1, after)
 
     nothing = Walk(step.new_store(plan.blocks, plan.lanes), empty, Effort.none(), jnp.array(True))
-    start = (wanted, ~wanted, empty.scores[:, 0], jnp.int32(0), nothing)
-    _, proved, *_, last = lax.while_loop(lambda carry: carry[0].any(), attempt, start)
-    return Proof(last.best, proved, last.effort)
+    start = _SearchState(wanted, ~wanted, empty.scores[:, 0], jnp.int32(0), nothing)
+    final = lax.while_loop(lambda state: state.pending.any(), attempt, start)
+    return Proof(final.last.best, final.proved, final.last.effort)

@@ -1,5 +1,7 @@
 """Upper bounds on what the rest of a string can score, from each state of an automaton."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -46,6 +48,12 @@ def ctc_completions(
     return jnp.vstack([starting, never]), jnp.vstack([onward, done])
 
 
+class _EndingState(NamedTuple):
+    length: Int[Array, ""]
+    best: Float[Array, "states cuts"]
+    changed: Bool[Array, ""]
+
+
 def span_completions(
     table: SpanTable, targets: Targets, finals: Bool[Array, " states"], longest: int
 ) -> Float[Array, "cuts states"]:
@@ -54,16 +62,18 @@ def span_completions(
     scores = (table.scores + table.transitions.max(1)[..., None, None]).max(1)
     done = jnp.where(finals[:, None] & (jnp.arange(cuts) == table.length), 0, -jnp.inf)
 
-    def prepend(carry: tuple) -> tuple:
-        length, before, _ = carry
+    def prepend(state: _EndingState) -> _EndingState:
+        length, before, _ = state
         ways = scores + jnp.maximum(before, done)[:, None, None]
         ways = jnp.pad(ways, [(0, 0)] * 3 + [(0, durations)], constant_values=-jnp.inf)
         arriving = jnp.stack([ways[:, :, d, d : d + cuts] for d in range(durations)]).max(0)
         best = _along(targets, arriving).max(1).astype(before.dtype)
-        return length + 1, best, (best != before).any()
+        return _EndingState(length + 1, best, (best != before).any())
 
-    start = (0, jnp.full(done.shape, -jnp.inf, scores.dtype), jnp.array(True))
-    return lax.while_loop(lambda carry: (carry[0] < longest) & carry[2], prepend, start)[1].T
+    start = _EndingState(
+        jnp.array(0), jnp.full(done.shape, -jnp.inf, scores.dtype), jnp.array(True)
+    )
+    return lax.while_loop(lambda x: (x.length < longest) & x.changed, prepend, start).best.T
 
 
 def _along(targets: Targets, arriving: Float[Array, "states symbols *cuts"]) -> Array:

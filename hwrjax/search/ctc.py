@@ -5,6 +5,7 @@ A prefix has two channels: the paths that end in a blank, and all paths.
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,12 @@ _LOWEST_FRAME_SCORE, _MARGIN = -87.0, 14.0
 _TINY = 1e-30
 _GROUPS = 32
 """The bound takes the best of each group of symbols, so that it costs the same for any alphabet."""
+
+
+class _Paths(NamedTuple):
+    in_symbol: Float[Array, " lanes"]
+    total: Float[Array, " lanes"]
+    scores: Float[Array, "2 cuts lanes"]
 
 
 class CtcStep:
@@ -119,15 +126,15 @@ def _run(
     blank: Float[Array, " cuts"],
     length: Int[Array, ""] | int,
 ) -> Float[Array, "2 cuts lanes"]:
-    def step(frame: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        *paths, scores = carry
+    def step(frame: Array, state: _Paths) -> _Paths:
+        *paths, scores = state
         inputs = (item(array, frame) for array in (entering, emitted, blank))
         in_symbol, in_blank, total = advance(semiring, *paths, *inputs)
         scores = put(scores, in_blank, 0, frame + 1)
-        return in_symbol, total, put(scores, total, 1, frame + 1)
+        return _Paths(in_symbol, total, put(scores, total, 1, frame + 1))
 
     nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
-    return lax.fori_loop(0, length, step, (nothing[0, 0], nothing[0, 0], nothing))[2]
+    return lax.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
 
 
 def _most_flushed(scores: Array) -> Float[Array, ""]:

@@ -77,6 +77,13 @@ class _Paths(NamedTuple):
     last: Float[Array, " lanes"]
 
 
+class _ChunkState(NamedTuple):
+    done: Int[Array, ""]
+    alive: Bool[Array, ""]
+    paths: Float[Array, "fields lanes"]
+    totals: Float[Array, " store"]
+
+
 class CtcLanes:
     """In probabilities, which is fast and has a floor, or in logs."""
 
@@ -128,24 +135,24 @@ class CtcLanes:
         lanes = apart(lanes)
 
         # A chunk may overwrite parents, but only at cuts that no later chunk reads.
-        def run_chunk(carry: tuple) -> tuple:
-            done, _, paths, totals = carry
+        def run_chunk(state: _ChunkState) -> _ChunkState:
+            done, _, paths, totals = state
             paths, chunk = as_large_kernel(self._frames, totals, lanes, done, paths)
             frame = lanes.origin + done + _CHUNK
             alive = (frame <= lanes.parent_last + 1) | (_Paths(*paths).total > lanes.negligible)
             alive &= frame <= lanes.length
             totals = put_rows(totals, chunk.ravel(), (target * cuts + done) * count)
-            return done + _CHUNK, alive.any(), paths, totals
+            return _ChunkState(done + _CHUNK, alive.any(), paths, totals)
 
         zero = jnp.full(count, self._semiring.zero, store.totals.dtype)
         begun = _Paths(zero, zero, zero, zero, zero, length - origin, jnp.full(count, -1))
-        start = (
+        start = _ChunkState(
             jnp.int32(0),
             jnp.array(True),
             jnp.stack(begun, dtype=zero.dtype),
             store.totals.ravel(),
         )
-        done, _, stacked, totals = lax.while_loop(lambda carry: carry[1], run_chunk, start)
+        done, _, stacked, totals = lax.while_loop(lambda state: state.alive, run_chunk, start)
         paths = _Paths(*stacked)
         limits = jnp.stack([0 * origin, paths.first, paths.last], axis=1, dtype=jnp.int32)
         store = Band(

@@ -1,5 +1,7 @@
 """Level building over the whole lexical tree: every node is scored."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,6 +13,11 @@ from hwrjax.search.step import Step, new_store, save
 from hwrjax.xla_hints import item, take
 
 
+class _ScanState(NamedTuple):
+    store: Float[Array, "prefixes scores"]  # The levels that later nodes still build on.
+    scores: Float[Array, " nodes"]
+
+
 def score_all(step: Step, tree: Tree, *, padding: bool = False) -> Float[Array, " spellings"]:
     """The log score and prior of each spelling of the shard in order of row, then `-inf`.
 
@@ -18,16 +25,16 @@ def score_all(step: Step, tree: Tree, *, padding: bool = False) -> Float[Array, 
     """
     schedule = tree.schedule
 
-    def advance(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        store, scores = carry
+    def advance(index: Array, state: _ScanState) -> _ScanState:
+        store, scores = state
         symbols, doubled, sources, target = (
             item(array, index)
             for array in (schedule.symbols, schedule.doubled, schedule.sources, schedule.targets)
         )
         prefixes = step.extend(store, sources.astype(jnp.int32), symbols.astype(jnp.int32), doubled)
-        return save(store, target, prefixes), save(scores, index, step.finish(prefixes))
+        return _ScanState(save(store, target, prefixes), save(scores, index, step.finish(prefixes)))
 
-    start = new_store(step, schedule.blocks * BLOCK), jnp.zeros(schedule.symbols.size)
+    start = _ScanState(new_store(step, schedule.blocks * BLOCK), jnp.zeros(schedule.symbols.size))
     _, scores = lax.fori_loop(
         0, len(schedule.targets) if padding else schedule.steps, advance, start
     )

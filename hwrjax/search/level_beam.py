@@ -1,9 +1,11 @@
 """A beam over the prefixes of a grammar, one character at a time, for any table."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.acceptor import Acceptor
@@ -15,6 +17,25 @@ from hwrjax.xla_hints import top_k
 
 _BEAM = 16
 _LONGEST = 256
+
+
+class _Best(NamedTuple):
+    scores: Float[Array, " count"]
+    priors: Float[Array, " count"]
+    strings: Int[Array, "count characters"]
+    lengths: Int[Array, " count"]
+
+
+class _BeamState(NamedTuple):
+    length: Int[Array, ""]
+    prefixes: Float[Array, "beam *scores"]
+    last: Int[Array, " beam"]
+    grammar_state: Any
+    alive: Bool[Array, " beam"]
+    strings: Int[Array, "beam characters"]
+    ceiling: Float[Array, ""]  # The best bound in the beam.
+    dropped: Float[Array, ""]  # The best bound that has left it.
+    best: _Best
 
 
 def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM) -> Found:
@@ -29,8 +50,8 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
     parents, symbols = jnp.divmod(jnp.arange(beam * len(gains)), len(gains))
     any_length = jnp.tile(jnp.array([1, LONGEST_OUTLOOK]), (len(symbols), 1))
 
-    def advance(carry: tuple) -> tuple:
-        length, prefixes, last, state, alive, strings, _, dropped, best = carry
+    def advance(before: _BeamState) -> _BeamState:
+        length, prefixes, last, state, alive, strings, _, dropped, best = before
         prefixes = step.extend(
             prefixes.reshape(beam, -1), parents, symbols, symbols == last[parents]
         )
@@ -44,7 +65,7 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
         scores, lanes = top_k(step.finish(prefixes) + whole, count)
         new = (scores, whole[lanes], spelled(lanes), jnp.full(count, length + 1))
         both = [jnp.concatenate(pair) for pair in zip(best, new, strict=True)]
-        best = tuple(array[lax.top_k(both[0], count)[1]] for array in both)
+        best = _Best(*(array[lax.top_k(both[0], count)[1]] for array in both))
 
         bounds = jnp.where(alive[parents], step.bound(prefixes, any_length), -jnp.inf)
         ranks, lanes = top_k(bounds + grammar.estimate(state), beam)
@@ -52,15 +73,14 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
         dropped = jnp.maximum(dropped, ceilings.at[lanes].set(-jnp.inf).max())
         state = jax.tree.map(lambda x: x[lanes], state)
         kept = (prefixes[lanes], symbols[lanes], state, ranks > -jnp.inf, spelled(lanes))
-        return typed_as((length + 1, *kept, ceilings[lanes].max(), dropped, best), carry)
+        return typed_as(_BeamState(length + 1, *kept, ceilings[lanes].max(), dropped, best), before)
 
-    def promising(carry: tuple) -> Array:
-        length, *_, ceiling, _, best = carry
-        return (length < longest) & (ceiling + spare > best[0][-1])
+    def promising(state: _BeamState) -> Array:
+        return (state.length < longest) & (state.ceiling + spare > state.best.scores[-1])
 
     spare = jnp.maximum(gains.max(), 0) * longest
     empty, never = jnp.zeros((beam, longest), jnp.int32), jnp.full(count, -jnp.inf)
-    start = (
+    start = _BeamState(
         jnp.array(0),
         jnp.broadcast_to(step.start, (beam, *step.start.shape)),
         jnp.full(beam, -1),
@@ -69,7 +89,7 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
         empty,
         -never[0],
         never[0],
-        (never, jnp.zeros(count), empty[:count], jnp.zeros(count, jnp.int32)),
+        _Best(never, jnp.zeros(count), empty[:count], jnp.zeros(count, jnp.int32)),
     )
     *_, waiting, dropped, (scores, priors, strings, lengths) = lax.while_loop(
         promising, advance, start

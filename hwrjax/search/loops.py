@@ -1,7 +1,7 @@
 """What the searches' loops share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,11 @@ from jaxtyping import Array, Int, UInt32
 
 Tree = TypeVar("Tree")
 _SAFE = {"allow_negative_indices": False}
+
+
+class _ScanState(NamedTuple):
+    carried: Any
+    outputs: Any
 
 
 def typed_as(new: Tree, old: Tree) -> Tree:
@@ -28,19 +33,20 @@ def scan_frames(
 ) -> tuple[Tree, Any]:
     """`lax.scan` over the first `length` frames, so that padding is free. Its output is `idle`."""
 
-    def advance(done: Array, carry: tuple) -> tuple:
+    def advance(done: Array, state: _ScanState) -> _ScanState:
         at = length - 1 - done if reverse else done
         rows = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, at, 0, False, **_SAFE), frames)
-        state, output = step(carry[0], rows)
-        return typed_as(state, start), jax.tree.map(
+        carried, output = step(state.carried, rows)
+        outputs = jax.tree.map(
             lambda a, x: lax.dynamic_update_index_in_dim(a, x, at, 0, **_SAFE),
-            carry[1],
+            state.outputs,
             typed_as(output, idle),
         )
+        return _ScanState(typed_as(carried, start), outputs)
 
     size = len(jax.tree.leaves(frames)[0])
     outputs = jax.tree.map(lambda one: jnp.broadcast_to(one, (size, *one.shape)), idle)
-    return lax.fori_loop(0, length, advance, (start, outputs))
+    return lax.fori_loop(0, length, advance, _ScanState(start, outputs))
 
 
 def pack(tree: Any, like: Any) -> UInt32[Array, "fields *lanes"]:

@@ -59,6 +59,15 @@ class _Best(NamedTuple):
     nodes: Int[Array, "count characters"]
 
 
+class _SearchState(NamedTuple):
+    stack: _Block
+    store: Float[Array, "prefixes scores"]
+    served: Int[Array, " levels"]  # How many of each level's children have been scored.
+    waiting: Float[Array, " levels"]  # The best bound among the others.
+    best: _Best
+    rounds: Int[Array, ""]
+
+
 def pattern_walk(table: Table, graph: PatternGraph, *, count: int, prune: bool = True) -> Found:
     """The `count` best distinct strings. One that matches in two ways has the better prior.
 
@@ -79,8 +88,8 @@ def pattern_walk(table: Table, graph: PatternGraph, *, count: int, prune: bool =
     def bar_of(best: _Best) -> Array:
         return _bar(best) if prune else jnp.array(-jnp.inf)
 
-    def advance(carry: tuple) -> tuple:
-        stack, store, served, waiting, best, rounds = carry
+    def advance(state: _SearchState) -> _SearchState:
+        stack, store, served, waiting, best, rounds = state
         bar = bar_of(best)
         level = jnp.where((waiting > bar) & (levels < depth), levels, 0).max()
         block = jax.tree.map(lambda array: array[level], stack)
@@ -107,12 +116,12 @@ def pattern_walk(table: Table, graph: PatternGraph, *, count: int, prune: bool =
         served = served.at[level].add(lanes).at[level + 1].set(0)
         waiting = waiting.at[level].set(next_bound).at[level + 1].set(bounds[0])
         # What waits at the depth limit is never served, so it must not be overwritten.
-        waiting = waiting.at[depth].max(carry[3][depth])
-        return typed_as((stack, store, served, waiting, best, rounds + 1), carry)
+        waiting = waiting.at[depth].max(state.waiting[depth])
+        return typed_as(_SearchState(stack, store, served, waiting, best, rounds + 1), state)
 
-    def unfinished(carry: tuple) -> Array:
-        *_, waiting, best, rounds = carry
-        return (waiting[:-1].max() > bar_of(best)) & (rounds < _WORK // (lanes * outlook.shape[1]))
+    def unfinished(state: _SearchState) -> Array:
+        affordable = state.rounds < _WORK // (lanes * outlook.shape[1])
+        return (state.waiting[:-1].max() > bar_of(state.best)) & affordable
 
     zeros, never = jnp.zeros((depth + 1, lanes), jnp.int32), jnp.full(count, -jnp.inf)
     bounds = jnp.full(zeros.shape, -jnp.inf).at[0, 0].set(jnp.inf)
@@ -122,7 +131,7 @@ def pattern_walk(table: Table, graph: PatternGraph, *, count: int, prune: bool =
     store = jnp.zeros((zeros.size, step.start.size), step.start.dtype).at[0].set(step.start.ravel())
     empty = jnp.zeros((count, depth), jnp.int32)
     best = _Best(never, never, empty[:, 0].astype("uint32"), empty[:, 0], empty, empty)
-    start = (stack, store, zeros[:, 0], bounds[:, 0], best, jnp.array(0))
+    start = _SearchState(stack, store, zeros[:, 0], bounds[:, 0], best, jnp.array(0))
     *_, waiting, best, _ = lax.while_loop(unfinished, advance, start)
     trace = Trace(jnp.full(count, jnp.maximum(waiting.max(), best.scores[-1])), nodes=best.nodes)
     return in_order(best.scores, best.priors, backtrack(table, best.symbols, best.lengths), trace)

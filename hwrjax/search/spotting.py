@@ -14,6 +14,14 @@ NO_LETTER = BLANK = -1
 _LOWEST, _TINY = -1e4, 1e-30
 
 
+class _Paths(NamedTuple):
+    in_letter: Float[Array, "2 letters queries"]
+    in_blank: Float[Array, "2 letters queries"]
+    in_gap: Float[Array, "2 queries"]
+    found: Float[Array, " queries"]
+    best: Float[Array, "3 queries"]
+
+
 class Spots(NamedTuple):
     """For each query, its probability, and the frames between the gaps on its two sides."""
 
@@ -46,8 +54,8 @@ def spot_words(
     first, differs = real & (before == NO_LETTER), queries != before
 
     # Beside each probability goes its product with the frame at which the word began.
-    def advance(frame: Array, carry: tuple) -> tuple:
-        in_letter, in_blank, in_gap, found, best = carry
+    def advance(frame: Array, state: _Paths) -> _Paths:
+        in_letter, in_blank, in_gap, found, best = state
         whole = in_letter[:, -1] + in_blank[:, -1]
         ended = whole * gaps[frame]
         change = changes[frame][queries]
@@ -60,11 +68,11 @@ def spot_words(
         unfound = jnp.maximum(1 - found - whole[0], 0) * gaps[frame]
         in_gap = in_gap * blanks[frame] + jnp.stack([unfound, unfound * (frame + 1)])
         best = jnp.where(ended[0] > best[0], jnp.vstack([ended, 0 * found + frame]), best)
-        return in_letter, in_blank, in_gap, found + ended[0], best
+        return _Paths(in_letter, in_blank, in_gap, found + ended[0], best)
 
     nothing = jnp.zeros((2, *queries.shape), chances.dtype)
     none = nothing[0, 0]
-    start = (nothing, nothing, jnp.stack([none + 1, none]), none, jnp.stack([none] * 3))
+    start = _Paths(nothing, nothing, jnp.stack([none + 1, none]), none, jnp.stack([none] * 3))
     *_, found, (chance, begun, ends) = lax.fori_loop(0, table.length + 1, advance, start)
     return Spots(jnp.minimum(found, 1), begun / jnp.where(chance > 0, chance, 1), ends)
 

@@ -1,5 +1,7 @@
 """A beam over the tree, which proves nothing but finds good entries for the walk to beat."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -9,6 +11,14 @@ from hwrjax.search.best import Request, no_best
 from hwrjax.search.lanes import SharedStep, Waiting, visit, waiting_at
 from hwrjax.search.walk import Effort
 from hwrjax.xla_hints import take, top_k
+
+
+class _BeamState(NamedTuple):
+    waiting: Int[Array, "words kept 5"]
+    children: Int[Array, "words kept"]
+    store: Any
+    best: Float[Array, "words places"]
+    effort: Effort
 
 
 def beam_bars(
@@ -30,8 +40,8 @@ def beam_bars(
     places = request.places
     floor = step.floor[chosen_words] + tree.at(ROOT).best_priors
 
-    def advance(carry: tuple) -> tuple:
-        waiting, children, store, best, effort = carry
+    def advance(state: _BeamState) -> _BeamState:
+        waiting, children, store, best, effort = state
         ends = jnp.cumsum(children, axis=1)
         owners = word * kept + (ends[:, None, :-1] <= lane[:, None]).sum(2)
         parents = Waiting(*take(waiting.reshape(words * kept, -1), owners.ravel()).T)
@@ -47,11 +57,11 @@ def beam_bars(
         chosen += word * width
         waiting = take(waiting_at(found, len(nodes) + jnp.arange(len(nodes)), parents.word), chosen)
         children = jnp.where(bounds > bars[:, None], waiting[..., 1], 0)
-        return waiting, children, store, best, effort.after(nodes)
+        return _BeamState(waiting, children, store, best, effort.after(nodes))
 
     roots = waiting_at(tree.at(ROOT + 0 * own), own, own)
     children = jnp.where((chosen_words >= 0)[:, None] & (jnp.arange(kept) == 0), roots[..., 1], 0)
     store, best = step.new_store(2, words * width), no_best(words, places).scores
-    start = (roots, children, store, best, effort)
-    *_, best, effort = lax.while_loop(lambda carry: carry[1][:, 0].any(), advance, start)
-    return request.bars(best), effort
+    start = _BeamState(roots, children, store, best, effort)
+    final = lax.while_loop(lambda state: state.children[:, 0].any(), advance, start)
+    return request.bars(final.best), final.effort

@@ -68,15 +68,15 @@ def search_tree(
         alone = walk_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
         proof = proof if long else _walk_together(tables, tree, wanted, request)
 
-    def settle_one(carry: tuple[Best, Array]) -> tuple[Best, Array]:
-        best, proved = carry
+    def settle_one(state: Proof) -> Proof:
+        best, proved, effort = state
         word = proved.argmin()
         own = alone(jax.tree.map(lambda array: array[word], tables))
         best = jax.tree.map(lambda all_, one: all_.at[word].set(one.astype(all_.dtype)), best, own)
-        return best, proved.at[word].set(True)
+        return Proof(best, proved.at[word].set(True), effort)
 
     def settle() -> Best:
-        return lax.while_loop(lambda carry: ~carry[1].all(), settle_one, proof[:2])[0]
+        return lax.while_loop(lambda state: ~state.proved.all(), settle_one, proof).best
 
     # With one word the loop's body is constant, and XLA would run it even if the loop does not.
     best = lax.cond(proof.proved.all(), lambda: proof.best, settle)

@@ -42,6 +42,12 @@ class Walk(NamedTuple):
     complete: Bool[Array, ""]
 
 
+class _StackState(NamedTuple):
+    stack: Int[Array, "prefixes fields"]
+    top: Int[Array, ""]
+    so_far: Walk
+
+
 def walk(
     step: SharedStep,
     tree: Tree,
@@ -59,8 +65,8 @@ def walk(
     """
     lane, bottom = jnp.arange(lanes, dtype=jnp.int32), (blocks + 1) * lanes
 
-    def advance(carry: tuple) -> tuple:
-        stack, top, (store, best, effort, _) = carry
+    def advance(state: _StackState) -> _StackState:
+        stack, top, (store, best, effort, _) = state
         waiting = unfused(partial(lax.dynamic_slice_in_dim, slice_size=lanes + 1), stack, top)
         children = waiting[:, 1]
         ends = running_total(children)
@@ -89,13 +95,13 @@ def walk(
         stack, top = _push(
             put(stack, jnp.stack(first), top + served), top + served, survivors, bounds > bars
         )
-        return stack, top, Walk(store, best, effort.after(nodes), block < blocks)
+        return _StackState(stack, top, Walk(store, best, effort.after(nodes), block < blocks))
 
     word = jnp.arange(len(wanted))
     roots = waiting_at(tree.at(ROOT + 0 * word), word, word)
     stack = jnp.zeros((bottom + lanes + 1, len(Waiting._fields)), jnp.int32)
-    start = (*_push(stack, jnp.int32(bottom), roots, wanted & (roots[:, 1] > 0)), before)
-    return lax.while_loop(lambda carry: (carry[1] < bottom) & carry[2].complete, advance, start)[2]
+    start = _StackState(*_push(stack, jnp.int32(bottom), roots, wanted & (roots[:, 1] > 0)), before)
+    return lax.while_loop(lambda x: (x.top < bottom) & x.so_far.complete, advance, start).so_far
 
 
 def _push(

@@ -7,6 +7,7 @@ from pathlib import Path
 from hwrjax.errors import HwrjaxError
 from hwrjax.forks import refuse_if_forked
 from hwrjax.image.framing import LATEST
+from hwrjax.io.atomic import check_writable
 from hwrjax.io.ground_truth import read_ground_truth
 from hwrjax.io.models import load_model, save_model
 from hwrjax.io.sources import ImageLike, sources_of
@@ -165,9 +166,7 @@ def calibrate(
 
 def checkpoint_of(out: File) -> Path:
     """Where a job that writes `out` keeps its state. It fails now if it would fail at the end."""
-    path = Path(out)
-    if path.is_dir() or not path.parent.is_dir():
-        raise HwrjaxError(f"{path}: cannot be written. Name a file in a folder that exists.")
+    check_writable(path := Path(out))
     return path.with_name(f"{path.name}.checkpoint")
 
 

@@ -24,7 +24,7 @@ from hwrjax.first_level.tables import SpanTable
 from hwrjax.lexicon.packed import encode
 from hwrjax.search import spans
 from hwrjax.semiring import LOG
-from hwrjax.training.forced import outliers
+from hwrjax.training.em import EmState, expectation_maximisation
 from hwrjax.training.run import TrainingRun
 
 _BATCH = 64
@@ -62,21 +62,29 @@ def fit_hmms(
     background = np.array([np.log(overall[w.observed[: w.length]]).sum() for w in words])
     lengths = np.array([word.length for word in words])
 
-    def iterate(state: Any, _: np.random.Generator, learn_cases: bool) -> Any:
-        hmms, misfits = state
-        # A word with another's label fits far worse than the rest, and is left out of the counts.
-        weights = np.append(~outliers(misfits), False).astype(np.float32)
-        misfits, total = np.zeros(len(words) + 1), None
-        for indices, batch in batches:
-            counts, likelihoods = expected_counts(hmms, batch, weights[indices])
-            total = counts if total is None else jax.tree.map(np.add, total, counts)
-            misfits[indices] = (background[indices] - np.asarray(likelihoods)) / lengths[indices]
-        return reestimate(jax.device_get(total), overall, streams, learn_cases), misfits[:-1]
-
-    state = flat_start(alphabet, overall, run.random("flat start")), np.zeros(len(words))
+    state = EmState(flat_start(alphabet, overall, run.random("flat start")), np.zeros(len(words)))
     # Cases are freed last. Any sooner, a rare capital's model would drift into a common small one.
-    state = run.loop("Baum-Welch", state, partial(iterate, learn_cases=False), run.epochs or 9)
-    return run.loop("letter cases", state, partial(iterate, learn_cases=True), 2)
+    for name, iterations, cases in (
+        ("Baum-Welch", run.epochs or 9, False),
+        ("letter cases", 2, True),
+    ):
+        state = expectation_maximisation(
+            state,
+            batches,
+            run,
+            name=name,
+            iterations=iterations,
+            expect=expected_counts,
+            maximise=partial(_maximise, overall, streams, cases),
+            misfits=lambda likelihoods: (background - likelihoods) / lengths,
+        )
+    return state
+
+
+def _maximise(
+    overall: np.ndarray, streams: Sequence[int], cases: bool, _: ArcHmms, counts: ArcHmms
+) -> ArcHmms:
+    return reestimate(counts, overall, streams, cases)
 
 
 @jax.jit

@@ -1,7 +1,8 @@
 """Flat start and Baum-Welch for Gaussian HMMs, on single characters or whole words."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from hwrjax.first_level.gaussian_hmm import (
 )
 from hwrjax.first_level.topology import Topology
 from hwrjax.semiring import LOG
-from hwrjax.training.forced import outliers
+from hwrjax.training.em import EmState, expectation_maximisation
 from hwrjax.training.run import TrainingRun
 
 Frames = Float[np.ndarray, "frames features"]
@@ -73,21 +74,18 @@ def baum_welch(
     lengths = np.array([chain.length for chain in chains])
     floor = VARIANCE_FLOOR * np.concatenate([c.frames[: c.length] for c in chains]).var(0) + 1e-8
 
-    def iterate(state: Any, _: np.random.Generator) -> Any:
-        hmms, misfits = state
-        weights = np.append(~outliers(misfits), False).astype(np.float32)
-        misfits, total = np.zeros(len(chains) + 1), None
-        for indices, batch in batches:
-            statistics, likelihoods = expectations(hmms, batch, weights[indices])
-            total = statistics if total is None else jax.tree.map(np.add, total, statistics)
-            misfits[indices] = -np.asarray(likelihoods) / lengths[indices]
-        # Only in a word can a wrong label be told from an unusual hand.
-        misfits = misfits if chains[0].size > hmms.sizes.max() else 0 * lengths
-        return maximise(hmms, jax.device_get(total), floor), np.asarray(
-            misfits[: len(chains)], float
-        )
-
-    return run.loop(name, (hmms, np.zeros(len(chains))), iterate, iterations)[0]
+    # Only in a word can a wrong label be told from an unusual hand.
+    in_words = chains[0].size > hmms.sizes.max()
+    return expectation_maximisation(
+        EmState(hmms, np.zeros(len(chains))),
+        batches,
+        run,
+        name=name,
+        iterations=iterations,
+        expect=expectations,
+        maximise=partial(maximise, floor=floor),
+        misfits=lambda likelihoods: -likelihoods / lengths if in_words else np.zeros(len(chains)),
+    ).hmms
 
 
 @jax.jit

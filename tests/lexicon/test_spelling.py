@@ -51,7 +51,5 @@ def test_of_very_many_divisions_the_shortest_and_the_plainest_are_kept():
     assert {"X" * 20, "a" * 40} <= found and len(found) == spelling_limit(1) + 1
 
 
-def test_sharp_s_is_also_two_capitals_where_tables_forgive_case():
-    assert spellings(["Maße", "Masse"], "MaßesS") == [{"Maße", "MaSSe"}, {"Masse"}]
-    assert spellings(["Maße"], Speller("MaßesS")) == [{"Maße"}]
+def test_a_sharp_s_that_a_pattern_spells_as_two_capitals_gets_both():
     assert match_characters("Maße", "MaSSe", "MaßesS")[2:] == [range(2, 4), range(4, 5)]

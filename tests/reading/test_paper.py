@@ -75,3 +75,11 @@ def test_a_descender_that_crosses_an_underline_stays_in_the_crop():
     ruled[rows[-1] - 5 : rows[-1] - 3] = 0
     bottoms = [(find_line(image).to_user @ (0, 64, 1))[1] for image in (plain, ruled)]
     assert bottoms[1] == pytest.approx(bottoms[0], abs=1.5)
+
+
+def test_sharp_s_is_two_letters_in_block_capitals_and_only_there(neural):
+    towns = load_lexicon(["Gießen", "Giesen", "Gieben", "Meißen", "Meilsen"])
+    images = [printed(text) for text in ("GIESSEN", "MEISSEN", "GIESEN")]
+    readings = read(images, neural, towns, max_error=0.01)
+    assert [one.text for one in readings] == ["Gießen", "Meißen", "Giesen"]
+    assert not any(one.rejected for one in readings[:2])
