@@ -18,13 +18,13 @@ from experiments.harness.words import cut_lines, right_words
 from experiments.peers.ppocr import PpOcr
 from experiments.synthetic.paper import PAPERS, cropped
 from hwrjax import HwrjaxWarning, Model, Pattern
+from hwrjax.core.metrics import character_error_rate, summarise
+from hwrjax.core.text import canonical
+from hwrjax.core.words import words_of
 from hwrjax.first_level.substitutions import small_letters
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.metrics import character_error_rate, summarise
-from hwrjax.recipes.lines import Lines
+from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.models.lines.model import LineModel
 from hwrjax.runtime.compilation import use_compilation_cache
-from hwrjax.text import canonical
-from hwrjax.words import words_of
 
 _LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))
 _LINES = (
@@ -108,7 +108,7 @@ class Measures:
     def short_words(self) -> list[Row]:
         """Character errors on words of up to three letters, cut from lines with their margins."""
         rows, reader = [], self._model.recogniser
-        assert isinstance(reader, Lines)
+        assert isinstance(reader, LineModel)
         for name in _ENGLISH_LINES:
             lines = examples(self._data, name, self._split, reader.front_end, 120)
             cut = cut_lines(reader, [one.ink for one in lines], lines.texts, lines.names)

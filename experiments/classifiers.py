@@ -10,13 +10,13 @@ from experiments.harness.study import Rate, Study
 from hwrjax import load_model
 from hwrjax.image.segments import canvas_of, segment
 from hwrjax.image.symbols import describe, quantise
-from hwrjax.recipes.chunks import Context
-from hwrjax.training.baum_welch import label
-from hwrjax.training.chunks import fit_chunks, label_chunks
-from hwrjax.training.classifier import Loss
+from hwrjax.models.hmms.chunks import Context
 from hwrjax.training.examples import Example
+from hwrjax.training.hmms.baum_welch import label
+from hwrjax.training.hmms.chunks import fit_chunks, label_chunks
+from hwrjax.training.hmms.classifier import Loss
+from hwrjax.training.hmms.truthing import Truthed, align_words
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.truthing import Truthed, align_words
 
 _NETWORKS: dict[str, tuple[Context, int]] = {
     "MLP": ("none", 0),

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.sources import Sources
-from hwrjax.recipes.lines import Lines
-from hwrjax.training.line_descent import fit_lines
-from hwrjax.training.line_strips import AnyLine, DrawAnyLine
-from hwrjax.training.non_answers import with_non_answers
+from hwrjax.models.lines.model import LineModel
+from hwrjax.training.augmentation.non_answers import with_non_answers
+from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.lines.strips import AnyLine, DrawAnyLine
 from hwrjax.training.run import TrainingRun
 
 
@@ -65,7 +65,7 @@ The early stages leave sets out, so that their models can show how a stranger's 
 """
 
 
-def train_stage(index: int, model: Lines, sources: Sources, run: TrainingRun) -> Lines:
+def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun) -> LineModel:
     """The model after one more stage."""
     stage, shares = STAGES[index], shares_in(index)
     draw = mixture([sources[name] for name in shares], list(shares.values()), run)

@@ -15,15 +15,15 @@ from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.models import save_model
-from hwrjax.precision import reads_in_bfloat16
-from hwrjax.recipes.lines import Lines
-from hwrjax.training.fast import RATES, student_of
-from hwrjax.training.lessons import TaughtLine, lessons_of
-from hwrjax.training.line_descent import fit_lines
-from hwrjax.training.line_strips import DrawAnyLine
-from hwrjax.training.non_answers import with_non_answers
-from hwrjax.training.recutting import marks_of, some_words, spliced
+from hwrjax.io.storage.models import save_model
+from hwrjax.models.lines.model import LineModel
+from hwrjax.models.lines.precision import reads_in_bfloat16
+from hwrjax.training.augmentation.non_answers import with_non_answers
+from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
+from hwrjax.training.lines.fast import RATES, student_of
+from hwrjax.training.lines.recutting import marks_of, some_words, spliced
+from hwrjax.training.lines.strips import DrawAnyLine
 from hwrjax.training.run import TrainingRun
 
 
@@ -62,11 +62,11 @@ MIX = {
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
 _UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 7, "illegible": 1.5}
-"""The shares of the sources that have an exact text, and go without lessons."""
+"""The shares of the sources that have an exact text, and need no teacher."""
 
 
 def main() -> None:
-    """The lessons and the checkpoint wait in FILE.work, so that a second run carries on."""
+    """The teacher's targets and the checkpoint wait in FILE.work, so that a second run carries on."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fonts", type=Path, required=True)
     parser.add_argument("--data", type=Path, required=True)
@@ -78,7 +78,7 @@ def main() -> None:
     work.mkdir(exist_ok=True)
 
     teacher = load_model().recogniser
-    assert isinstance(teacher, Lines)
+    assert isinstance(teacher, LineModel)
     sources = Sources(teacher, data, arguments.fonts, arguments.share, work)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
     draws = [_recut(*_stored(name, teacher, sources, work), MIX[name]) for name in MIX]
@@ -100,9 +100,9 @@ def main() -> None:
 
 
 def _stored(
-    name: str, teacher: Lines, sources: Sources, work: Path
+    name: str, teacher: LineModel, sources: Sources, work: Path
 ) -> tuple[list[TaughtLine], list[str]]:
-    """Some of a set's lines with their lessons, and who wrote each."""
+    """Some of a set's lines with the teacher's targets, and who wrote each."""
     path = work / f"{name}.pickle"
     if not path.exists():
         samples, texts, writers = sources.rows(name)
@@ -111,10 +111,12 @@ def _stored(
         inks = {
             row: ink for row in rows if (ink := teacher.find_ink(samples[row].source.load()[0]))
         }
-        lessons = lessons_of(teacher, (ink.pixels for ink in inks.values()), reads_in_bfloat16())
+        all_targets = teacher_targets(
+            teacher, (ink.pixels for ink in inks.values()), reads_in_bfloat16()
+        )
         lines = [
-            TaughtLine.whole(ink.pixels, texts[row], lesson)
-            for (row, ink), lesson in zip(inks.items(), lessons, strict=True)
+            TaughtLine.whole(ink.pixels, texts[row], targets)
+            for (row, ink), targets in zip(inks.items(), all_targets, strict=True)
         ]
         with atomic_write(path) as file:
             pickle.dump((lines, [writers[row] for row in inks]), file)

@@ -14,10 +14,17 @@ from experiments.sources import Sources
 from hwrjax import Lexicon, Model, Pattern
 from hwrjax.image.ink import Ink
 from hwrjax.lexicon.places import place_names
-from hwrjax.recipes.lines import Lines
+from hwrjax.models.lines.model import LineModel
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
+from hwrjax.training.lines.span_rescorer import (
+    WEIGHT,
+    NBestExample,
+    fit_rescorer,
+    nbest_examples,
+    untrained_rescorer,
+)
 from hwrjax.training.nbest_lists import (
     NBestReader,
     Outcomes,
@@ -27,13 +34,6 @@ from hwrjax.training.nbest_lists import (
     pattern_of,
 )
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.span_rescorer import (
-    WEIGHT,
-    Contest,
-    contests_of,
-    fit_rescorer,
-    untrained_rescorer,
-)
 
 
 class Part(NamedTuple):
@@ -89,18 +89,18 @@ _DISTORTION = 0.8
 
 
 def with_rescorer(
-    recogniser: Lines, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
+    recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Model:
     """A model with no confidence yet. Its rescorer learns only from the named sources."""
-    contests = list(contests_for(recogniser, sources, names, data, run))
+    lists = list(rescorer_examples(recogniser, sources, names, data, run))
     untrained = untrained_rescorer(recogniser.alphabet, run.seed)
-    rescorer = fit_rescorer(untrained, recogniser.alphabet, contests, run)
+    rescorer = fit_rescorer(untrained, recogniser.alphabet, lists, run)
     return uncalibrated(recogniser.replace(rescorer=rescorer))
 
 
-def contests_for(
-    recogniser: Lines, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
-) -> Iterator[Contest]:
+def rescorer_examples(
+    recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
+) -> Iterator[NBestExample]:
     """The words are distorted, as the network gets its own training words too right."""
     random = run.random("rivals")
 
@@ -118,7 +118,7 @@ def contests_for(
     lexicon = lexicon_with((one.text for one in words), rivals)
     for grammar, own in ((lexicon, words), (pattern_of([one.text for one in cells]), cells)):
         reader = NBestReader(uncalibrated(recogniser), grammar, run.track)
-        yield from contests_of(reader.with_inputs(own, "rivals"))
+        yield from nbest_examples(reader.with_inputs(own, "rivals"))
 
 
 def outcomes(
@@ -145,7 +145,7 @@ def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Mod
     return model.replace(**{field: fitted(field) for field in {part.field for part, _ in found}})
 
 
-def uncalibrated(recogniser: Lines) -> Model:
+def uncalibrated(recogniser: LineModel) -> Model:
     """The bigram is flat: one counted on mostly French lines would harm other languages."""
     flat = np.zeros((len(recogniser.alphabet) + 1,) * 2, np.float32)
     return Model(recogniser, np.array(WEIGHT, np.float32), flat, None, None)  # type: ignore[arg-type]
@@ -155,7 +155,7 @@ def words_of_part(
     part: Part, model: Model, data: Path
 ) -> tuple[list[Example], Lexicon | Pattern | None]:
     """What to read, and under which grammar."""
-    assert isinstance(model.recogniser, Lines)
+    assert isinstance(model.recogniser, LineModel)
     rows = examples(data, part.name, part.split, model.recogniser.front_end, part.rows)
     if part.grammar is None:
         return list(rows), None

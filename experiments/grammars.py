@@ -11,14 +11,14 @@ from scipy.optimize import minimize
 from experiments.harness.corpus import Corpus
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
 from experiments.harness.study import Row, Study
-from hwrjax.finding.api import Finder
+from hwrjax.core.metrics import calibration_error, right_words, summarise
 from hwrjax.grammar.kinds import Pattern, RunningText
 from hwrjax.grammar.kneser_ney import tokens
-from hwrjax.hypotheses.entries import spelling_of
-from hwrjax.hypotheses.grammars import SpelledText, is_proved, spell_grammar
-from hwrjax.io.language_models import load_language_model
-from hwrjax.metrics import calibration_error, right_words, summarise
-from hwrjax.reading.reader import Reader
+from hwrjax.io.language.language_models import load_language_model
+from hwrjax.pipeline.finding.api import Finder
+from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.pipeline.hypotheses.grammars import SpelledText, is_proved, spell_grammar
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.rescoring.word_confidence import word_confidences
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.found import Found

@@ -18,13 +18,13 @@ from PIL import Image
 
 from experiments.harness.timing import in_own_process, peak_gigabytes
 from hwrjax import load_model
-from hwrjax.io.layout import Page
-from hwrjax.io.page_truth import read_true_pages
-from hwrjax.reading.pages import read_pages, transcribe
-from hwrjax.reading.reader import Reader
+from hwrjax.core.text import canonical
+from hwrjax.io.truth.layout import Page
+from hwrjax.io.truth.page_truth import read_true_pages
+from hwrjax.pipeline.reading.pages import read_pages, transcribe
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.runtime.compilation import use_compilation_cache
 from hwrjax.runtime.overlap import usable_cores
-from hwrjax.text import canonical
 
 PageReader = Callable[[Page], list[str]]
 

@@ -9,9 +9,9 @@ from experiments.sources import TRAINED_ON, Sources
 from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.models import save_model
-from hwrjax.recipes.lines import Lines
-from hwrjax.training.lines import untrained, with_front_end
+from hwrjax.io.storage.models import save_model
+from hwrjax.models.lines.model import LineModel
+from hwrjax.training.lines.recipe import untrained, with_front_end
 from hwrjax.training.run import TrainingRun
 
 CREDIT = (
@@ -38,7 +38,7 @@ def main() -> None:
     done = max((index + 1 for index, file in enumerate(files) if file.exists()), default=0)
     recogniser = load_model(files[done - 1]).recogniser if done else untrained(LATIN, seed=0)
     for index in range(done, len(STAGES)):
-        assert isinstance(recogniser, Lines)
+        assert isinstance(recogniser, LineModel)
         run = TrainingRun(checkpoint=work / f"stage {index}.checkpoint", track=track)
         start = with_front_end(recogniser, STAGES[index].front_end)
         sources = Sources(start, data, arguments.fonts, arguments.share, work)

@@ -17,8 +17,8 @@ from selenium.webdriver.support.select import Select
 
 from experiments.synthetic.pages import write_line
 from hwrjax.grammar.kinds import RunningText
-from hwrjax.io.language_models import common_words
-from hwrjax.reading.pages import transcribe
+from hwrjax.io.language.language_models import common_words
+from hwrjax.pipeline.reading.pages import transcribe
 
 LETTER = (
     "Edinburgh, 14 May 1931",

@@ -13,14 +13,14 @@ from experiments.harness import hands
 from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
+from hwrjax.core.text import canonical
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.image.lines import find_line
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.ground_truth import Sample, read_ground_truth
-from hwrjax.recipes.lines import Lines
-from hwrjax.text import canonical
-from hwrjax.training.illegible import illegible
-from hwrjax.training.line_strips import DrawLine, Line
+from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
+from hwrjax.models.lines.model import LineModel
+from hwrjax.training.augmentation.illegible import illegible
+from hwrjax.training.lines.strips import DrawLine, Line
 
 TRAINED_ON = (
     "Trained on DHSD, GNHK, CSAFE, CodeOCR, Bentham R0, the Minutes of the Swiss Federal Council, "
@@ -56,7 +56,7 @@ class Sources:
     the lines that are cut, and those wait in the folder `work`.
     """
 
-    def __init__(self, model: Lines, data: Path, fonts: Path, share: Path, work: Path) -> None:
+    def __init__(self, model: LineModel, data: Path, fonts: Path, share: Path, work: Path) -> None:
         self._model, self._data, self._work = model, data, work
         self._writer, self._texts = Writer(fonts, data / "glyphs"), Texts(share)
         self._draws: dict[str, DrawLine] = {}

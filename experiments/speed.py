@@ -5,7 +5,7 @@ from experiments.benchmarks.spread_states import spread_states
 from experiments.harness.corpus import subset
 from experiments.harness.study import Study
 from hwrjax import load_lexicon
-from hwrjax.io.ground_truth import read_ground_truth
+from hwrjax.io.truth.ground_truth import read_ground_truth
 
 _IMAGES = 300
 

@@ -16,16 +16,16 @@ import hwrjax
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
 from experiments.harness.study import Row, Study
 from experiments.peers.arpa import write_arpa
+from hwrjax.core.text import canonical
 from hwrjax.grammar import ngrams
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate, tokens
 from hwrjax.grammar.word_loop import Weights
-from hwrjax.hypotheses.entries import spelling_of
-from hwrjax.hypotheses.grammars import spell_grammar
-from hwrjax.io.language_models import load_language_model
-from hwrjax.reading.frames import Line
-from hwrjax.search.prefix_beam import BEAM, prefix_beam
-from hwrjax.text import canonical
+from hwrjax.io.language.language_models import load_language_model
+from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.pipeline.hypotheses.grammars import spell_grammar
+from hwrjax.pipeline.reading.frames import Line
+from hwrjax.search.ctc.prefix_beam import BEAM, prefix_beam
 from hwrjax.training.weight_fitting import STEPS, descend, mixed_errors
 
 _PEERS_BEAM, _WIDER = 100, 5

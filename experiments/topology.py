@@ -12,14 +12,14 @@ import numpy as np
 from experiments.harness.corpus import subset, with_writers
 from experiments.harness.decoding import lexicon_around, word_accuracy
 from experiments.harness.study import Rate, Row, Study
-from hwrjax.batches import batches_by_shape
-from hwrjax.first_level.gaussian_hmm import Chain, GaussianHmms, chain_score
-from hwrjax.first_level.topology import METHODS
+from hwrjax.core.batches import batches_by_shape
+from hwrjax.core.text import alphabet_of
 from hwrjax.image.window import window_features
-from hwrjax.recipes.gaussian import Gaussian
-from hwrjax.text import alphabet_of
-from hwrjax.training.gaussian import cut_letters, fit_aligner, fit_word_models, frame_words
-from hwrjax.training.gaussian_em import Frames, baum_welch, flat_start, make_chain
+from hwrjax.models.hmms.gaussian import Gaussian
+from hwrjax.models.hmms.gaussian_hmm import Chain, GaussianHmms, chain_score
+from hwrjax.models.hmms.topology import METHODS
+from hwrjax.training.hmms.gaussian import cut_letters, fit_aligner, fit_word_models, frame_words
+from hwrjax.training.hmms.gaussian_em import Frames, baum_welch, flat_start, make_chain
 from hwrjax.training.run import TrainingRun
 
 Letters = dict[str, list[list[Frames]]]

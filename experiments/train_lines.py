@@ -19,7 +19,7 @@ from wordfreq import top_n_list
 
 from experiments.synthetic.glyphs import find_fonts
 from experiments.synthetic.pages import random_page
-from hwrjax.io.page_truth import TrueLine, read_true_pages, true_lines
+from hwrjax.io.truth.page_truth import TrueLine, read_true_pages, true_lines
 from hwrjax.page.detector import Layer, detect
 from hwrjax.page.head import DILATIONS, STRIDE, mark_lines
 from hwrjax.page.maps import LINE_HEIGHT, TILE, detector_weights, save_head

@@ -12,9 +12,9 @@ from scipy.optimize import minimize
 from experiments.harness.hands import examples
 from experiments.harness.words import right_words
 from hwrjax import load_model
-from hwrjax.hypotheses.entries import spelling_of
-from hwrjax.hypotheses.word_doubts import word_evidence
-from hwrjax.recipes.lines import Lines
+from hwrjax.models.lines.model import LineModel
+from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.pipeline.hypotheses.word_doubts import word_evidence
 from hwrjax.training.nbest_lists import NBestReader
 
 _ROWS = {"gnhk_lines": 74, "stanford": 83, "poilus": 120, "cremma19": 60, "bentham": 60}
@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("--model", default="neural")
     options = parser.parse_args()
     model = load_model(options.model)
-    assert isinstance(model.recogniser, Lines)
+    assert isinstance(model.recogniser, LineModel)
     reader, features, right = NBestReader(model, None), [], []
     for name, rows in _ROWS.items():
         lines = examples(options.data, name, "valid", model.recogniser.front_end, rows)

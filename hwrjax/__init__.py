@@ -5,22 +5,22 @@ is private, and may change.
 """
 
 from hwrjax import research
-from hwrjax.decoding.api import decode
 from hwrjax.errors import HwrjaxError, HwrjaxWarning
-from hwrjax.evaluation import evaluate
-from hwrjax.finding.api import find
 from hwrjax.grammar.kinds import Pattern, RunningText
 from hwrjax.grammar.ngrams import LanguageModel
-from hwrjax.io.language_models import common_words, load_language_model
-from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.models import load_model
+from hwrjax.io.language.language_models import common_words, load_language_model
+from hwrjax.io.language.lexicons import load_lexicon
+from hwrjax.io.storage.models import load_model
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.model import Model
+from hwrjax.models.model import Model
 from hwrjax.page.transcript import Page
-from hwrjax.reading.pages import read_pages, transcribe
-from hwrjax.reading.plotting import plot_word
-from hwrjax.reading.preparing import prepare_images, prepare_lexicon
-from hwrjax.reading.reader import read
+from hwrjax.pipeline.decoding.api import decode
+from hwrjax.pipeline.evaluation import evaluate
+from hwrjax.pipeline.finding.api import find
+from hwrjax.pipeline.reading.pages import read_pages, transcribe
+from hwrjax.pipeline.reading.plotting import plot_word
+from hwrjax.pipeline.reading.preparing import prepare_images, prepare_lexicon
+from hwrjax.pipeline.reading.reader import read
 from hwrjax.recognize import recognize
 from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
 from hwrjax.training.api import adapt, calibrate, train

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from hwrjax.core.guards import Method, check_inputs, check_search
+from hwrjax.core.vmap_rules import in_turn
 from hwrjax.first_level.gaps import close_gaps
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
-from hwrjax.guards import Method, check_inputs, check_search
 from hwrjax.lexicon.shards import Shard
-from hwrjax.model import Model
+from hwrjax.models.model import Model
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.rescoring.ranking import Ranking, select
 from hwrjax.search.found import Found
 from hwrjax.search.second_level import AnyString, Graph, second_level
-from hwrjax.vmap_rules import in_turn
 
 PreparedGrammar = Shard | PatternGraph | WordLoop | None
 """A part of a list, a pattern, running text, or any string."""

@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy.special import log_softmax
 
-from hwrjax.first_level.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
 from hwrjax.first_level.tables import SpanTable
-from hwrjax.io.models import BUNDLED_FOLDER
+from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.models.hmms.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
 from hwrjax.search.second_level import second_level
 
 DEMO = BUNDLED_FOLDER / "demo"

@@ -25,8 +25,10 @@ def useful_lanes(study: Study, posteriors: Posteriors) -> list[Row]:
         for count in study.scale((1, 10), (1,)):
             plan = plan_for(tables, tree, count, backend)
             groups = [slice(at, at + plan.words) for at in range(0, len(tables.blank), plan.words)]
-            efforts = [_effort(posteriors.tables(own), tree, count, plan) for own in groups]
-            nodes, lanes = np.sum(efforts, axis=0)
+            all_statistics = [
+                _statistics(posteriors.tables(own), tree, count, plan) for own in groups
+            ]
+            nodes, lanes = np.sum(all_statistics, axis=0)
             rows.append(
                 {
                     "plan for": backend,
@@ -41,7 +43,7 @@ def useful_lanes(study: Study, posteriors: Posteriors) -> list[Row]:
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _effort(tables: Any, tree: Any, count: int, plan: Plan) -> Any:
+def _statistics(tables: Any, tree: Any, count: int, plan: Plan) -> Any:
     wanted = jax.numpy.ones(len(tables.length), bool)
     request = Request(count, count, jax.numpy.full(len(wanted), -np.inf))
-    return certified_search(shared_step(tables, tree), tree, wanted, request, plan).effort
+    return certified_search(shared_step(tables, tree), tree, wanted, request, plan).statistics

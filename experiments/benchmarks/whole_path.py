@@ -14,7 +14,7 @@ import numpy as np
 from experiments.harness.study import Row, Study
 from experiments.harness.timing import in_turns, seconds
 from hwrjax import Lexicon, load_model, read
-from hwrjax.io.ground_truth import Sample
+from hwrjax.io.truth.ground_truth import Sample
 from hwrjax.runtime.overlap import usable_cores
 
 

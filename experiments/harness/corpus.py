@@ -9,11 +9,11 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from hwrjax import HwrjaxError, load_lexicon
-from hwrjax.io.ground_truth import Sample, read_ground_truth
-from hwrjax.io.sources import Picture, Source
-from hwrjax.io.tables import body, read_table
+from hwrjax.io.images.sources import Picture, Source
+from hwrjax.io.tabular.tables import body, read_table
+from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
 from hwrjax.lexicon.places import place_names
-from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.models.recogniser import Recogniser
 from hwrjax.training.examples import Example
 from hwrjax.training.loading import front_end_of, load_examples
 

@@ -10,15 +10,15 @@ import numpy as np
 from experiments.harness.corpus import subset
 from experiments.harness.study import Rate
 from hwrjax import load_lexicon, research
+from hwrjax.core.xla_hints import jit_outermost
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.search.baselines import LevelBuildingStep, flat_viterbi, flatten
-from hwrjax.search.exhaustive import score_all
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.research.baselines import LevelBuildingStep, flat_viterbi, flatten
+from hwrjax.search.level_building import score_all
 from hwrjax.search.spans import SpanStep
 from hwrjax.search.tree_search import search_tree
 from hwrjax.training.examples import Example
-from hwrjax.xla_hints import jit_outermost
 
 Word = tuple[Any, Any]
 """A word's discrete symbols, and their number."""
@@ -135,7 +135,7 @@ def _two_level(hmms: Any, observed: Any, length: Any, tree: Any, banded: bool) -
 @partial(jit_outermost, static_argnums=4)
 def _certified(hmms: Any, observed: Any, length: Any, tree: Any, count: int) -> tuple:
     tables = jax.tree.map(lambda array: array[None], hmms.table(observed, length))
-    best, effort = search_tree(
+    best, statistics = search_tree(
         tables, tree, jax.numpy.ones(1, bool), count=count, method="certified"
     )
-    return tree.at(best.nodes[0]).rows, effort.nodes
+    return tree.at(best.nodes[0]).rows, statistics.nodes

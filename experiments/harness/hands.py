@@ -7,8 +7,8 @@ import numpy as np
 
 from hwrjax import Lexicon, load_lexicon
 from hwrjax.cli.console import track
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.tables import body, read_table
+from hwrjax.io.tabular.tables import body, read_table
+from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.training.loading import line_front_end, load_examples
 from hwrjax.training.spool import Spool
 

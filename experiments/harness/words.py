@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Int, UInt8
 from rapidfuzz.distance import Levenshtein
 
+from hwrjax.core.text import canonical
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import HEIGHT
-from hwrjax.recipes.lines import Lines
-from hwrjax.text import canonical
+from hwrjax.models.lines.model import LineModel
+from hwrjax.training.augmentation.splice import cuts_between
 from hwrjax.training.examples import Example
-from hwrjax.training.lessons import TaughtLine, lessons_of
-from hwrjax.training.recutting import marks_of
-from hwrjax.training.splice import cuts_between
+from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
+from hwrjax.training.lines.recutting import marks_of
 
 Paper = UInt8[np.ndarray, "height width"]
 """Dark ink on white."""
@@ -45,19 +45,19 @@ class CutLine(NamedTuple):
 
 
 def cut_lines(
-    reader: Lines, inks: Sequence[Ink], texts: Sequence[str], writers: Sequence[str]
+    reader: LineModel, inks: Sequence[Ink], texts: Sequence[str], writers: Sequence[str]
 ) -> Iterator[CutLine]:
     """The lines that `reader` reads well enough to place their characters."""
-    lessons = lessons_of(reader, (ink.pixels for ink in inks))
-    for ink, text, writer, lesson in zip(inks, texts, writers, lessons, strict=True):
-        marks = marks_of(TaughtLine.whole(ink.pixels, text, lesson), reader.alphabet)
+    all_targets = teacher_targets(reader, (ink.pixels for ink in inks))
+    for ink, text, writer, targets in zip(inks, texts, writers, all_targets, strict=True):
+        marks = marks_of(TaughtLine.whole(ink.pixels, text, targets), reader.alphabet)
         if marks is not None and not ink.parts:
             across, down = np.linalg.norm(ink.to_user[:2, :2], axis=0)
             canvas = cv2.resize(ink.pixels, (round(ink.pixels.shape[1] * across / down), HEIGHT))
             yield CutLine(canvas, text, cuts_between(canvas / 255, marks * across / down), writer)
 
 
-def cut_words(reader: Lines, lines: Sequence[Example]) -> Iterator[Example]:
+def cut_words(reader: LineModel, lines: Sequence[Example]) -> Iterator[Example]:
     """The words of the lines, with their real margins, through the front end of `reader`."""
     inks, texts = [one.ink for one in lines], [one.text for one in lines]
     for line in cut_lines(reader, inks, texts, [one.name for one in lines]):

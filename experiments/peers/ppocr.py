@@ -6,8 +6,8 @@ import onnxruntime
 from jaxtyping import Float
 
 from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.images import Pixels
-from hwrjax.io.pretrained import RECOGNISER, weights_path
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.storage.pretrained import RECOGNISER, weights_path
 
 _HEIGHT, _NARROWEST = 48, 320
 

@@ -8,13 +8,13 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say
+from hwrjax.core.limits import DEFAULT_TOP
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.sources import sources_of
-from hwrjax.limits import DEFAULT_TOP
+from hwrjax.io.images.sources import sources_of
+from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.output.formats import json_line
 from hwrjax.page.blocks import Line, split_block
-from hwrjax.reading.records import RecordReader, line_sources, load_records
+from hwrjax.pipeline.reading.records import RecordReader, line_sources, load_records
 
 
 def split(

@@ -8,13 +8,13 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit_readings, track
-from hwrjax.decoding.api import decode_saved
-from hwrjax.io.alphabets import read_alphabet
-from hwrjax.io.conventions import Blank, Order, Values
-from hwrjax.io.posteriors import read_posteriors
+from hwrjax.core.limits import DEFAULT_TOP
+from hwrjax.io.ctc_output.alphabets import read_alphabet
+from hwrjax.io.ctc_output.conventions import Blank, Order, Values
+from hwrjax.io.ctc_output.posteriors import read_posteriors
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.limits import DEFAULT_TOP
 from hwrjax.output.formats import Format
+from hwrjax.pipeline.decoding.api import decode_saved
 
 
 def decode(

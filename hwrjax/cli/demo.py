@@ -5,13 +5,13 @@ from pathlib import Path
 from hwrjax.cli import options
 from hwrjax.cli.console import emit, say
 from hwrjax.io.atomic import check_writable
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.models import BUNDLED_FOLDER, DEFAULT, load_model
+from hwrjax.io.language.lexicons import load_lexicon
+from hwrjax.io.storage.models import BUNDLED_FOLDER, DEFAULT, load_model
+from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.lexicon.places import place_names
+from hwrjax.models.lines.model import LineModel
 from hwrjax.output.report import Report
-from hwrjax.reading.reader import Reader
-from hwrjax.recipes.lines import Lines
+from hwrjax.pipeline.reading.reader import Reader
 
 
 def demo(model: options.ModelName = DEFAULT, report: options.ReportFile = None) -> None:
@@ -24,7 +24,7 @@ def demo(model: options.ModelName = DEFAULT, report: options.ReportFile = None) 
     say("The first run compiles, which takes a minute.")
     emit(f"\nAgainst {len(lexicon):,} real place names from GeoNames:\n")
     _show(Reader(loaded, lexicon), "demo/words.csv", 22, page)
-    if isinstance(loaded.recogniser, Lines):
+    if isinstance(loaded.recogniser, LineModel):
         emit("\nWith no list, on squared, ruled and highlighted paper, on a desk, and tilted:\n")
         _show(Reader(loaded, None), "demo_lines/lines.csv", 26, page)
     if report:

@@ -8,16 +8,16 @@ import typer
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
-from hwrjax.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.io.atomic import check_writable
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.splits import Split
+from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.output.formats import json_line
 from hwrjax.output.report import Report
-from hwrjax.reading.reader import Reader
+from hwrjax.pipeline.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.training.weight_fitting import fit_to_samples
 
 _LABELS = {

@@ -10,16 +10,16 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
-from hwrjax.finding.api import DEFAULT_HITS, Finder
-from hwrjax.finding.spotters import Queries
 from hwrjax.grammar.kinds import Pattern
-from hwrjax.io.layout import read_layout
-from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.sources import Source, failed_source, sources_of
+from hwrjax.io.images.sources import Source, failed_source, sources_of
+from hwrjax.io.language.lexicons import load_lexicon
+from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.io.truth.layout import read_layout
 from hwrjax.output.formats import Format, format_hits
 from hwrjax.page.sources import line_sources
-from hwrjax.reading.frames import frames_of
+from hwrjax.pipeline.finding.api import DEFAULT_HITS, Finder
+from hwrjax.pipeline.finding.spotters import Queries
+from hwrjax.pipeline.reading.frames import frames_of
 
 
 def find(

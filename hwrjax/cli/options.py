@@ -8,10 +8,10 @@ from typer import Option
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
-from hwrjax.io.language_models import common_words, load_language_model
-from hwrjax.io.lexicons import load_lexicon
+from hwrjax.io.language.language_models import common_words, load_language_model
+from hwrjax.io.language.lexicons import load_lexicon
+from hwrjax.models.registry import BUNDLED
 from hwrjax.output.formats import Format
-from hwrjax.recipes.registry import BUNDLED
 
 
 class Summary(StrEnum):

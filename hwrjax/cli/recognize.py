@@ -14,19 +14,19 @@ from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit_readings, track
 from hwrjax.cli.hosts import joined_hosts
 from hwrjax.cli.pages import emit_pages
+from hwrjax.core.limits import DEFAULT_TOP
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.atomic import check_writable
-from hwrjax.io.exports import expand_folders
-from hwrjax.io.layout import Layout, read_layout
-from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.io.sources import Source, failed_source, sources_of
-from hwrjax.limits import DEFAULT_TOP
+from hwrjax.io.images.sources import Source, failed_source, sources_of
+from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.io.truth.exports import expand_folders
+from hwrjax.io.truth.layout import Layout, read_layout
 from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
-from hwrjax.reading.corrections import Corrections
-from hwrjax.reading.pages import check_apart, open_folder, stream_pages
-from hwrjax.reading.reader import Reader
+from hwrjax.pipeline.reading.corrections import Corrections
+from hwrjax.pipeline.reading.pages import check_apart, open_folder, stream_pages
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
 
 Read = Callable[[Iterable[Source]], Iterator[Reading]]

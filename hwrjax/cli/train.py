@@ -10,9 +10,9 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.io.atomic import check_writable
-from hwrjax.io.lexicons import load_lexicon
-from hwrjax.io.models import DEFAULT, load_model
-from hwrjax.recipes.registry import CHOICES
+from hwrjax.io.language.lexicons import load_lexicon
+from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.models.registry import CHOICES
 from hwrjax.training import api
 from hwrjax.training.examples import Remark
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.text import GAPS
 from hwrjax.first_level.substitutions import nearest
 from hwrjax.first_level.tables import CtcTable, Table
-from hwrjax.text import GAPS
 
 _DOUBT = 2.0
 """A symbol that scores within this of a frame's best may be what was written there."""

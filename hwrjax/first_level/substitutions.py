@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.text import base_letters
+from hwrjax.core.text import base_letters
 
 SUBSTITUTIONS = (
     "capital for small",
@@ -76,7 +76,7 @@ def free_initials(
 def sharp_s(
     written: Float[Array, "frames symbols"], alphabet: str
 ) -> Float[Array, "frames symbols"]:
-    """Scores under which ß may be the SS of block capitals. It then lasts from one S to the other."""
+    """Scores under which ß may be the SS of block capitals, lasting from one S to the other."""
     if not {"ß", "S"} <= set(alphabet):
         return jnp.zeros_like(written)
     capital, ink = written[:, alphabet.index("S")], written.sum(1)

@@ -3,7 +3,7 @@
 from flax import struct
 from jaxtyping import Float, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
 
 
 class SpanTable(struct.PyTreeNode):

@@ -23,11 +23,11 @@ class Acceptor(Protocol):
     def estimate(self, state: State) -> Float[Array, " *prefixes"]:
         """The log weight by which prefixes compete. It looks ahead to the end of their word."""
 
-    def ceiling(self, state: State) -> Float[Array, " *prefixes"]:
+    def upper_bound(self, state: State) -> Float[Array, " *prefixes"]:
         """No string with this prefix weighs more, apart from the `gains` of its further symbols."""
 
     def gains(self) -> Float[Array, " symbols"]:
-        """The most that each symbol can add to a ceiling."""
+        """The most that each symbol can add to an upper bound."""
 
     def future(self, state: State) -> UInt32[Array, " *prefixes"]:
         """A hash that is equal for prefixes which no ending will tell apart."""

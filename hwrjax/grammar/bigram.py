@@ -42,7 +42,7 @@ class Bigram:
     def estimate(self, state: BigramState) -> Float[Array, " *prefixes"]:
         return state.weight
 
-    def ceiling(self, state: BigramState) -> Float[Array, " *prefixes"]:
+    def upper_bound(self, state: BigramState) -> Float[Array, " *prefixes"]:
         return state.weight + self._most[-1]
 
     def gains(self) -> Float[Array, " symbols"]:

@@ -5,11 +5,11 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.text import base_letters, canonical, lookalikes_of, other_case
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.ngrams import LanguageModel, NGrams
 from hwrjax.grammar.tokens import space_among
-from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
 _USUAL, _UNSEEN, _LOWEST = -2.5, -6.0, -10.0
 """The log probabilities of a character that neither gains nor loses, of a letter that the model

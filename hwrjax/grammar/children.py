@@ -6,7 +6,7 @@ from flax import struct
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
 from hwrjax.grammar.hashing import MISSING
 from hwrjax.lexicon.tree import Tree
 

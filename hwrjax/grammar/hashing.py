@@ -7,8 +7,8 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Int
 
-from hwrjax.arrays import AnyArray
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.buckets import bucket
 
 MISSING = -1
 _WINDOW = 6

@@ -5,8 +5,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
+from hwrjax.core.text import canonical
 from hwrjax.grammar.ngrams import END, START, UNKNOWN, Row
-from hwrjax.text import canonical
 
 _NEVER = -99.0
 

@@ -10,12 +10,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from hwrjax.arrays import AnyArray
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.buckets import bucket
+from hwrjax.core.limits import MAX_NGRAMS, MAX_ORDER
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.hashing import MISSING, PairTable, pair_table
 from hwrjax.grammar.tokens import are_characters
-from hwrjax.limits import MAX_NGRAMS, MAX_ORDER
 
 START, END, UNKNOWN = "<s>", "</s>", "<unk>"
 NO_CONTEXT = 0
@@ -59,14 +59,14 @@ class LanguageModel:
 
     Attributes:
         words: The number of each word's unigram.
-        ceilings: By that number, at least the word's log probability in any context.
+        upper_bounds: By that number, at least the word's log probability in any context.
         of_characters: Whether its "words" are characters.
     """
 
     name: str
     words: dict[str, int]
     ngrams: NGrams
-    ceilings: Float[np.ndarray, " words+1"]
+    upper_bounds: Float[np.ndarray, " words+1"]
     of_characters: bool = False
 
     def __repr__(self) -> str:
@@ -122,8 +122,8 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
     states = np.arange(len(contexts), dtype=np.int32)
     for _ in range(order):
         states = np.where(matters[states], states, shorter[states])
-    ceilings = np.full(len(words) + 1, -np.inf, np.float32)
-    np.maximum.at(ceilings, lasts, log_probs + (order - 1) * backoffs.max())
+    upper_bounds = np.full(len(words) + 1, -np.inf, np.float32)
+    np.maximum.at(upper_bounds, lasts, log_probs + (order - 1) * backoffs.max())
     longer = np.flatnonzero(contexts)
     spare = bucket(len(contexts), smallest=1024) - len(contexts)
     arrays = {"log_probs": log_probs, "backoffs": backoffs, "shorter": shorter, "states": states}
@@ -133,4 +133,4 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
         order=order,
         **{field: np.pad(one, (0, spare)) for field, one in arrays.items()},
     )
-    return LanguageModel(name, words, ngrams, ceilings, are_characters(words, name))
+    return LanguageModel(name, words, ngrams, upper_bounds, are_characters(words, name))

@@ -1,17 +1,17 @@
-"""A pattern's automaton and the lexical tree behind `{lexicon}`, as arrays for the walk."""
+"""A pattern's automaton and the lexical tree behind `{lexicon}`, as arrays for the search."""
 
 import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
-from hwrjax.arrays import AnyArray
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.buckets import bucket
+from hwrjax.core.text import GAPS
 from hwrjax.first_level.gaps import sides_of_gaps
 from hwrjax.grammar.subsets import DEAD, Automaton
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.text import GAPS
 
-OUTLOOK = 7
+LOOKAHEAD = 7
 """Bounds tell apart entries that need up to this many more characters."""
 _LONGEST = 512
 
@@ -21,8 +21,8 @@ class Entries(struct.PyTreeNode):
 
     Attributes:
         symbols, children, priors: As in `Tree`.
-        hopes: The best log prior at or below each node.
-        needed: The fewest characters that an entry adds to each node, up to `OUTLOOK`.
+        best_priors: The best log prior at or below each node.
+        needed: The fewest characters that an entry adds to each node, up to `LOOKAHEAD`.
         after: For each state, the state after an entry, or `DEAD`.
         inside: For each state after an entry, the first of its states in `PatternGraph.relaxed`.
     """
@@ -30,7 +30,7 @@ class Entries(struct.PyTreeNode):
     symbols: Int[AnyArray, " nodes"]
     children: Int[AnyArray, "nodes 2"]
     priors: Float[AnyArray, " nodes"]
-    hopes: Float[AnyArray, " nodes"]
+    best_priors: Float[AnyArray, " nodes"]
     needed: Int[AnyArray, " nodes"]
     after: Int[AnyArray, " states"]
     inside: Int[AnyArray, " states"]
@@ -65,7 +65,7 @@ def pattern_graph(
     """Pad to size buckets, so that patterns of a like size share one compiled program."""
     literal, after = automaton.targets[:, :-1], automaton.targets[:, -1]
     exits = np.unique(after[after != DEAD])
-    size = bucket(len(literal) + len(exits) * (OUTLOOK + 1))
+    size = bucket(len(literal) + len(exits) * (LOOKAHEAD + 1))
     relaxed = np.full((3 if tree else 1, size, literal.shape[1]), DEAD, np.int32)
     relaxed[0, : len(literal)] = literal
     finals = np.pad(automaton.finals, (0, size - len(literal)))
@@ -77,20 +77,20 @@ def pattern_graph(
     if tree:
         nodes = 1 + tree.nodes.children[:, 1].sum()
         needed = np.where(
-            tree.nodes.priors > -np.inf, 0, np.minimum(tree.nodes.remaining[:, 0], OUTLOOK)
+            tree.nodes.priors > -np.inf, 0, np.minimum(tree.nodes.remaining[:, 0], LOOKAHEAD)
         )
         inside = np.zeros(size, np.int32)
-        inside[exits] = len(literal) + np.arange(len(exits)) * (OUTLOOK + 1)
+        inside[exits] = len(literal) + np.arange(len(exits)) * (LOOKAHEAD + 1)
         used, opening = np.unique(tree.nodes.symbols[1:nodes]), np.flatnonzero(after != DEAD)
         relaxed[1][np.ix_(opening, used)] = inside[after[opening], None] + needed[ROOT] - 1
         for state, first in zip(exits, inside[exits], strict=True):
             relaxed[:, first], finals[first] = relaxed[:, state], finals[state]
-            for count in range(OUTLOOK + 1):
+            for count in range(LOOKAHEAD + 1):
                 relaxed[2, first + count, used] = first + max(count - 1, 0)
-        hopes = np.maximum(tree.nodes.priors, tree.nodes.best_priors)
+        best_priors = np.maximum(tree.nodes.priors, tree.nodes.best_priors)
         after = np.pad(after, (0, size - len(after)), constant_values=DEAD)
         own = tree.nodes
-        entries = Entries(own.symbols, own.children, own.priors, hopes, needed, after, inside)
+        entries = Entries(own.symbols, own.children, own.priors, best_priors, needed, after, inside)
     return PatternGraph(
         np.stack([counts.cumsum() - counts, counts], axis=1).astype(np.int32),
         np.pad(symbols, spare).astype(np.int32),

@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 from jaxtyping import Float, Int
 
-from hwrjax.text import canonical
+from hwrjax.core.text import canonical
 
 KINDS = ("space", "small", "capital", "digit", "dash", "joiner", "opener", "closer", "mark")
 SHAPES = ("gap", "joined", "marked", "decimal", "small", "initial", "title", "capitals", "number")

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection
 
+from hwrjax.core.text import SPACE_TOKENS
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.text import SPACE_TOKENS
 
 _SPECIAL = re.compile(
     r"<.+>|\[.+\]|\{.+\}|\(\(.*\)\)|\(?%[A-Z]+\)?|![A-Z_]+|-[A-Za-z]+-|(\+\+|__|@@).+\1|#\d+"

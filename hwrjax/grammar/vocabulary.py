@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hwrjax.core.text import canonical, tidy
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.characters import tokens_of_symbols
 from hwrjax.grammar.children import Children, children_of
@@ -17,7 +18,6 @@ from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.text import canonical, tidy
 
 WORD = re.compile(r"[^\W_](?:\S*[^\W_])?")
 """What stands between spaces, less the punctuation around it."""
@@ -34,7 +34,7 @@ class Vocabulary(NamedTuple):
         forms: The language model's number for that word in each of `shapes.CASINGS`, or 0.
         proper: Whether the word is known only with a capital.
         below: Over the words at and below a node, the most of `listed`, of the language model's
-            unigrams, and of its ceilings.
+            unigrams, and of its upper_bounds.
         groups, letters: From `letter_trigram`.
         tokens: From `tokens_of_symbols`, if the language model is one of characters.
     """
@@ -75,12 +75,15 @@ def gather_vocabulary(
         small = [word.lower() for _, word in words]
         listed = set(small)
         for place, spelling in spell_entries(small, alphabet) if small else ():
-            if "ß" in small[place] and "SS" in spelling and spelling.lower() in listed:
-                # It would add to the count of another word, as Maße to Masse.
-                continue
             index, word = words[place]
-            row = row_of.setdefault(spelling.translate(folding), len(row_of))
-            found.append((index, row, word[0].isupper() + (word.isupper() and len(word) > 1)))
+            casing, doubled = word[0].isupper() + (word.isupper() and len(word) > 1), None
+            # In capitals ß is SS, unless that would add to another word, as Maße to Masse.
+            if "ß" in spelling and "S" in alphabet and spelling.replace("ß", "ss") not in listed:
+                doubled = spelling.replace("ß", "SS")
+            for form in filter(None, (spelling, doubled)):
+                found.append(
+                    (index, row_of.setdefault(form.translate(folding), len(row_of)), casing)
+                )
         if texts and not found:
             raise HwrjaxError(
                 f"{name}: no word, such as {texts[-1]!r}, can be spelled with the model's "
@@ -103,7 +106,7 @@ def gather_vocabulary(
     if model:
         unigrams = model.ngrams.log_probs[words + 1]
         np.maximum.at(values[1], word_rows, unigrams)
-        np.maximum.at(values[2], word_rows, model.ceilings[words + 1])
+        np.maximum.at(values[2], word_rows, model.upper_bounds[words + 1])
         # The likeliest is written last, and stands in for any casing that the model lacks.
         order = np.argsort(unigrams, kind="stable")
         forms[word_rows[order]] = words[order, None] + 1

@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
 from hwrjax.grammar.addresses import START, address_automaton
 from hwrjax.grammar.characters import CharacterModel, character_model
 from hwrjax.grammar.children import Children
@@ -78,7 +78,7 @@ class WordLoop(struct.PyTreeNode):
     """An `Acceptor` of every string. `Vocabulary` describes the fields that it shares.
 
     Attributes:
-        outlooks: For each node, the estimate and the ceiling of the log weight of a word below.
+        lookaheads: For each node, the estimate and the upper bound of the log weight of a word below.
         endings: For each shape, what it adds to end a word that was spelled out.
         addresses, is_address: From `address_automaton`.
         log_share: The log of the language model's share.
@@ -90,7 +90,7 @@ class WordLoop(struct.PyTreeNode):
     listed: Float[AnyArray, " nodes"]
     forms: Int[AnyArray, "nodes 3"]
     lowercase_costs: Float[AnyArray, " nodes"]
-    outlooks: Float[AnyArray, "nodes 2"]
+    lookaheads: Float[AnyArray, "nodes 2"]
     groups: Int[AnyArray, " symbols"]
     letters: Float[AnyArray, "groups*groups groups"]
     endings: Float[AnyArray, " shapes"]
@@ -144,7 +144,7 @@ class WordLoop(struct.PyTreeNode):
         unlisted = jnp.where(state.shape >= FIRST_IN_WORD, spelled, 0)
         return self._best(state, 0, unlisted) + self._style(state)
 
-    def ceiling(self, state: TextState) -> Float[Array, " *prefixes"]:
+    def upper_bound(self, state: TextState) -> Float[Array, " *prefixes"]:
         spelled = state.spelled + self.endings.max()
         unlisted = jnp.where(state.shape >= FIRST_IN_WORD, spelled, self._most_for_a_word())
         may_be_address = (self.addresses != START).any()
@@ -165,11 +165,11 @@ class WordLoop(struct.PyTreeNode):
         return state.style - jnp.where(self.is_address[state.address], state.owed, 0)
 
     def _best(self, state: TextState, column: int, unlisted: Array) -> Array:
-        word, compound = (track.weight + self.outlooks[track.node, column] for track in state[:2])
+        word, compound = (track.weight + self.lookaheads[track.node, column] for track in state[:2])
         return jnp.maximum(jnp.maximum(word, compound), state.word.weight + unlisted)
 
     def _most_for_a_word(self) -> Float[Array, ""]:
-        return jnp.maximum(jnp.maximum(self.outlooks[ROOT, 1], self.endings.max()), 0)
+        return jnp.maximum(jnp.maximum(self.lookaheads[ROOT, 1], self.endings.max()), 0)
 
     def _closed(self, state: TextState) -> Track:
         """The best way to end the word under way, if there is one."""

@@ -4,13 +4,13 @@ import cv2
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
+from hwrjax.core.limits import MAX_FRAMES
 from hwrjax.errors import HwrjaxError
 from hwrjax.image.band import Band, find_bands
 from hwrjax.image.framing import FRAMINGS, LATEST, Framing
 from hwrjax.image.ink import Ink, crop, resize
 from hwrjax.image.normalise import user_boxes, warp
 from hwrjax.image.shade import has_light_ink, one_channel_if_grey, shade_of
-from hwrjax.limits import MAX_FRAMES
 
 HEIGHT = 64
 """The rows of a line's canvas, on which a character takes about 15 columns."""

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 from jaxtyping import Float, Int
 
+from hwrjax.core.limits import MAX_FRAMES
 from hwrjax.errors import HwrjaxError
 from hwrjax.image.ink import Ink, resize
-from hwrjax.limits import MAX_FRAMES
 
 _SPREADS_IN_HEIGHT = 6.0
 _STROKES_PER_LETTER = 1.3

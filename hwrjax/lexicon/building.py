@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from rapidfuzz.distance import Prefix
 
-from hwrjax.arrays import aligned_zeros
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import aligned_zeros
+from hwrjax.core.buckets import bucket
+from hwrjax.core.text import base_letters
 from hwrjax.lexicon.packed import Spellings
 from hwrjax.lexicon.schedule import plan_scans
 from hwrjax.lexicon.tree import GROUPS, NO_ROW, NO_SYMBOL, ROOT, Nodes, Tree, view_of
-from hwrjax.text import base_letters
 
 _SAMPLE = 5000
 

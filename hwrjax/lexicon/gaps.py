@@ -5,9 +5,9 @@ import re
 import numpy as np
 from jaxtyping import Bool
 
+from hwrjax.core.text import GAPS
 from hwrjax.lexicon.packed import chunks
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.text import GAPS
 
 
 def gaps_in_list(lexicon: Lexicon) -> Bool[np.ndarray, "2 kinds"]:

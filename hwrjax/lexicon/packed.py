@@ -7,7 +7,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hwrjax.buckets import bucket
+from hwrjax.core.buckets import bucket
 
 Item = TypeVar("Item")
 _CHUNK = 100_000

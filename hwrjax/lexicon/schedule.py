@@ -7,8 +7,8 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Int
 
-from hwrjax.arrays import AnyArray, aligned_zeros
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import AnyArray, aligned_zeros
+from hwrjax.core.buckets import bucket
 
 if TYPE_CHECKING:
     from hwrjax.lexicon.tree import Nodes

@@ -8,8 +8,8 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
-from hwrjax.arrays import AnyArray
-from hwrjax.buckets import bucket
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.buckets import bucket
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.gaps import gaps_in_list

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from hwrjax.direction import has_right_to_left, visual_characters, visual_order
+from hwrjax.core.direction import has_right_to_left, visual_characters, visual_order
+from hwrjax.core.text import base_letters, canonical, lookalikes_of, other_case
 from hwrjax.lexicon.packed import chunks
-from hwrjax.text import base_letters, canonical, lookalikes_of, other_case
 
 IN_CAPITALS = {"ß": "SS", "ẞ": "SS"}
 """The letters that become two in block capitals."""

@@ -8,9 +8,9 @@ from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int, Int32, UInt32
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.xla_hints import rows
 from hwrjax.lexicon.schedule import Schedule
-from hwrjax.xla_hints import rows
 
 ROOT = 0
 NO_ROW = -1

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from hwrjax.core.limits import MAX_ENTRIES, MAX_ENTRY_LENGTH
+from hwrjax.core.text import tidy
 from hwrjax.errors import HwrjaxError
-from hwrjax.limits import MAX_ENTRIES, MAX_ENTRY_LENGTH
-from hwrjax.text import tidy
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from lxml import etree
 
+from hwrjax.core.text import xml_safe
 from hwrjax.errors import warn
 from hwrjax.io.atomic import atomic_write, link_or_copy
-from hwrjax.io.layout import (
+from hwrjax.io.truth.layout import (
     ALTO_IMAGE,
     Element,
     Layout,
@@ -23,7 +24,6 @@ from hwrjax.io.layout import (
     tag_of,
 )
 from hwrjax.results import Reading
-from hwrjax.text import xml_safe
 
 Texts = list[tuple[str, str | None]]
 """Readings, best first, each with its confidence if it has one."""

@@ -17,8 +17,8 @@ from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.atomic import atomic_write, link_or_copy
-from hwrjax.io.corrections import Edit
-from hwrjax.io.images import Pixels
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.truth.corrections import Edit
 from hwrjax.output.page_xml import as_alto, as_page_xml
 from hwrjax.output.pictures import ink_of
 from hwrjax.output.searchable_pdf import SearchablePdf

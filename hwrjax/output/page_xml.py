@@ -7,11 +7,11 @@ import numpy as np
 from lxml import etree
 from lxml.builder import ElementMaker
 
-from hwrjax.io.layout import Element
-from hwrjax.io.page_images import Points
+from hwrjax.core.text import xml_safe
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.truth.layout import Element
 from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.results import Polygon
-from hwrjax.text import xml_safe
 
 # Transkribus works in the schema of 2013, and eScriptorium takes that too.
 _PAGE = "http://schema.primaresearch.org/PAGE/gts/pagecontent/2013-07-15"

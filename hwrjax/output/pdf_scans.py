@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, TiffImagePlugin
 
-from hwrjax.io.images import Header, read_header, read_image
-from hwrjax.io.pdf_contents import POINTS_AN_INCH
-from hwrjax.io.sources import file_and_page
+from hwrjax.io.images.pdf_contents import POINTS_AN_INCH
+from hwrjax.io.images.pixels import Header, read_header, read_image
+from hwrjax.io.images.sources import file_and_page
 from hwrjax.page.transcript import Transcript
 
 Stream = tuple[dict, bytes]

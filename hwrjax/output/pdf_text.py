@@ -10,8 +10,8 @@ from itertools import pairwise, zip_longest
 import numpy as np
 from jaxtyping import Float
 
-from hwrjax.io.images import Pixels
-from hwrjax.io.page_images import Points
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 

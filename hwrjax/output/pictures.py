@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from hwrjax.io.images import Pixels
-from hwrjax.io.sources import Picture
+from hwrjax.core.words import box_around
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture
 from hwrjax.results import Reading
-from hwrjax.words import box_around
 
 _LINE_SIZE, _PAGE_SIZE = (3000, 80), (8000, 8000)
 _PAGE_BYTES = 400_000

@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from hwrjax.core.text import canonical
+from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.corrections import Edit
-from hwrjax.io.sources import Picture
+from hwrjax.io.images.sources import Picture
+from hwrjax.io.truth.corrections import Edit
 from hwrjax.output.pictures import InkNames, line_drawing, scan_url
 from hwrjax.output.report_figures import Confusions, figures
 from hwrjax.output.report_keys import first_keys, keys_in_report
 from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 from hwrjax.results import Reading
-from hwrjax.text import canonical
-from hwrjax.words import words_of
 
 _ALTERNATIVES = 5
 _SCRIPTS = (

@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.pdf import is_pdf, open_pdf
-from hwrjax.io.pdf_contents import typed_boxes
-from hwrjax.io.pdf_structure import parsed
-from hwrjax.io.sources import file_and_page
+from hwrjax.io.images.pdf import is_pdf, open_pdf
+from hwrjax.io.images.pdf_contents import typed_boxes
+from hwrjax.io.images.pdf_structure import parsed
+from hwrjax.io.images.sources import file_and_page
 from hwrjax.output.pdf_scans import Scan, scan_of
 from hwrjax.output.pdf_text import FONT, Placement, TextLayer, is_typed, placed_lines
 from hwrjax.page.transcript import Transcript

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt8
 
-from hwrjax.xla_hints import unfused
+from hwrjax.core.xla_hints import unfused
 
 WEIGHTS_FILE = "PP-OCRv6_det_small.onnx"
 Map = Float[Array, "rows columns channels"]

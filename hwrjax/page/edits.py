@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from hwrjax.io.corrections import Edit
+from hwrjax.io.truth.corrections import Edit
 from hwrjax.page.lines import Line
 
 

@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
+from hwrjax.core.limits import MAX_LINES
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.images import Pixels
-from hwrjax.limits import MAX_LINES
+from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.head import STRIDE
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE, Maps, tiles_across

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.images import Pixels
-from hwrjax.io.sources import Picture
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture
 from hwrjax.page.finder import find_lines
 
 _SMALLEST_PAGE, _FEWEST_LINES = 200, 3

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from hwrjax.io.images import Pixels
+from hwrjax.io.images.pixels import Pixels
 
 SAME_WRITING = 0.75
 """A line's own picture is more alike than this, and another line's in the same hand is less."""

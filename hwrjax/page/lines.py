@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hwrjax.io.page_images import Points
+from hwrjax.io.images.page_images import Points
 
 
 class Line(NamedTuple):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 
-from hwrjax.forks import refuse_if_forked
-from hwrjax.io.models import BUNDLED_FOLDER
-from hwrjax.io.pretrained import read_weights
-from hwrjax.io.tensors import read_tensors, write_tensors
+from hwrjax.core.forks import refuse_if_forked
+from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.io.storage.pretrained import read_weights
+from hwrjax.io.storage.tensors import read_tensors, write_tensors
 from hwrjax.page import head
 from hwrjax.page.detector import WEIGHTS_FILE, Layer, detect, layers_of
 from hwrjax.page.head import STRIDE

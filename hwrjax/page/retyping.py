@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from hwrjax.io.corrections import Edit
-from hwrjax.io.sources import Picture
+from hwrjax.core.words import words_of
+from hwrjax.io.images.sources import Picture
+from hwrjax.io.truth.corrections import Edit
 from hwrjax.results import Box, Character, Hypothesis, Reading
-from hwrjax.words import words_of
 
 _LEAST_ROOM = 0.2
 """Of a word's share of its line, by its length."""

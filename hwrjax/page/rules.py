@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from hwrjax.io.images import Pixels
+from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.head import STRIDE
 from hwrjax.page.maps import LINE_HEIGHT, Maps
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Int
 from rapidfuzz.distance import LCSseq, Levenshtein
 
-from hwrjax.io.page_images import Points
-from hwrjax.io.page_truth import TrueLine
+from hwrjax.core.text import canonical
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.truth.page_truth import TrueLine
 from hwrjax.page.transcript import ReadLine
-from hwrjax.text import canonical
 
 _SAMPLES = 40
 _COVERED, _PART = 0.5, 0.15

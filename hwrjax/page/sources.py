@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.cache import cache_path, load_cached, store_cached
-from hwrjax.io.images import Pixels
-from hwrjax.io.sources import Picture, Source, failed_source
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture, Source, failed_source
+from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
 from hwrjax.page.finder import find_lines
 from hwrjax.page.lines import Line
 from hwrjax.page.strips import cut_strip, in_file

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from hwrjax.io.images import Pixels
-from hwrjax.io.page_images import Points
-from hwrjax.io.sources import Picture
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture
 from hwrjax.page.lines import Line
 from hwrjax.results import Box
 

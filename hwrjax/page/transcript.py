@@ -6,15 +6,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hwrjax.io.corrections import Edit
-from hwrjax.io.images import Pixels
-from hwrjax.io.page_images import Points
-from hwrjax.io.sources import Picture
+from hwrjax.core.words import words_of
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture
+from hwrjax.io.truth.corrections import Edit
 from hwrjax.page.lines import Line
 from hwrjax.page.retyping import retyped
 from hwrjax.page.strips import box_on_page, corners_on_page, in_file
 from hwrjax.results import Character, Polygon, Reading, Word
-from hwrjax.words import words_of
 
 Boxed = TypeVar("Boxed", Character, Word)
 

@@ -5,8 +5,8 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from hwrjax.arrays import AnyArray
-from hwrjax.first_level.classifiers import Classifier
+from hwrjax.core.arrays import AnyArray
+from hwrjax.models.hmms.classifiers import Classifier
 from hwrjax.search.alignment import Candidates
 
 

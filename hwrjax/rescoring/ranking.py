@@ -48,8 +48,8 @@ class Ranking(NamedTuple):
     @property
     def proved(self) -> Bool[Array, ""]:
         """Whether the search has ruled out any other string with a better first-pass score."""
-        ceiling = -np.inf if self.trace is None else self.trace.ceiling[..., 0]
-        return self.first_pass_scores.min(-1) >= ceiling
+        upper_bound = -np.inf if self.trace is None else self.trace.upper_bound[..., 0]
+        return self.first_pass_scores.min(-1) >= upper_bound
 
     @property
     def found(self) -> Found:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hwrjax.core.xla_hints import apart
 from hwrjax.first_level.substitutions import small_letters
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.search.alignment import Candidates
-from hwrjax.xla_hints import apart
 
 _PARTS, _PROJECTED, _HIDDEN, _FIT = 3, 96, 192, 64
 _REACH = 5

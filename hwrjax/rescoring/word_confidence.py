@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
 from hwrjax.rescoring.confidence import sigmoid
 
 COEFFICIENTS = np.array([-0.42, 0.43, -0.74, -0.11, -2.24, 0.63, -0.19])

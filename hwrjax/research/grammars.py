@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
+from hwrjax.core.limits import MAX_ENTRY_LENGTH
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.pattern_graph import PatternGraph, pattern_graph
@@ -14,7 +15,6 @@ from hwrjax.grammar.subsets import DEAD, Automaton
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode_all
 from hwrjax.lexicon.tree import Tree
-from hwrjax.limits import MAX_ENTRY_LENGTH
 
 
 def encode(

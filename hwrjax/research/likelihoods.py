@@ -9,7 +9,7 @@ from hwrjax.first_level.tables import Table
 from hwrjax.lexicon.tree import Tree
 from hwrjax.research.tables import checked, checked_spelling
 from hwrjax.search import steps
-from hwrjax.search.exhaustive import score_all
+from hwrjax.search.level_building import score_all
 
 
 @jax.jit

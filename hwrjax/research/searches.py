@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.guards import Method, check_search
+from hwrjax.core.limits import MAX_TOP
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.pattern_graph import PatternGraph
-from hwrjax.guards import Method, check_search
 from hwrjax.lexicon.tree import Tree
-from hwrjax.limits import MAX_TOP
 from hwrjax.research.tables import checked, checked_spelling
 from hwrjax.search import steps
 from hwrjax.search.alignment import Alignment
@@ -63,7 +63,7 @@ def search(
 @partial(jax.jit, static_argnums=(2, 3))
 def _search(table: Table, grammar: Tree | PatternGraph, count: int, method: Method) -> NBest:
     best, trace = second_level(table, grammar, count=count, method=method)
-    proved = best.scores[-1] >= (-jnp.inf if trace is None else trace.ceiling[0])
+    proved = best.scores[-1] >= (-jnp.inf if trace is None else trace.upper_bound[0])
     symbols, lengths, alignments = best.candidates
     lengths = jnp.where(best.rows >= 0, lengths, 0)
     symbols = jnp.where(jnp.arange(symbols.shape[1]) < lengths[:, None], symbols, 0)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.guards import check_spelling, shapes_or
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
-from hwrjax.guards import check_spelling, shapes_or
-from hwrjax.io.models import load_model
-from hwrjax.model import Model
-from hwrjax.recipes.flax_model import plug_in
+from hwrjax.io.storage.models import load_model
+from hwrjax.models.flax_model import plug_in
+from hwrjax.models.model import Model
 from hwrjax.research.grammars import check_alphabet
 
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import jax
 
-from hwrjax.io.cache import cache_folder
+from hwrjax.io.storage.cache import cache_folder
 
 
 def use_compilation_cache() -> None:

@@ -2,12 +2,12 @@
 
 import jax
 
+from hwrjax.core.limits import MAX_SHARDS
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.cache import cached_shards
+from hwrjax.io.storage.cache import cached_shards
 from hwrjax.lexicon.shards import ShardedLexicon, warn_of_unspelled
 from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.limits import MAX_SHARDS
 
 
 def sharded(lexicon: Lexicon, alphabet: str | Speller, count: int) -> ShardedLexicon:

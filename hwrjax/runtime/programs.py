@@ -9,14 +9,14 @@ import flax
 import jax
 import numpy as np
 
-from hwrjax.forks import refuse_if_forked
-from hwrjax.io.cache import cache_path, load_cached, store_cached
-from hwrjax.precision import reads_in_bfloat16
+from hwrjax.core.forks import refuse_if_forked
+from hwrjax.core.xla_hints import for_outermost, jit_outermost
+from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
+from hwrjax.models.lines.precision import reads_in_bfloat16
 from hwrjax.rescoring.evidence import Evidence
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.search.found import FirstPass, Found, Trace
-from hwrjax.xla_hints import for_outermost, jit_outermost
 
 Result = TypeVar("Result")
 _COMPILING = Lock()

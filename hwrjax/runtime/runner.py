@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hwrjax.batches import batches_by_shape, unstack
+from hwrjax.core.batches import batches_by_shape, unstack
+from hwrjax.core.xla_hints import for_outermost, jit_outermost
 from hwrjax.errors import HwrjaxError
 from hwrjax.rescoring.ranking import merge_shards
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
-from hwrjax.xla_hints import for_outermost, jit_outermost
 
 Result = TypeVar("Result")
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
 
 
 class Alignment(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.xla_hints import take
 from hwrjax.lexicon.tree import ROOT, Tree
-from hwrjax.xla_hints import take
 
 RIVAL_MARGIN = 8.0
 """A rival is an entry whose log score is within this of the best one's."""
@@ -39,7 +39,7 @@ class Request(NamedTuple):
     places: int
     lowest_rivals: Float[Array, " words"]
 
-    def bars(self, scores: Float[Array, "words places"]) -> Float[Array, " words"]:
+    def thresholds(self, scores: Float[Array, "words places"]) -> Float[Array, " words"]:
         """What an entry must score to get into each list.
 
         It is a little less, so that neither rounding nor a tie prunes an entry.
@@ -47,8 +47,8 @@ class Request(NamedTuple):
         rival = jnp.maximum(
             scores[:, -1], jnp.maximum(scores[:, 0] - RIVAL_MARGIN, self.lowest_rivals)
         )
-        bar = jnp.minimum(scores[:, self.best - 1], rival)
-        return bar - 1e-3 - 1e-5 * jnp.abs(bar)
+        threshold = jnp.minimum(scores[:, self.best - 1], rival)
+        return threshold - 1e-3 - 1e-5 * jnp.abs(threshold)
 
     def kept(self, best: Best) -> Best:
         """Without the entries that are neither among the best nor rivals."""

@@ -1,9 +1,9 @@
 """The same N best as the exhaustive scan, from the few nodes whose bound could still beat them.
 
-A walk visits every node above a bar, so it proves the list if the Nth entry ends above that bar.
-The first bars may be guesses, close to the best conceivable score: an easy word is then proved as
-soon as its own path has been followed. Otherwise the bar is the Nth entry that is known, from those
-walks or from a beam, and a walk is sure to match it.
+Branch and bound visits every node above a threshold, so it proves the list if the Nth entry ends above that threshold.
+The first thresholds may be guesses, close to the best conceivable score: an easy word is then proved as
+soon as its own path has been followed. Otherwise the threshold is the Nth entry that is known, from those
+passes or from a beam, and a further pass is sure to match it.
 """
 
 from typing import NamedTuple
@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import ROOT, Tree
 from hwrjax.search.best import Best, Request, no_best
+from hwrjax.search.branch_and_bound import SearchStatistics, Traversal, branch_and_bound
 from hwrjax.search.lanes import SharedStep
-from hwrjax.search.tree_beam import beam_bars
-from hwrjax.search.walk import Effort, Walk, walk
+from hwrjax.search.tree_beam import beam_thresholds
 
 
 class Plan(NamedTuple):
@@ -25,11 +25,11 @@ class Plan(NamedTuple):
 
     Attributes:
         words: The words that share the lanes.
-        lanes: The nodes that the walk scores at once.
+        lanes: The nodes that branch and bound scores at once.
         blocks: The height of its store. With two more than the tree's depth it cannot fill up.
         beam: Each word's lanes in the beam.
         beams: The words that go through the beam together.
-        guesses: How far below the best conceivable score each of the first bars lies.
+        guesses: How far below the best conceivable score each of the first thresholds lies.
     """
 
     words: int
@@ -45,13 +45,13 @@ class Proof(NamedTuple):
 
     best: Best
     proved: Bool[Array, " words"]
-    effort: Effort
+    statistics: SearchStatistics
 
 
 class _BeamState(NamedTuple):
     needy: Bool[Array, " words"]
     known: Float[Array, " words"]
-    effort: Effort
+    statistics: SearchStatistics
 
 
 class _SearchState(NamedTuple):
@@ -59,7 +59,7 @@ class _SearchState(NamedTuple):
     proved: Bool[Array, " words"]
     known: Float[Array, " words"]  # The threshold that the entries found so far allow.
     tries: Int[Array, ""]
-    last: Walk
+    last: Traversal
 
 
 def certified_search(
@@ -69,36 +69,42 @@ def certified_search(
 
     A proof fails if the last score is below `step.floor`, or if the store fills up.
     """
-    ceiling = step.ceiling + tree.at(ROOT).best_priors
+    upper_bound = step.upper_bound + tree.at(ROOT).best_priors
     floor = step.floor + tree.at(ROOT).best_priors
     empty, estimating = no_best(len(wanted), request.places), step.estimating()
 
     def raise_by_beam(state: _BeamState) -> _BeamState:
-        needy, known, effort = state
+        needy, known, statistics = state
         (words,) = jnp.nonzero(needy, size=plan.beams, fill_value=-1)
-        bars, effort = beam_bars(estimating, tree, words, effort, request, plan.beam)
+        thresholds, statistics = beam_thresholds(
+            estimating, tree, words, statistics, request, plan.beam
+        )
         served = jnp.arange(len(needy))[:, None] == words
-        known = jnp.maximum(known, jnp.where(served, bars, -jnp.inf).max(1))
-        return _BeamState(needy & ~served.any(1), known, effort)
+        known = jnp.maximum(known, jnp.where(served, thresholds, -jnp.inf).max(1))
+        return _BeamState(needy & ~served.any(1), known, statistics)
 
     def attempt(state: _SearchState) -> _SearchState:
         pending, proved, known, tries, before = state
         gap = jnp.array([*plan.guesses, jnp.inf])[tries]
-        effort, guessing = before.effort, gap < jnp.inf
+        statistics, guessing = before.statistics, gap < jnp.inf
         if plan.beam:
-            needy = pending & ~guessing & (known < ceiling - 2 * max(plan.guesses, default=0))
-            _, known, effort = lax.while_loop(
-                lambda state: state.needy.any(), raise_by_beam, _BeamState(needy, known, effort)
+            needy = pending & ~guessing & (known < upper_bound - 2 * max(plan.guesses, default=0))
+            _, known, statistics = lax.while_loop(
+                lambda state: state.needy.any(), raise_by_beam, _BeamState(needy, known, statistics)
             )
-        bars = jnp.maximum(jnp.maximum(ceiling - gap, known), floor)
+        thresholds = jnp.maximum(jnp.maximum(upper_bound - gap, known), floor)
         best = jax.tree.map(lambda *both: jnp.where(pending[:, None], *both), empty, before.best)
-        start = before._replace(best=best, effort=effort)
-        after = walk(step, tree, start, pending, known, bars, request, plan.blocks, plan.lanes)
-        known = jnp.maximum(known, request.bars(after.best.scores))
-        proved |= pending & after.complete & (known >= bars)
+        start = before._replace(best=best, statistics=statistics)
+        after = branch_and_bound(
+            step, tree, start, pending, known, thresholds, request, plan.blocks, plan.lanes
+        )
+        known = jnp.maximum(known, request.thresholds(after.best.scores))
+        proved |= pending & after.complete & (known >= thresholds)
         return _SearchState(~proved & guessing & after.complete, proved, known, tries + 1, after)
 
-    nothing = Walk(step.new_store(plan.blocks, plan.lanes), empty, Effort.none(), jnp.array(True))
+    nothing = Traversal(
+        step.new_store(plan.blocks, plan.lanes), empty, SearchStatistics.none(), jnp.array(True)
+    )
     start = _SearchState(wanted, ~wanted, empty.scores[:, 0], jnp.int32(0), nothing)
     final = lax.while_loop(lambda state: state.pending.any(), attempt, start)
-    return Proof(final.last.best, final.proved, final.last.effort)
+    return Proof(final.last.best, final.proved, final.last.statistics)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hwrjax.core.semiring import LOG
+from hwrjax.core.xla_hints import unfused
 from hwrjax.first_level.tables import CtcTable, SpanTable
 from hwrjax.search.loops import scan_frames
-from hwrjax.semiring import LOG
-from hwrjax.xla_hints import unfused
 
 Targets = Int[Array, "ways states symbols"]
 """Where each symbol may lead from each state, or -1."""

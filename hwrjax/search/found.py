@@ -23,14 +23,14 @@ class Trace(NamedTuple):
     """What the search learnt about each candidate.
 
     Attributes:
-        ceiling: No string outside the list has a better first-pass score.
+        upper_bound: No string outside the list has a better first-pass score.
         agreement: After each character, the share of the beam with the same last whole word. The
             place after a string's last character is for its last word.
         fit: The log score of each character's frames and the blanks after it, on the best path.
         nodes: In a pattern, the lexical tree's node at each character, or the root outside it.
     """
 
-    ceiling: Float[Array, " count"]
+    upper_bound: Float[Array, " count"]
     agreement: Float[Array, "count characters+1"] | None = None
     fit: Float[Array, "count characters"] | None = None
     nodes: Int[Array, "count characters"] | None = None

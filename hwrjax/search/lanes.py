@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from hwrjax.core.xla_hints import apart
 from hwrjax.lexicon.tree import ROOT, Nodes, Tree
-from hwrjax.xla_hints import apart
 
 
 class Waiting(NamedTuple):
@@ -43,7 +43,7 @@ class SharedStep(Protocol):
     """
 
     @property
-    def ceiling(self) -> Float[Array, " words"]:
+    def upper_bound(self) -> Float[Array, " words"]:
         """No string scores more."""
 
     @property
@@ -78,7 +78,7 @@ def visit(
     store: Any,
     parents: Waiting,
     nodes: Int[Array, " lanes"],
-    bars: Float[Array, " lanes"],
+    thresholds: Float[Array, " lanes"],
     target: Int[Array, ""],
 ) -> Visit:
     """Score one child of each parent, into a block of the store. The root stands for none."""
@@ -90,7 +90,7 @@ def visit(
         own.symbols == parents.symbol,
         own.remaining,
         own.letters,
-        jnp.where(used, bars - jnp.maximum(own.priors, own.best_priors), jnp.inf),
+        jnp.where(used, thresholds - jnp.maximum(own.priors, own.best_priors), jnp.inf),
     )
     store, scores, bounds = step.extend(store, apart(work), target)
     bounds = jnp.where(used, bounds + own.best_priors, -jnp.inf)

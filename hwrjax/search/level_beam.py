@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hwrjax.core.xla_hints import top_k
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.acceptor import Acceptor
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import typed_as
-from hwrjax.search.step import LONGEST_OUTLOOK
+from hwrjax.search.step import LONGEST_BOUNDED
 from hwrjax.search.steps import backtrack, bounded_step
-from hwrjax.xla_hints import top_k
 
 _BEAM = 16
 _LONGEST = 256
@@ -33,7 +33,7 @@ class _BeamState(NamedTuple):
     grammar_state: Any
     alive: Bool[Array, " beam"]
     strings: Int[Array, "beam characters"]
-    ceiling: Float[Array, ""]  # The best bound in the beam.
+    upper_bound: Float[Array, ""]  # The best bound in the beam.
     dropped: Float[Array, ""]  # The best bound that has left it.
     best: _Best
 
@@ -48,7 +48,7 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
     longest = min(_LONGEST, len(table.scores) if is_ctc else 2 * table.scores.shape[-1])
     step = bounded_step(table, longest)
     parents, symbols = jnp.divmod(jnp.arange(beam * len(gains)), len(gains))
-    any_length = jnp.tile(jnp.array([1, LONGEST_OUTLOOK]), (len(symbols), 1))
+    any_length = jnp.tile(jnp.array([1, LONGEST_BOUNDED]), (len(symbols), 1))
 
     def advance(before: _BeamState) -> _BeamState:
         length, prefixes, last, state, alive, strings, _, dropped, best = before
@@ -69,14 +69,16 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
 
         bounds = jnp.where(alive[parents], step.bound(prefixes, any_length), -jnp.inf)
         ranks, lanes = top_k(bounds + grammar.estimate(state), beam)
-        ceilings = bounds + grammar.ceiling(state)
-        dropped = jnp.maximum(dropped, ceilings.at[lanes].set(-jnp.inf).max())
+        upper_bounds = bounds + grammar.upper_bound(state)
+        dropped = jnp.maximum(dropped, upper_bounds.at[lanes].set(-jnp.inf).max())
         state = jax.tree.map(lambda x: x[lanes], state)
         kept = (prefixes[lanes], symbols[lanes], state, ranks > -jnp.inf, spelled(lanes))
-        return typed_as(_BeamState(length + 1, *kept, ceilings[lanes].max(), dropped, best), before)
+        return typed_as(
+            _BeamState(length + 1, *kept, upper_bounds[lanes].max(), dropped, best), before
+        )
 
     def promising(state: _BeamState) -> Array:
-        return (state.length < longest) & (state.ceiling + spare > state.best.scores[-1])
+        return (state.length < longest) & (state.upper_bound + spare > state.best.scores[-1])
 
     spare = jnp.maximum(gains.max(), 0) * longest
     empty, never = jnp.zeros((beam, longest), jnp.int32), jnp.full(count, -jnp.inf)
@@ -94,7 +96,7 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
     *_, waiting, dropped, (scores, priors, strings, lengths) = lax.while_loop(
         promising, advance, start
     )
-    ceiling = jnp.maximum(jnp.maximum(waiting, dropped) + spare, scores[-1])
-    ceiling = ceiling if step.floor is None else jnp.maximum(ceiling, step.floor)
-    trace = Trace(jnp.full(count, ceiling))
+    upper_bound = jnp.maximum(jnp.maximum(waiting, dropped) + spare, scores[-1])
+    upper_bound = upper_bound if step.floor is None else jnp.maximum(upper_bound, step.floor)
+    trace = Trace(jnp.full(count, upper_bound))
     return in_order(scores, priors, backtrack(table, strings, lengths), trace)

@@ -8,21 +8,21 @@ from flax import struct
 from jax import lax
 from jaxtyping import ArrayLike, Bool, Float
 
-from hwrjax.arrays import AnyArray
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.guards import Method
+from hwrjax.core.vmap_rules import as_batch, in_turn
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.bigram import Bigram
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
-from hwrjax.guards import Method
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.search.best import Best, spell
+from hwrjax.search.ctc.prefix_beam import prefix_beam
 from hwrjax.search.found import FirstPass, Found
 from hwrjax.search.level_beam import level_beam
-from hwrjax.search.pattern_walk import pattern_walk
-from hwrjax.search.prefix_beam import prefix_beam
+from hwrjax.search.patterns import search_pattern
 from hwrjax.search.steps import backtrack
 from hwrjax.search.tree_search import search_tree
-from hwrjax.vmap_rules import as_batch, in_turn
 
 
 class AnyString(struct.PyTreeNode):
@@ -87,7 +87,7 @@ def _best_strings(
 ) -> Found:
     if isinstance(graph, PatternGraph):
         # On an accelerator too each table gets its own loop, so that none waits for the hardest.
-        search = partial(pattern_walk, count=count, prune=prune)
+        search = partial(search_pattern, count=count, prune=prune)
         return jax.custom_batching.sequential_vmap(search)(table, graph)
     if isinstance(graph, WordLoop):
         if isinstance(table, CtcTable):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hwrjax.core.semiring import MAX, Semiring
+from hwrjax.core.xla_hints import fold_rows, take, unfused
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.search.alignment import Alignment
-from hwrjax.search.step import LONGEST_OUTLOOK, Flags, Lanes, Outlook, Prefixes, Store
-from hwrjax.semiring import MAX, Semiring
-from hwrjax.xla_hints import fold_rows, take, unfused
+from hwrjax.search.step import LONGEST_BOUNDED, CompletionBounds, Flags, Lanes, Prefixes, Store
 
 Flanked = Float[Array, "1+lanes+1 cases cuts"]
 """Prefixes between two spare lanes. A shift is then a slice, which XLA vectorises."""
@@ -151,7 +151,7 @@ class SpanStep:
             table, self.start = _mirrored(table), jnp.broadcast_to(self.start[0], self.start.shape)
         self._length, self._backward = table.length, backward
         self.spans, self.transitions = list(_by_duration(table)), table.transitions
-        self.outlook = Outlook(best_completions(table, depth, backward))
+        self.completions = CompletionBounds(best_completions(table, depth, backward))
 
     def extend(self, store: Store, slots: Lanes, symbols: Lanes, doubled: Flags) -> Prefixes:
         return append(
@@ -163,7 +163,7 @@ class SpanStep:
         return last[:, 0] if self._backward else self._semiring.sum(list(last.T))
 
     def bound(self, prefixes: Prefixes, remaining: Int[Array, "lanes 2"]) -> Float[Array, " lanes"]:
-        return fold_rows(MAX, (prefixes + self.outlook(remaining)).reshape(len(prefixes), -1))
+        return fold_rows(MAX, (prefixes + self.completions(remaining)).reshape(len(prefixes), -1))
 
 
 def best_completions(
@@ -181,8 +181,8 @@ def best_completions(
 
     may_end = jnp.arange(cases)[:, None] < (1 if backward else cases)
     done = jnp.where(may_end & (jnp.arange(cuts) == table.length), 0.0, -jnp.inf)
-    last, exactly = lax.scan(lambda ahead, _: (prepend(ahead), ahead), done, length=LONGEST_OUTLOOK)
-    more = lax.fori_loop(LONGEST_OUTLOOK, depth, lambda _, x: MAX.plus(x, prepend(x)), last)
+    last, exactly = lax.scan(lambda ahead, _: (prepend(ahead), ahead), done, length=LONGEST_BOUNDED)
+    more = lax.fori_loop(LONGEST_BOUNDED, depth, lambda _, x: MAX.plus(x, prepend(x)), last)
     return jnp.concatenate([exactly, more[None]])
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.xla_hints import rows
+from hwrjax.core.xla_hints import rows
 
 Prefixes = Float[Array, "lanes channels cuts"]
 """The score of each prefix up to each cut. A channel is a letter case, or CTC's blank."""
@@ -15,12 +15,12 @@ Store = Float[Array, "slots channels*cuts"]
 Lanes = Int[Array, " lanes"]
 Flags = Bool[Array, " lanes"]
 
-LONGEST_OUTLOOK = 24
+LONGEST_BOUNDED = 24
 """Bounds tell this many characters still to come apart. The last count stands for all above it."""
 
 
 class Step(Protocol):
-    """A first-level table, prepared for walking a tree."""
+    """A first-level table, prepared for searching a tree."""
 
     @property
     def start(self) -> Float[Array, "channels cuts"]:
@@ -44,11 +44,11 @@ class BoundedStep(Step, Protocol):
         """No word scores more, if it adds between `remaining[0]` and `remaining[1]` characters."""
 
 
-class Outlook:
+class CompletionBounds:
     """The most that the rest of a word can score, for every range of its length."""
 
     def __init__(self, by_length: Float[Array, "lengths *cuts"]) -> None:
-        lengths = jnp.arange(LONGEST_OUTLOOK + 1)
+        lengths = jnp.arange(LONGEST_BOUNDED + 1)
 
         def widen(best: Array, most: Array) -> tuple[Array, Array]:
             begun = (lengths < most).reshape(-1, *[1] * (by_length.ndim - 1))
@@ -62,13 +62,13 @@ class Outlook:
 
 
 def range_row(remaining: Int[Array, "*lanes 2"]) -> Int[Array, " *lanes"]:
-    """Where an `Outlook` keeps each range of lengths."""
-    fewest, most = jnp.minimum(remaining, LONGEST_OUTLOOK).T
-    return most * (LONGEST_OUTLOOK + 1) + fewest
+    """Where `CompletionBounds` keep each range of lengths."""
+    fewest, most = jnp.minimum(remaining, LONGEST_BOUNDED).T
+    return most * (LONGEST_BOUNDED + 1) + fewest
 
 
 def new_store(step: Step, slots: int) -> Store:
-    """Room for the prefixes that a walk may come back to, with the empty one in slot 0."""
+    """Room for the prefixes that a search may come back to, with the empty one in slot 0."""
     return jnp.zeros((slots, step.start.size), step.start.dtype).at[0].set(step.start.ravel())
 
 

@@ -3,16 +3,17 @@
 import jax
 from jaxtyping import Array, Float, Int
 
+from hwrjax.core.semiring import LOG, REAL
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import Tree
-from hwrjax.search import ctc_trellis, spans
+from hwrjax.search import spans
 from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.search.ctc import BoundedCtcStep, CtcStep
-from hwrjax.search.ctc_lanes import CtcLanes
+from hwrjax.search.ctc import trellis as ctc_trellis
+from hwrjax.search.ctc.lanes import CtcLanes
+from hwrjax.search.ctc.step import BoundedCtcStep, CtcStep
 from hwrjax.search.lanes import SharedStep
 from hwrjax.search.span_lanes import SpanLanes
 from hwrjax.search.step import BoundedStep, Step
-from hwrjax.semiring import LOG, REAL
 
 
 def bounded_step(table: Table, depth: int, backward: bool = False) -> BoundedStep:

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hwrjax.core.guards import Method
 from hwrjax.first_level.tables import CtcTable, Table
-from hwrjax.guards import Method
 from hwrjax.lexicon.tree import Tree
 from hwrjax.search.best import Best, Request, no_best
+from hwrjax.search.branch_and_bound import SearchStatistics
 from hwrjax.search.certified import Plan, Proof, certified_search
-from hwrjax.search.ctc_lanes import LINE_FRAMES
-from hwrjax.search.exhaustive import exhaustive_search
+from hwrjax.search.ctc.lanes import LINE_FRAMES
+from hwrjax.search.level_building import exhaustive_search
 from hwrjax.search.steps import bounded_step, exact_step, shared_step
-from hwrjax.search.walk import Effort
 
 _FEWEST_NODES_TO_PRUNE, _MOST_NODES_TO_SCAN = 4096, 2**21
 _BLOCKS = 24
-"""The walk of a tree that could be scanned instead seldom needs more."""
+"""The search of a tree that could be scanned instead seldom needs more."""
 
 
 def search_tree(
@@ -31,7 +31,7 @@ def search_tree(
     method: Method = "auto",
     rivals: int = 0,
     lowest_rivals: Float[Array, " words"] | float = -jnp.inf,
-) -> tuple[Best, Effort]:
+) -> tuple[Best, SearchStatistics]:
     """The `count` best nodes of each wanted word, and then up to so many `rivals`.
 
     Every method gives the same, and "auto" picks the faster.
@@ -51,7 +51,7 @@ def search_tree(
             return best
         return lax.cond(best.scores[count - 1] >= step.floor, lambda: best, lambda: scan(table))
 
-    def walk_in_logs(table: Table) -> Best:
+    def prune_in_logs(table: Table) -> Best:
         one = jax.tree.map(lambda array: array[None], table)
         plan = plan_for(one, tree, count)._replace(blocks=tree.depth + 2)
         step = shared_step(one, tree, exact=True)
@@ -59,28 +59,28 @@ def search_tree(
         best = certified_search(step, tree, jnp.ones(1, bool), own, plan).best
         return jax.tree.map(lambda array: array[0], best)
 
-    proof = Proof(no_best(len(wanted), places), ~wanted, Effort.none())
+    proof = Proof(no_best(len(wanted), places), ~wanted, SearchStatistics.none())
     if method == "exhaustive":
         alone = scan_quickly
     elif method == "auto" and nodes < _FEWEST_NODES_TO_PRUNE:
         alone = scan
     else:
-        alone = walk_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
-        proof = proof if long else _walk_together(tables, tree, wanted, request)
+        alone = prune_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
+        proof = proof if long else _prune_together(tables, tree, wanted, request)
 
     def settle_one(state: Proof) -> Proof:
-        best, proved, effort = state
+        best, proved, statistics = state
         word = proved.argmin()
         own = alone(jax.tree.map(lambda array: array[word], tables))
         best = jax.tree.map(lambda all_, one: all_.at[word].set(one.astype(all_.dtype)), best, own)
-        return Proof(best, proved.at[word].set(True), effort)
+        return Proof(best, proved.at[word].set(True), statistics)
 
     def settle() -> Best:
         return lax.while_loop(lambda state: ~state.proved.all(), settle_one, proof).best
 
     # With one word the loop's body is constant, and XLA would run it even if the loop does not.
     best = lax.cond(proof.proved.all(), lambda: proof.best, settle)
-    return request.kept(best), proof.effort
+    return request.kept(best), proof.statistics
 
 
 def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) -> Plan:
@@ -101,20 +101,22 @@ def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) 
     )
 
 
-def _walk_together(
+def _prune_together(
     tables: Table, tree: Tree, wanted: Bool[Array, " words"], request: Request
 ) -> Proof:
     plan, whole = plan_for(tables, tree, request.best), (tables, wanted, request.lowest_rivals)
 
-    def walk_group(group: tuple[Table, Array, Array]) -> Proof:
+    def prune_group(group: tuple[Table, Array, Array]) -> Proof:
         own = request._replace(lowest_rivals=group[2])
         return certified_search(shared_step(group[0], tree), tree, group[1], own, plan)
 
     if len(wanted) == plan.words:
-        return walk_group(whole)
-    best, proved, effort = lax.map(walk_group, jax.tree.map(partial(_in_groups, plan.words), whole))
+        return prune_group(whole)
+    best, proved, statistics = lax.map(
+        prune_group, jax.tree.map(partial(_in_groups, plan.words), whole)
+    )
     best, proved = jax.tree.map(lambda x: jnp.concatenate(x)[: len(wanted)], (best, proved))
-    return Proof(best, proved, jax.tree.map(jnp.sum, effort))
+    return Proof(best, proved, jax.tree.map(jnp.sum, statistics))
 
 
 def _in_groups(size: int, array: Array) -> Array:

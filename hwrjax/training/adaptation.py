@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwrjax.direction import logical_order
+from hwrjax.core.direction import logical_order
+from hwrjax.core.progress import Track
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.substitutions import small_letters
-from hwrjax.io.sources import Source
+from hwrjax.io.images.sources import Source
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.model import Model
-from hwrjax.progress import Track
-from hwrjax.reading.preparing import prepare
-from hwrjax.recipes.lines import Frames, Lines
+from hwrjax.models.lines.model import Frames, LineModel
+from hwrjax.models.model import Model
+from hwrjax.pipeline.reading.preparing import prepare
 from hwrjax.rescoring.ranking import Ranking
-from hwrjax.training import lines
 from hwrjax.training.examples import Adapted, Example, Remark
+from hwrjax.training.lines import recipe as lines
 from hwrjax.training.nbest_lists import NBestReader
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in
 from hwrjax.training.spool import Spool
@@ -43,7 +43,7 @@ def adapt_model(
     track: Track,
 ) -> Adapted:
     """The model of the last round that did no harm, which may be the model as it came."""
-    assert isinstance(model.recogniser, Lines)
+    assert isinstance(model.recogniser, LineModel)
     # A stored checkpoint keeps the front end that it began with.
     version = front_end_in(checkpoint) or model.recogniser.front_end
     model = model.replace(recogniser=lines.with_front_end(model.recogniser, version))
@@ -67,7 +67,7 @@ def adapt_model(
             rounds.append(f"{report}, which is too few to learn from")
             break
         labelled = Spool(pool[row]._replace(text=guesses[row].text) for row in rows)
-        assert isinstance(model.recogniser, Lines)
+        assert isinstance(model.recogniser, LineModel)
         tuned = model.replace(
             recogniser=lines.fit([labelled], run, model.recogniser, name=f"round {number}")
         )

@@ -4,24 +4,24 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from hwrjax.core.forks import refuse_if_forked
+from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError
-from hwrjax.forks import refuse_if_forked
 from hwrjax.image.framing import LATEST
 from hwrjax.io.atomic import check_writable
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.models import load_model, save_model
-from hwrjax.io.sources import ImageLike, sources_of
-from hwrjax.io.splits import Split
+from hwrjax.io.images.sources import ImageLike, sources_of
+from hwrjax.io.storage.models import load_model, save_model
+from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.places import place_names
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.model import Model
+from hwrjax.models.legacy.word_model import WordModel
+from hwrjax.models.lines.fast import Fast
+from hwrjax.models.lines.model import LineModel
+from hwrjax.models.model import Model
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.models.registry import CHOICES, RECIPES, name_of
 from hwrjax.page.sources import line_sources
-from hwrjax.progress import Track, no_progress
-from hwrjax.recipes.fast import Fast
-from hwrjax.recipes.lines import Lines
-from hwrjax.recipes.neural import Neural
-from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.recipes.registry import CHOICES, RECIPES, name_of
 from hwrjax.training.examples import Adapted, Remark, Trained
 from hwrjax.training.loading import FrontEnd, find_word, front_end_of, line_front_end, load_examples
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
@@ -60,8 +60,8 @@ def train(
     Returns:
         The `model`, and the rows that were `doubted` or `skipped`.
     """
-    from hwrjax.training import neural
     from hwrjax.training.job import train_model
+    from hwrjax.training.legacy import word_model as neural
 
     refuse_if_forked()
     if recipe not in CHOICES:
@@ -71,7 +71,7 @@ def train(
     first: Recogniser | None = base.recogniser if base else None
     if first is not None:
         own = name_of(first)
-        if not (own and isinstance(first, Lines | Neural) and recipe in ("neural", own)):
+        if not (own and isinstance(first, LineModel | WordModel) and recipe in ("neural", own)):
             raise HwrjaxError(
                 f"{start}: only neural and fast models can be fine-tuned, each by its own recipe. "
                 "Leave out --from or --recipe."
@@ -81,10 +81,12 @@ def train(
     if kind == "lines" and neural.FIRST_LOOP in loops_in(checkpoint):
         kind, base, first = "neural", None, first and neural.formerly_bundled()
 
-    by_lines = issubclass(RECIPES[kind].kind, Lines)
+    by_lines = issubclass(RECIPES[kind].kind, LineModel)
     if by_lines and first is None and RECIPES[kind].kind is Fast:
         first = load_model("fast").recogniser
-    version = front_end_in(checkpoint) or (first.front_end if isinstance(first, Lines) else LATEST)
+    version = front_end_in(checkpoint) or (
+        first.front_end if isinstance(first, LineModel) else LATEST
+    )
     front_end = line_front_end(version) if by_lines else find_word
     sets, unread = _load(manifests, "train", encoding, progress, front_end)
     checks, unchecked = _load(valid, "valid", encoding, progress, front_end)
@@ -129,7 +131,7 @@ def adapt(
 
     refuse_if_forked()
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
-    if not isinstance(model.recogniser, Lines):
+    if not isinstance(model.recogniser, LineModel):
         raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
     sources = line_sources(sources_of(images)) if page else sources_of(images)
     adapted = adapt_model(model, sources, lexicon, checkpoint, seed, progress)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from hwrjax.direction import visual_order
+from hwrjax.core.direction import visual_order
+from hwrjax.core.metrics import character_error_rate
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.bigram import count_bigram
-from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.lexicon.spelling import spell_entries
-from hwrjax.metrics import character_error_rate
-from hwrjax.model import Model
-from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.models.model import Model
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.ranking import select
 from hwrjax.training.confidence import fit_confidence

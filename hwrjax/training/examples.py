@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hwrjax.image.ink import Ink
-from hwrjax.model import Model
+from hwrjax.models.model import Model
 
 
 class Example(NamedTuple):

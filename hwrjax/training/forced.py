@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hwrjax.direction import visual_order
+from hwrjax.core.direction import visual_order
+from hwrjax.core.progress import Track, no_progress
 from hwrjax.lexicon.packed import encode_all
-from hwrjax.progress import Track, no_progress
-from hwrjax.reading.observing import observe_all
-from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.pipeline.reading.observing import observe_all
 from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.search.alignment import Alignment
 from hwrjax.search.steps import align
@@ -21,11 +21,11 @@ class Forced(NamedTuple):
     """A transcription's path, cut to its length.
 
     Attributes:
-        misfit: How far it scores below the best string, per character. Infinite if it cannot fit.
+        alignment_cost: How far it scores below the best string, per character. Infinite if it cannot fit.
     """
 
     alignment: Alignment
-    misfit: float
+    alignment_cost: float
 
 
 def force(recogniser: Recogniser, inputs: Iterable[Any], texts: Sequence[str]) -> list[Forced]:
@@ -35,14 +35,16 @@ def force(recogniser: Recogniser, inputs: Iterable[Any], texts: Sequence[str]) -
     for one, symbols, length in zip(inputs, *encode_all(texts, recogniser.alphabet), strict=True):
         one = recogniser.padded(one)
         (score, *path), shortfall = jax.device_get(_force(recogniser, one, symbols, length))
-        misfit = shortfall / length if np.isfinite(score) else np.inf
-        forced.append(Forced(Alignment(score, *(part[:length] for part in path)), float(misfit)))
+        alignment_cost = shortfall / length if np.isfinite(score) else np.inf
+        forced.append(
+            Forced(Alignment(score, *(part[:length] for part in path)), float(alignment_cost))
+        )
     return forced
 
 
-def outliers(misfits: Sequence[float] | np.ndarray) -> np.ndarray:
+def outliers(alignment_costs: Sequence[float] | np.ndarray) -> np.ndarray:
     """Which labels fit their image far worse than the collection's labels do."""
-    values = np.asarray(misfits)
+    values = np.asarray(alignment_costs)
     finite = values[np.isfinite(values)]
     middle, high = np.percentile(finite, (50, 84)) if len(finite) else (0, 0)
     return ~(values <= middle + max(1.2, 3 * (high - middle)))
@@ -53,7 +55,7 @@ def review(
 ) -> tuple[list[Remark], list[Remark]]:
     """The doubted rows, worst first, and the rows whose text cannot fit their image."""
     recogniser, known = jax.device_put(recogniser), set(recogniser.alphabet)
-    rows, misfits = [], []
+    rows, alignment_costs = [], []
     observations = observe_all(recogniser, (one.ink for one in examples))
     for index, seen in zip(
         track(range(len(examples)), "checking labels"), observations, strict=True
@@ -62,13 +64,17 @@ def review(
         if known.issuperset(shown := visual_order(text)):
             (forced,) = force(recogniser, [seen.inputs], [shown])
             rows.append((name, text))
-            misfits.append(forced.misfit)
+            alignment_costs.append(forced.alignment_cost)
     doubted, skipped = [], []
-    for row in sorted(np.flatnonzero(outliers(misfits)), key=lambda row: -misfits[row]):
-        if np.isinf(misfits[row]):
+    for row in sorted(
+        np.flatnonzero(outliers(alignment_costs)), key=lambda row: -alignment_costs[row]
+    ):
+        if np.isinf(alignment_costs[row]):
             skipped.append(Remark(*rows[row], "the text is too long or too short for the image"))
         else:
-            doubted.append(Remark(*rows[row], f"fits badly, by {misfits[row]:.1f} a character"))
+            doubted.append(
+                Remark(*rows[row], f"fits badly, by {alignment_costs[row]:.1f} a character")
+            )
     return doubted, skipped
 
 

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from hwrjax.direction import visual_order
+from hwrjax.core.direction import visual_order
 from hwrjax.lexicon.places import place_names
-from hwrjax.model import Model
-from hwrjax.recipes.lines import Lines
-from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.recipes.registry import RECIPES
+from hwrjax.models.lines.model import LineModel
+from hwrjax.models.model import Model
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.models.registry import RECIPES
 from hwrjax.training.calibration import calibrate
 from hwrjax.training.examples import Example, Trained
 from hwrjax.training.forced import review
+from hwrjax.training.lines.span_rescorer import MOST_CHARACTERS, fit_rescorer, nbest_examples
 from hwrjax.training.nbest_lists import NBestReader, distorted, lexicon_with
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.span_rescorer import MOST_CHARACTERS, contests_of, fit_rescorer
 from hwrjax.training.spool import Spool
 
-_FEWEST_CONTESTS, _MOST_CONTESTS = 100, 2000
+_FEWEST_LISTS, _MOST_LISTS = 100, 2000
 
 
 def train_model(
@@ -41,7 +41,7 @@ def train_model(
     train = sum(sets, Spool())
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
     fit = fit_of(recipe)
-    if issubclass(RECIPES[recipe].kind, Lines):
+    if issubclass(RECIPES[recipe].kind, LineModel):
         recogniser = with_rescorer(fit(sets, run, start), train, rivals, run)
     else:
         # These learn from ink, with all their words in memory.
@@ -60,18 +60,18 @@ def fit_of(recipe: str) -> Callable[..., Any]:
 
 
 def with_rescorer(
-    recogniser: Lines, train: Spool, rivals: Sequence[str], run: TrainingRun
-) -> Lines:
+    recogniser: LineModel, train: Spool, rivals: Sequence[str], run: TrainingRun
+) -> LineModel:
     """Train the second opinion on distorted words, as the network gets its own words too right."""
     random, texts = run.random("contests"), train.texts
     short = [row for row in random.permutation(len(texts)) if len(texts[row]) <= MOST_CHARACTERS]
-    words = train.pick(short[:_MOST_CONTESTS])
-    if len(words) < _FEWEST_CONTESTS:
+    words = train.pick(short[:_MOST_LISTS])
+    if len(words) < _FEWEST_LISTS:
         return recogniser
     bare = Model(recogniser, np.zeros((), np.float32), None, None, None)  # type: ignore[arg-type]
     reader = NBestReader(bare, lexicon_with(words.texts, rivals), run.track)
-    contests = contests_of(reader.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
-    rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, contests, run)
+    lists = nbest_examples(reader.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
+    rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, lists, run)
     return recogniser.replace(rescorer=rescorer)
 
 

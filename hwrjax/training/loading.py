@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
+from hwrjax.core.limits import MAX_ENTRY_LENGTH
+from hwrjax.core.progress import Track, no_progress
+from hwrjax.core.text import canonical
 from hwrjax.errors import HwrjaxError
 from hwrjax.image.framing import FRAMINGS
 from hwrjax.image.ink import Ink, find_ink
 from hwrjax.image.lines import find_line
-from hwrjax.io.ground_truth import Sample
-from hwrjax.io.images import Pixels
-from hwrjax.limits import MAX_ENTRY_LENGTH
-from hwrjax.progress import Track, no_progress
-from hwrjax.recipes.flax_model import FlaxModel
-from hwrjax.recipes.lines import Lines
-from hwrjax.recipes.neural import canvas_of
-from hwrjax.recipes.recogniser import Recogniser
-from hwrjax.text import canonical
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.truth.ground_truth import Sample
+from hwrjax.models.flax_model import FlaxModel
+from hwrjax.models.legacy.word_model import canvas_of
+from hwrjax.models.lines.model import LineModel
+from hwrjax.models.recogniser import Recogniser
 from hwrjax.training.examples import Example, Remark
 from hwrjax.training.spool import Spool
 
@@ -38,7 +38,7 @@ def line_front_end(version: int) -> FrontEnd:
 
 def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
     """The one that a recogniser was trained with."""
-    if isinstance(recogniser, Lines):
+    if isinstance(recogniser, LineModel):
         return line_front_end(recogniser.front_end)
     return line_front_end(1) if isinstance(recogniser, FlaxModel) else find_word
 

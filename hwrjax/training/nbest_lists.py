@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hwrjax.direction import logical_order
+from hwrjax.core.direction import logical_order
+from hwrjax.core.progress import Track, no_progress
+from hwrjax.core.text import canonical
 from hwrjax.grammar.kinds import Pattern
-from hwrjax.hypotheses.entries import spelling_of
 from hwrjax.lexicon.words import Lexicon, make_lexicon
-from hwrjax.model import Model
-from hwrjax.progress import Track, no_progress
-from hwrjax.reading.observing import BATCH, observe_all
-from hwrjax.reading.ranking import Ranker
-from hwrjax.recipes.recogniser import Recogniser
+from hwrjax.models.model import Model
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.pipeline.reading.observing import BATCH, observe_all
+from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import features
 from hwrjax.rescoring.ranking import Ranking, select
-from hwrjax.text import canonical
-from hwrjax.training.distort import distort
+from hwrjax.training.augmentation.distort import distort
+from hwrjax.training.augmentation.illegible import scribble
 from hwrjax.training.examples import Example
-from hwrjax.training.illegible import scribble
 
 _DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.04, 0.01
 """The weight of each kind of list, against 1 for the real words."""

@@ -11,8 +11,8 @@ import pytest
 from PIL import Image
 
 from hwrjax import read
-from hwrjax.reading import pages
-from hwrjax.reading.pages import read_pages, transcribe
+from hwrjax.pipeline.reading import pages
+from hwrjax.pipeline.reading.pages import read_pages, transcribe
 from tests.factories import TOWNS
 from tests.page.drawn import transcript, written
 

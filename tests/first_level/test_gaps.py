@@ -4,8 +4,8 @@ import pytest
 import hwrjax
 from hwrjax.first_level.gaps import close_gaps
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.hypotheses.grammars import spell_grammar
 from hwrjax.lexicon.shards import shard_lexicon
+from hwrjax.pipeline.hypotheses.grammars import spell_grammar
 from tests.factories import spoken
 
 ALPHABET = "12.AB "

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
-from hwrjax.hypotheses.entries import spelling_of
+from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.second_level import second_level
 from tests import oracles
@@ -62,9 +62,9 @@ def assert_same(found, expected):
     np.testing.assert_allclose([s for _, s in found], [s for _, s in expected], atol=2e-4)
 
 
-def assert_ceiling_holds(found, alphabet, expected):
-    """Each score is exact, and no string that is missing beats the ceiling."""
+def assert_upper_bound_holds(found, alphabet, expected):
+    """Each score is exact, and no string that is missing beats the upper bound."""
     given, truth = dict(listed(found, alphabet)), dict(expected)
     np.testing.assert_allclose(list(given.values()), [truth[text] for text in given], atol=2e-4)
     missing = [score for text, score in expected if text not in given]
-    assert max(missing, default=-np.inf) <= found.trace.ceiling[0] + 1e-3
+    assert max(missing, default=-np.inf) <= found.trace.upper_bound[0] + 1e-3

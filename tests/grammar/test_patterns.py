@@ -12,8 +12,8 @@ from hwrjax.first_level.alphabets import LATIN
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.subsets import DEAD
-from hwrjax.hypotheses.grammars import spell_grammar
-from hwrjax.search import pattern_walk
+from hwrjax.pipeline.hypotheses.grammars import spell_grammar
+from hwrjax.search import patterns as pattern_walk
 from hwrjax.search.second_level import second_level
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
@@ -84,7 +84,7 @@ def test_the_matches_are_the_best_of_all_matches_and_proved(case, regex):
         found = enumeration.search(table, graph)
         expected = enumeration.ranked(scores, prior_under(regex))
         enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
-        assert found.best.scores[-1] >= found.trace.ceiling[0]
+        assert found.best.scores[-1] >= found.trace.upper_bound[0]
 
 
 def test_a_finite_pattern_gives_what_the_list_of_its_matches_gives():
@@ -156,8 +156,10 @@ def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
     batch = jax.vmap(lambda table: second_level(table, graph, count=2))(tables)
     for place, (_, scores) in enumerate(cases):
         found = jax.tree.map(lambda array, at=place: array[at], jax.device_get(batch))
-        enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, lambda _: 0))
-        assert found.best.scores[-1] < found.trace.ceiling[0]
+        enumeration.assert_upper_bound_holds(
+            found, ALPHABET, enumeration.ranked(scores, lambda _: 0)
+        )
+        assert found.best.scores[-1] < found.trace.upper_bound[0]
 
 
 @pytest.mark.parametrize(

@@ -8,22 +8,22 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from tests.grammar.test_language_models import backed_off
 
 import hwrjax
 from experiments.peers.arpa import write_arpa
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.grammar.kneser_ney import estimate
 from hwrjax.grammar.shapes import NUMBER, shape_automaton
-from hwrjax.hypotheses.grammars import spell_grammar
-from hwrjax.io.ground_truth import Sample
-from hwrjax.io.language_models import load_language_model
-from hwrjax.reading.frames import Line
+from hwrjax.io.language.language_models import load_language_model
+from hwrjax.io.truth.ground_truth import Sample
+from hwrjax.pipeline.hypotheses.grammars import spell_grammar
+from hwrjax.pipeline.reading.frames import Line
 from hwrjax.search.second_level import second_level
 from hwrjax.training import weight_fitting
 from hwrjax.training.weight_fitting import descend
 from tests.factories import spoken
 from tests.grammar import enumeration
-from tests.grammar.test_language_models import backed_off
 
 ALPHABET = "abA '1"
 COUNTS = {"a": 9, "ab": 4, "b": 1, "a'b": 6, "bab": 2}
@@ -76,10 +76,10 @@ def test_every_score_is_exact_and_what_is_proved_is_the_best_of_all_strings():
     for seed in range(10):
         table, scores = enumeration.ctc_case(seed, ALPHABET, frames=4 + (seed < 2))
         found, expected = enumeration.search(table, grammar()), enumeration.ranked(scores, prior)
-        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+        enumeration.assert_upper_bound_holds(found, ALPHABET, expected)
         enumeration.assert_same(enumeration.listed(found, ALPHABET)[:1], expected[:1])
         same += [t for t, _ in enumeration.listed(found, ALPHABET)] == [t for t, _ in expected[:3]]
-        proved += found.best.scores[-1] >= found.trace.ceiling[0]
+        proved += found.best.scores[-1] >= found.trace.upper_bound[0]
     assert same >= 9 and 0 < proved <= same
 
 
@@ -105,7 +105,7 @@ def test_a_model_of_characters_weighs_each_one_and_the_search_stays_exact(tmp_pa
         table, scores = enumeration.ctc_case(seed, ALPHABET, frames=4)
         found = enumeration.search(table, spell_grammar(text, ALPHABET).graph)
         expected = enumeration.ranked(scores, weight)
-        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+        enumeration.assert_upper_bound_holds(found, ALPHABET, expected)
         enumeration.assert_same(enumeration.listed(found, ALPHABET)[:1], expected[:1])
 
 
@@ -122,14 +122,14 @@ def test_an_address_is_spared_the_cost_of_its_marks_and_nothing_else_is():
         return 0 if word in (*spared, "a@b") else total
 
     advance = jax.jit(lambda state, symbol: loop.advance(state, symbol))
-    judge = jax.jit(lambda state: (loop.finish(state), loop.ceiling(state)))
+    judge = jax.jit(lambda state: (loop.finish(state), loop.upper_bound(state)))
     for text in texts:
         symbols = np.array([*map(alphabet.index, text)], np.int32)
-        weights, ceilings = zip(
+        weights, upper_bounds = zip(
             *map(judge, itertools.accumulate(symbols, advance, initial=loop.start())), strict=True
         )
         assert weights[-1] == pytest.approx(sum(map(cost, text.split())))
-        assert weights[-1] <= min(ceilings)
+        assert weights[-1] <= min(upper_bounds)
 
 
 def test_a_span_table_gives_the_best_text_too():
@@ -137,7 +137,7 @@ def test_a_span_table_gives_the_best_text_too():
         table, scores = enumeration.span_case(seed, ALPHABET)
         found, expected = enumeration.search(table, grammar(), 1), enumeration.ranked(scores, prior)
         enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:1])
-        enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+        enumeration.assert_upper_bound_holds(found, ALPHABET, expected)
 
 
 def test_the_command_mends_a_doubtful_word_and_spells_out_a_clear_one(cli, tmp_path):

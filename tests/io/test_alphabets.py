@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.io.alphabets import read_alphabet
-from hwrjax.io.conventions import interpret
-from hwrjax.io.posteriors import Saved
+from hwrjax.io.ctc_output.alphabets import read_alphabet
+from hwrjax.io.ctc_output.conventions import interpret
+from hwrjax.io.ctc_output.posteriors import Saved
 
 
 @pytest.mark.parametrize(

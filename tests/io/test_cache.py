@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxWarning, load_lexicon
-from hwrjax.io import cache, large_lists
+from hwrjax.io.language import large_lists
+from hwrjax.io.storage import cache
 from hwrjax.lexicon.shards import shard_lexicon
 from tests.factories import ALPHABET, TEXT, WORD, random_words, run_command
 

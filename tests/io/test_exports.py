@@ -2,9 +2,9 @@ import pytest
 from PIL import Image
 
 from hwrjax import HwrjaxWarning
-from hwrjax.io.exports import expand_folders
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.sources import sources_of
+from hwrjax.io.images.sources import sources_of
+from hwrjax.io.truth.exports import expand_folders
+from hwrjax.io.truth.ground_truth import read_ground_truth
 from tests.factories import alto_xml, page_xml
 
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image, ImageOps
 
 from hwrjax import read
-from hwrjax.io import sources
+from hwrjax.io.images import sources
 from tests.factories import DEMO, TEXT, WORD
 
 CLEAN = Image.open(WORD).convert("RGB")

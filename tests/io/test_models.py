@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError, load_model
-from hwrjax.io.models import BUNDLED_FOLDER, save_model
-from hwrjax.io.tensors import read_tensors, write_tensors
+from hwrjax.io.storage.models import BUNDLED_FOLDER, save_model
+from hwrjax.io.storage.tensors import read_tensors, write_tensors
 
 WHOLE = (BUNDLED_FOLDER / "hybrid.safetensors").read_bytes()
 

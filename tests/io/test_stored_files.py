@@ -12,11 +12,11 @@ import pytest
 
 from hwrjax import load_lexicon, load_model, read
 from hwrjax.image.ink import find_ink
-from hwrjax.io.images import read_image
-from hwrjax.io.models import BUNDLED_FOLDER
-from hwrjax.recipes.neural import Neural
-from hwrjax.training import neural
+from hwrjax.io.images.pixels import read_image
+from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.models.legacy.word_model import WordModel
 from hwrjax.training.examples import Example
+from hwrjax.training.legacy import word_model as neural
 from hwrjax.training.run import TrainingRun
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -68,7 +68,7 @@ def test_a_model_of_format_1_is_fine_tuned_and_its_checkpoint_resumes_from_neura
         options = ("--from", start, "--epochs", 2, "--lexicon", tmp_path / "w.txt")
         assert cli("train", tmp_path / "m.csv", "--out", tmp_path / out, *options).exit_code == 0
     resumed, tuned = (load_model(tmp_path / name).recogniser for name in ("resumed", "tuned"))
-    assert isinstance(resumed, Neural) and resumed.alphabet == tuned.alphabet
+    assert isinstance(resumed, WordModel) and resumed.alphabet == tuned.alphabet
     np.testing.assert_allclose(
         *(one.params["head"]["kernel"] for one in (resumed, tuned)), atol=1e-6
     )

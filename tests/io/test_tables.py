@@ -7,9 +7,10 @@ import openpyxl
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
-from hwrjax.io import large_lists, lexicons, workbooks
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.tables import parse_table, read_table
+from hwrjax.io.language import large_lists, lexicons
+from hwrjax.io.tabular import workbooks
+from hwrjax.io.tabular.tables import parse_table, read_table
+from hwrjax.io.truth.ground_truth import read_ground_truth
 
 MOMENT = datetime(2021, 3, 4, 17, 5, 9)
 SHOWN = [

@@ -10,8 +10,8 @@ import pytest
 from lxml import etree
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.images import read_image
-from hwrjax.io.layout import read_layout
+from hwrjax.io.images.pixels import read_image
+from hwrjax.io.truth.layout import read_layout
 from hwrjax.output.page_folder import PageFolder
 from tests.page.drawn import CELL, transcript
 

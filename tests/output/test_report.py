@@ -12,11 +12,11 @@ from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
 from hwrjax import Character, Hypothesis, Reading
-from hwrjax.io.corrections import Edit
-from hwrjax.io.ground_truth import read_ground_truth
-from hwrjax.io.layout import read_layout
-from hwrjax.io.sources import file_source
-from hwrjax.metrics import summarise
+from hwrjax.core.metrics import summarise
+from hwrjax.io.images.sources import file_source
+from hwrjax.io.truth.corrections import Edit
+from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.io.truth.layout import read_layout
 from hwrjax.output.pictures import line_drawing
 from hwrjax.output.report import Report
 from hwrjax.output.report_keys import first_keys

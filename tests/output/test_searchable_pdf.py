@@ -11,8 +11,8 @@ from pypdf import PdfReader, apply_configuration
 from pypdf.annotations import Text
 
 from hwrjax import HwrjaxWarning
-from hwrjax.io.images import read_image
-from hwrjax.io.sources import sources_of
+from hwrjax.io.images.pixels import read_image
+from hwrjax.io.images.sources import sources_of
 from hwrjax.output.searchable_pdf import SearchablePdf
 from tests.page.drawn import CELL, transcript
 from tests.pdfs import grey, one_page

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.page_truth import read_true_pages, true_lines
-from hwrjax.io.sources import Picture, sources_of
+from hwrjax.io.images.sources import Picture, sources_of
+from hwrjax.io.truth.page_truth import read_true_pages, true_lines
 from hwrjax.page import finder, sources
 from hwrjax.page.detector import WEIGHTS_FILE, detect
 from hwrjax.page.finder import find_lines

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax.io.page_truth import TrueLine
+from hwrjax.io.truth.page_truth import TrueLine
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import Maps
 from hwrjax.page.order import in_reading_order

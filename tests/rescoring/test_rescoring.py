@@ -8,8 +8,8 @@ from hwrjax.rescoring.confidence import logits, share_out, sigmoid
 from hwrjax.rescoring.spans import SpanRescorer
 from hwrjax.search.alignment import Alignment, Candidates
 from hwrjax.training.confidence import fit_confidence
+from hwrjax.training.lines.span_rescorer import NBestExample, fit_rescorer, untrained_rescorer
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.span_rescorer import Contest, fit_rescorer, untrained_rescorer
 
 FIRST, SECOND = np.array([-1, -2, -3, -np.inf]), np.array([-9, -4, -5, -20.0])
 
@@ -66,7 +66,7 @@ def test_the_span_rescorer_learns_to_overrule_a_first_pass_that_cannot_tell_two_
         candidates = Candidates(
             np.stack([truth, rival]), np.full(2, 4), Alignment(scores, marks, marks + 2, 0 * marks)
         )
-        return Contest(
+        return NBestExample(
             features.astype("f2"), np.int32(16), candidates, scores, np.array([True, False])
         )
 

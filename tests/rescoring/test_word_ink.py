@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hwrjax import Hypothesis
-from hwrjax.hypotheses.word_doubts import with_words
+from hwrjax.pipeline.hypotheses.word_doubts import with_words
 from hwrjax.rescoring.word_ink import ink_confidences, ink_features
 from tests.factories import spoken
 

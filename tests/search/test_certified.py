@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.batches import stack_padded
-from hwrjax.decoding.api import ctc_table
+from hwrjax.core.batches import stack_padded
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode
+from hwrjax.pipeline.decoding.api import ctc_table
 from hwrjax.search.best import RIVAL_MARGIN, Request
 from hwrjax.search.certified import Plan, certified_search
 from hwrjax.search.steps import shared_step
@@ -45,8 +45,8 @@ def batch_of(kind, seeds):
 
 @partial(jax.jit, static_argnames=("count", "method", "rivals"))
 def best_of(tables, tree, **options):
-    best, effort = search_tree(tables, tree, np.ones(len(tables.length), bool), **options)
-    return best.scores, tree.at(best.nodes).rows, effort
+    best, statistics = search_tree(tables, tree, np.ones(len(tables.length), bool), **options)
+    return best.scores, tree.at(best.nodes).rows, statistics
 
 
 @cache
@@ -106,11 +106,11 @@ def test_easy_words_visit_few_nodes():
     words = [word for word in WORDS if len(word) == 10][:40]
     tables = stack_padded([ctc_table(spoken(word, ALPHABET), 0) for word in words])
     plain = build_trees(WORDS, ALPHABET, backward=True)[0]
-    _, rows, effort = best_of(
+    _, rows, statistics = best_of(
         tables, plain, count=1, method="certified", rivals=2, lowest_rivals=np.zeros(40, "f4")
     )
     assert [WORDS[row] for row in rows[:, 0]] == words
-    assert effort.nodes / len(words) < TREE.nodes.children[:, 1].sum() / 20
+    assert statistics.nodes / len(words) < TREE.nodes.children[:, 1].sum() / 20
 
 
 def test_padding_and_vmap_change_nothing():

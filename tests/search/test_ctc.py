@@ -4,10 +4,10 @@ import optax
 import pytest
 from scipy.special import logsumexp
 
-from hwrjax.decoding.api import ctc_table
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode, encode_all
-from hwrjax.search import ctc_trellis
+from hwrjax.pipeline.decoding.api import ctc_table
+from hwrjax.search.ctc import trellis as ctc_trellis
 from tests import oracles
 from tests.factories import first_pass, random_log_probs, random_words
 

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.decoding.api import ctc_table
 from hwrjax.grammar.bigram import count_bigram
-from hwrjax.search import ctc_trellis
-from hwrjax.search.ctc_trellis import BAND, score_and_align
+from hwrjax.pipeline.decoding.api import ctc_table
+from hwrjax.search.ctc import trellis as ctc_trellis
+from hwrjax.search.ctc.trellis import BAND, score_and_align
 from hwrjax.search.second_level import AnyString, second_level
 from tests import oracles
 from tests.factories import random_log_probs
@@ -34,7 +34,7 @@ def read_batch(cases):
 def check(found, scores):
     expected = enumeration.ranked(scores, prior)
     enumeration.assert_same(enumeration.listed(found, ALPHABET), expected[:3])
-    enumeration.assert_ceiling_holds(found, ALPHABET, expected)
+    enumeration.assert_upper_bound_holds(found, ALPHABET, expected)
 
 
 def test_ctc_strings_are_the_best_of_all_strings():
@@ -55,8 +55,8 @@ def test_sharp_frames_are_proved_and_flat_ones_are_not():
     cases = [enumeration.ctc_case(seed, ALPHABET, 6, sharpness) for sharpness, seed in settings]
     proved = []
     for found, (_, scores) in zip(read_batch(cases), cases, strict=True):
-        enumeration.assert_ceiling_holds(found, ALPHABET, enumeration.ranked(scores, prior))
-        proved.append(found.best.scores[-1] >= found.trace.ceiling[0])
+        enumeration.assert_upper_bound_holds(found, ALPHABET, enumeration.ranked(scores, prior))
+        proved.append(found.best.scores[-1] >= found.trace.upper_bound[0])
     assert sum(proved[:4]) <= 1 and sum(proved[4:]) >= 3
 
 

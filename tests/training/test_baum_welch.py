@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from hwrjax.batches import stack_padded
-from hwrjax.training.baum_welch import expected_counts, fit_hmms, label
+from hwrjax.core.batches import stack_padded
 from hwrjax.training.forced import outliers
+from hwrjax.training.hmms.baum_welch import expected_counts, fit_hmms, label
 from hwrjax.training.run import TrainingRun
 from tests import oracles
 from tests.factories import ALPHABET, random_hmms
@@ -45,9 +45,9 @@ def test_training_learns_from_words_alone_and_exposes_a_wrong_label():
     ]
     texts[0], written[0] = "aaaaaa", np.array([[1, 4], [2, 5]] * 3)
     words = [label(observed, text, ALPHABET) for observed, text in zip(written, texts, strict=True)]
-    hmms, misfits = fit_hmms(words, ALPHABET, [3, 4], TrainingRun(epochs=8))
+    hmms, alignment_costs = fit_hmms(words, ALPHABET, [3, 4], TrainingRun(epochs=8))
 
-    assert np.flatnonzero(outliers(misfits)).tolist() == [0]
+    assert np.flatnonzero(outliers(alignment_costs)).tolist() == [0]
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(hmms))
     assert np.isfinite(hmms.outputs).all()
     table = hmms.table(np.array([[0, 3], [1, 4], [2, 5]]), 3)

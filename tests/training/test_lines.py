@@ -12,10 +12,10 @@ import hwrjax
 from hwrjax import load_lexicon, load_model, read
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import find_line
-from hwrjax.training import lines
 from hwrjax.training.examples import Example
-from hwrjax.training.line_descent import line_losses
-from hwrjax.training.line_strips import lay_strips
+from hwrjax.training.lines import recipe as lines
+from hwrjax.training.lines.descent import line_losses
+from hwrjax.training.lines.strips import lay_strips
 from hwrjax.training.spool import Spool
 from tests.factories import printed
 
@@ -44,7 +44,7 @@ def test_one_pass_over_a_strip_gives_each_line_its_own_ctc_loss():
         zip(strip.ends[legible, 1], strip.lengths[legible], strict=True)
     ):
         labels[row, :size] = strip.labels[end - size : end]
-    elsewhere = 1.0 * (strip.owners != legible[:, None])
+    elsewhere = 1.0 * (strip.segment_ids != legible[:, None])
     alone = optax.ctc_loss(
         np.stack([logits] * len(legible)), elsewhere, labels, 1.0 * (labels == 0)
     )

@@ -7,9 +7,9 @@ import pytest
 from experiments.harness.decoding import word_accuracy
 from hwrjax import HwrjaxError
 from hwrjax.image.ink import find_ink
-from hwrjax.training import neural
 from hwrjax.training.examples import Example
 from hwrjax.training.job import fit_of
+from hwrjax.training.legacy import word_model as neural
 from hwrjax.training.run import TrainingRun
 from tests.factories import printed
 

@@ -1,0 +1,1 @@
+"""What every layer shares: text, batches, semirings, limits and hints to the compiler."""

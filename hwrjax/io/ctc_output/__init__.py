@@ -1,0 +1,1 @@
+"""What another CTC network wrote, and its conventions."""

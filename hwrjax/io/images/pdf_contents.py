@@ -1,0 +1,145 @@
+"""What a page that PDFium has opened shows: how fine its detail is, and where its typed text is."""
+
+from collections.abc import Iterator
+from ctypes import addressof
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hwrjax.core.limits import MAX_PIXELS
+from hwrjax.errors import HwrjaxError
+from hwrjax.io.images.pdf_structure import Structure
+
+POINTS_AN_INCH = 72
+_LEAST_DPI = 200
+"""For any page that is more than one scan."""
+_LONG_SIDE, _SHORT_SIDE = 5000, 2500
+"""Pixels. No page needs more than both to be read."""
+_LONGEST_SIDE, _MOST_PIXELS = 65_000, MAX_PIXELS // 2
+_LOGO = 0.01
+"""Images that together cover a smaller share of the page do not set its resolution."""
+_DEEPEST_FORM = 64
+_UNIT_SQUARE = ((0, 0), (1, 0), (0, 1))
+
+
+def pixels_a_unit(page: Any, structure: Structure, name: str) -> float:
+    """The scale at which the page loses no detail, within what memory allows."""
+    short, long = sorted(page.get_size())
+    scans, has_more = [], _has_visible_annotation(page)
+    for part in _visible_parts(page):
+        if _is_image(part):
+            scans.append(_density_and_area(part, structure, name))
+        else:
+            has_more = True
+    scans.sort(reverse=True)
+    shares = np.cumsum([area / (short * long) for _, area in scans])
+    scale = next((one[0] for one, share in zip(scans, shares, strict=True) if share > _LOGO), 0)
+    if has_more or len(scans) != 1 or shares[0] <= 0.5:
+        scale = max(scale, _LEAST_DPI / POINTS_AN_INCH * structure.unit)
+    enough = max(_LONG_SIDE / long, _SHORT_SIDE / short)
+    return min(scale, enough, _LONGEST_SIDE / long, (_MOST_PIXELS / (short * long)) ** 0.5)
+
+
+def typed_boxes(page: Any) -> Float[np.ndarray, "characters 4"]:
+    """Left, bottom, right and top of each character that is real text and can be seen."""
+    from pypdfium2 import raw
+
+    shown: dict[int, Any] = {}
+    for part in _visible_parts(page):
+        if part.type == raw.FPDF_PAGEOBJ_TEXT:
+            shown[addressof(part.raw.contents)] = _bounds(part)
+        elif shown and _is_image(part):
+            # Some scanners hide the text that they recognise beneath the scan.
+            low, high = _bounds(part)
+            shown = {
+                key: box for key, box in shown.items() if (box < low).any() or (box > high).any()
+            }
+    text, boxes = page.get_textpage(), []
+    for index in range(text.count_chars() if shown else 0):
+        owner = raw.FPDFText_GetTextObject(text, index)
+        if owner and addressof(owner.contents) in shown:
+            boxes.append(text.get_charbox(index))
+    return np.reshape(boxes, (-1, 4))
+
+
+def hide_icons(page: Any) -> None:
+    """A comment's or an attachment's icon would be read as a letter. The file is not changed."""
+    from pypdfium2 import raw
+
+    for annotation, kind in _annotations(page):
+        if kind in (raw.FPDF_ANNOT_TEXT, raw.FPDF_ANNOT_FILEATTACHMENT):
+            raw.FPDFAnnot_SetFlags(annotation, raw.FPDF_ANNOT_FLAG_HIDDEN)
+
+
+def images_of(page: Any) -> Iterator[Any]:
+    """Those inside form XObjects too."""
+    return filter(_is_image, _visible_parts(page))
+
+
+def _visible_parts(page: Any) -> Iterator[Any]:
+    """In the order of painting."""
+    from pypdfium2 import raw
+
+    for part in page.get_objects(max_depth=_DEEPEST_FORM):
+        is_unseen = (
+            part.type == raw.FPDF_PAGEOBJ_TEXT
+            and raw.FPDFTextObj_GetTextRenderMode(part) == raw.FPDF_TEXTRENDERMODE_INVISIBLE
+        )
+        if not is_unseen and part.type != raw.FPDF_PAGEOBJ_FORM:
+            yield part
+
+
+def _is_image(part: Any) -> bool:
+    from pypdfium2 import PdfImage
+
+    return isinstance(part, PdfImage)
+
+
+def _has_visible_annotation(page: Any) -> bool:
+    """A tablet may keep its ink in annotations."""
+    from pypdfium2 import raw
+
+    return bool(
+        {kind for _, kind in _annotations(page)} - {raw.FPDF_ANNOT_LINK, raw.FPDF_ANNOT_POPUP}
+    )
+
+
+def _annotations(page: Any) -> Iterator[tuple[Any, int]]:
+    from pypdfium2 import raw
+
+    for index in range(raw.FPDFPage_GetAnnotCount(page)):
+        annotation = raw.FPDFPage_GetAnnot(page, index)
+        yield annotation, raw.FPDFAnnot_GetSubtype(annotation)
+        raw.FPDFPage_CloseAnnot(annotation)
+
+
+def _density_and_area(image: Any, structure: Structure, name: str) -> tuple[float, float]:
+    """Pixels to a unit of the page, and square units. A mask may be finer than its image."""
+    own = image.get_px_size()
+    size = max([own, *(mask for masked, mask in structure.masked if masked == own)], key=np.prod)
+    if size[0] * size[1] > MAX_PIXELS:
+        raise HwrjaxError(
+            f"{name}: has more than the limit of {MAX_PIXELS:,} pixels. Scan it more coarsely."
+        )
+    origin, *corners = _on_page(image, [image.get_matrix().on_point(*at) for at in _UNIT_SQUARE])
+    sides = np.linalg.norm(corners - origin, axis=1)
+    if not sides.all():
+        return 0.0, 0.0
+    coarse, fine = sorted(size / sides)
+    # A fax keeps the detail of its finer direction, but a stretched gradient has none to keep.
+    density = (coarse * fine) ** 0.5 if fine < 1.1 * coarse else min(fine, 2.5 * coarse)
+    return float(density), float(sides.prod())
+
+
+def _bounds(part: Any) -> Float[np.ndarray, "2 2"]:
+    left, bottom, right, top = part.get_bounds()
+    corners = _on_page(part, [(x, y) for x in (left, right) for y in (bottom, top)])
+    return np.array([corners.min(0), corners.max(0)])
+
+
+def _on_page(part: Any, points: list[tuple[float, float]]) -> Float[np.ndarray, "points 2"]:
+    """PDFium places a part within the form XObject that holds it."""
+    while part := part.container:
+        points = [part.get_matrix().on_point(*point) for point in points]
+    return np.array(points)

@@ -1,0 +1,108 @@
+"""Language models from ARPA files and from plain text, and the common words of a language."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from hwrjax.core.limits import MAX_TEXT_BYTES
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kneser_ney import estimate
+from hwrjax.grammar.ngrams import LanguageModel, make_language_model
+from hwrjax.io.language.arpa import arpa_rows, promised_sizes
+from hwrjax.io.language.corpora import check_kind, sentences_of
+from hwrjax.io.text_files import BLOCK, blocks_of, decode_text, unicode_of
+from hwrjax.lexicon.packed import chunks
+from hwrjax.lexicon.words import Lexicon, make_lexicon
+
+_COMMON_WORDS = 80_000
+_BYTES_AN_NGRAM = 200
+_PACKERS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9]1AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def load_language_model(
+    source: str | os.PathLike[str] | Iterable[str], *, encoding: str | None = None
+) -> LanguageModel:
+    """Load an n-gram model of words or characters, or estimate a trigram model from text.
+
+    Args:
+        source: An ARPA file or a plain text, which may be compressed; or the lines of one.
+        encoding: The code page of a file that is not Unicode, such as "cp1251".
+    """
+    if isinstance(source, str | os.PathLike):
+        name, blocks = str(source), _unpacked(Path(source))
+    else:
+        name, blocks = "the language model", map(_joined, chunks(source))
+    data = bytearray(next(blocks, b""))
+    head = data.decode(unicode_of(data), "replace").replace("\r", "\n")
+    if (promised := promised_sizes(head, name)) is None:
+        check_kind(head, name)
+    most = MAX_TEXT_BYTES + _BYTES_AN_NGRAM * (promised.total() if promised else 0)
+    for block in blocks:
+        if len(data) + len(block) > most:
+            raise HwrjaxError(
+                f"{name}: is far longer than its header promises. Build the model again."
+                if promised
+                else f"{name}: is beyond the limit of {MAX_TEXT_BYTES:,} bytes of plain text. "
+                "Give a part of it, or an ARPA file."
+            )
+        data += block
+    text = decode_text(data, name, encoding)
+    del data
+    if promised is None:
+        return make_language_model(estimate(sentences_of(text, name)), name)
+    return make_language_model(arpa_rows(text, promised, name), name)
+
+
+def common_words(language: str) -> Lexicon:
+    """The 80,000 commonest words of a language such as "en" or "fr", with their frequencies.
+
+    They come from the `wordfreq` package, which the extra `hwrjax[languages]` installs.
+    """
+    try:
+        import wordfreq
+    except ImportError as error:
+        raise HwrjaxError(
+            f"the language {language!r}: needs the wordfreq package. "
+            "Install it with: pip install 'hwrjax[languages]'"
+        ) from error
+    known, code = wordfreq.available_languages(), re.split("[-_]", language.lower())[0]
+    if code not in known:
+        raise HwrjaxError(
+            f"the language {language!r}: has no word list. Choose from {', '.join(sorted(known))}."
+        )
+    # wordfreq writes every number in zeros, and folds case, which turns ß into ss.
+    counts = wordfreq.get_frequency_dict(code)
+    words = [*islice((w for w in counts if w.replace("'", "").isalpha()), _COMMON_WORDS)]
+    rows = [(word, counts[word]) for word in words]
+    if code == "de":
+        rows += [("ß".join(word.rsplit("ss", 1)), n) for word, n in rows if "ss" in word]
+    return make_lexicon(rows, f"the language {code!r}")
+
+
+def _unpacked(path: Path) -> Iterator[bytes]:
+    blocks = blocks_of(path)
+    head = next(blocks, b"")
+    unpack = next((one for mark, one in _PACKERS.items() if re.match(mark, head)), None)
+    if unpack is None:
+        yield from chain([head], blocks)
+        return
+    try:
+        with unpack(path) as file:
+            yield from iter(lambda: file.read(BLOCK), b"")
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise HwrjaxError(f"{path}: is damaged. Copy it again.") from error
+
+
+def _joined(lines: list[str]) -> bytes:
+    return "".join(line.removesuffix("\n") + "\n" for line in lines).encode(errors="replace")

@@ -1,0 +1,78 @@
+"""A word list of millions of entries is measured before it is parsed, and parsed only once."""
+
+import hashlib
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hwrjax.core.limits import MAX_ENTRIES, MAX_ENTRY_LENGTH, MAX_LIST_BYTES
+from hwrjax.errors import HwrjaxError, HwrjaxWarning, warn
+from hwrjax.io.storage.cache import Cached, built_once, cache_path
+from hwrjax.io.tabular.tables import WORKBOOKS
+from hwrjax.io.text_files import blocks_of, unicode_of
+from hwrjax.lexicon.words import Lexicon
+
+_FEWEST_BYTES = 8 * 2**20
+_MOST_HEADINGS = 20
+
+
+def parsed_once(path: Path, parse: Callable[[], Lexicon], *options: object) -> Lexicon:
+    """`parse()`, with its warnings each time. The key is the file's name, content and `options`."""
+    # A Hunspell dictionary depends on a second file.
+    if not path.is_file() or path.stat().st_size < _FEWEST_BYTES or path.suffix.lower() == ".dic":
+        return parse()
+    if path.stat().st_size > MAX_LIST_BYTES:
+        raise HwrjaxError(f"{path}: is beyond the limit of {MAX_LIST_BYTES:,} bytes. Split it.")
+
+    def make() -> Cached:
+        if path.suffix.lower() not in WORKBOOKS:
+            _check_rows(path)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HwrjaxWarning)
+            lexicon = parse()
+        text = np.frombuffer("\n".join(lexicon.entries).encode(errors="surrogatepass"), np.uint8)
+        messages = [str(one.message) for one in caught if one.category is HwrjaxWarning]
+        return {"text": text, "log_priors": lexicon.log_priors}, {"warnings": messages}
+
+    digest = hashlib.sha256()
+    for block in blocks_of(path):
+        digest.update(block)
+    key = cache_path("lists", digest.digest(), ascii((str(path), options)).encode())
+    arrays, header = built_once(key, make)
+    for message in header["warnings"]:
+        warn(message)
+    entries = tuple(str(arrays["text"].data, "utf-8", "surrogatepass").split("\n"))
+    return Lexicon(entries, np.array(arrays["log_priors"]), str(path))
+
+
+def _check_rows(path: Path) -> None:
+    """Parsing would take a minute and gigabytes to come upon the same limits."""
+    head = next(blocks_of(path))
+    is_json = re.match(r'\s*\[\s*["\d]', head.decode(unicode_of(head), "replace"))
+    end, ends = b"," if is_json else b"\n" if b"\n" in head else b"\r", 0
+    for block in blocks_of(path):
+        if end not in block and len(block) == len(head):
+            raise HwrjaxError(
+                f"{path}: has a line far beyond the limit of {MAX_ENTRY_LENGTH} characters in an "
+                "entry. Give one entry a line."
+            )
+        ends += block.count(end)
+    most = MAX_ENTRIES + _MOST_HEADINGS
+    if ends <= most:
+        return
+    # Rows that are blank or repeated do not count.
+    hashes, rest, room = [np.zeros(0, np.int64)], b"", most
+    for block in blocks_of(path):
+        *rows, rest = (rest + block).split(end)
+        hashes.append(np.fromiter(map(hash, filter(None, rows)), np.int64))
+        if (room := room - len(hashes[-1])) < 0:
+            ordered = np.sort(np.concatenate(hashes))
+            hashes = [ordered[np.r_[True, ordered[1:] != ordered[:-1]]]]
+            if len(hashes[0]) > most:
+                break
+            room = max(most - len(hashes[0]), most // 10)
+    if len(hashes[0]) > most:
+        raise HwrjaxError(f"{path}: beyond the limit of {MAX_ENTRIES:,} entries. Split it.")

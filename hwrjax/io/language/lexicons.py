@@ -1,0 +1,226 @@
+"""Word lists from text files, CSV files and workbooks."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.language import hunspell
+from hwrjax.io.language.large_lists import parsed_once
+from hwrjax.io.language.list_kinds import (
+    are_addresses,
+    are_amounts,
+    are_codes,
+    json_strings,
+    look_like_counts,
+    spelled_out_words,
+    split_off_numbers,
+    without_bullets,
+)
+from hwrjax.io.tabular.cell_formats import unformatted, warn_of_formats
+from hwrjax.io.tabular.tables import (
+    WORKBOOKS,
+    Row,
+    body,
+    find_header,
+    first_full_row,
+    heading,
+    main_sheet,
+    parse_table,
+    read_sheets,
+)
+from hwrjax.io.text_files import read_pasted
+from hwrjax.lexicon.words import Lexicon, make_lexicon
+
+_FIRST = (None, 1, "1")
+_ENTRY_NAMES = ("text", "entry", "entries", "word", "words", "name", "names", "lexicon")
+_COUNT_NAMES = ("count", "counts", "frequency", "freq", "weight", "prior")
+_COUNT = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_TOTALS = ("total", "grandtotal", "sum", "summe")
+Entries = Iterator[tuple[str, float | None]]
+
+
+def load_lexicon(
+    source: str | os.PathLike[str] | Iterable[str] | Mapping[str, float],
+    *,
+    column: str | int | None = None,
+    encoding: str | None = None,
+) -> Lexicon:
+    """Load a word list.
+
+    Args:
+        source: A text, CSV or xlsx file; or the entries themselves; or a mapping from entries to
+            their counts, which become priors.
+        column: In a table, the heading of the entries' column, or its number from 1. In a workbook,
+            a sheet's name and "!" may come first.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251".
+    """
+    if isinstance(source, str | os.PathLike):
+        path, name = Path(source), str(source)
+        found = parsed_once(
+            path, lambda: make_lexicon(_read(path, column, encoding), name), column, encoding
+        )
+        return replace(found, name=name)
+    pairs = list(source.items() if isinstance(source, Mapping) else ((x, None) for x in source))
+    if odd := [text for text, _ in pairs if not isinstance(text, str)]:
+        raise HwrjaxError(f"the lexicon: the entry {odd[0]!r} is not text. Give strings.")
+    return make_lexicon(pairs, "the lexicon")
+
+
+def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries:
+    if path.suffix.lower() in WORKBOOKS:
+        return _from_workbook(path, column)
+    encoding = encoding or hunspell.declared_encoding(path)
+    text = read_pasted(path, encoding)
+    lines = [stripped for line in text.split("\n") if (stripped := line.strip())]
+    if column in _FIRST and (entries := _known_kind(lines, path, encoding)) is not None:
+        return entries
+    if column is None and path.suffix.lower() not in (".csv", ".tsv"):
+        if re.search(r"\S *\t[ \t]*\S", text):
+            return _from_rows(parse_table(text, str(path), "\t"), path, None)
+        # In a plain list a comma is part of an entry, unless a number follows it line after line.
+        sample = lines[:200]
+        counted = sum(bool(re.search(r"[;,] ?[\d.]+$", line)) for line in sample)
+        if counted < max(2, len(sample) - 2) or are_addresses(sample) or split_off_numbers(sample):
+            return _from_lines(lines, path)
+    rows = parse_table(text, str(path))
+    if column in (1, "1") and lines and all(", " in line and '"' not in line for line in lines):
+        warn(f"{path}: was split at its commas. To keep them in the entries, put those in quotes.")
+    return _from_rows(rows, path, column)
+
+
+def _known_kind(lines: list[str], path: Path, encoding: str | None) -> Entries | None:
+    """The lists that a table's rules would misread."""
+    if hunspell.is_dictionary(lines, path):
+        return ((word, None) for word in hunspell.words_of(lines, path, encoding))
+    if are_amounts(lines):
+        if path.suffix.lower() == ".csv":
+            warn(f"{path}: took {lines[-1]!r} for one amount. If it is two columns, add a header.")
+        return _below_heading(lines, path)
+    words = spelled_out_words(lines, path) or json_strings(lines, path)
+    return ((word, None) for word in words) if words else None
+
+
+def _from_workbook(path: Path, column: str | int | None) -> Entries:
+    sheets = read_sheets(path)
+    name, mark, own = str(column).rpartition("!")
+    if mark and (named := [sheet for sheet in sheets if heading(sheet.name) == heading(name)]):
+        return _from_rows(named[0].rows, path, own or None)
+    if column is not None and not str(column).isdigit():
+        sheets = [sheet for sheet in sheets if find_header(sheet.rows, [str(column)])] or sheets
+    rows = main_sheet(sheets, path, "give --column 'SHEET!1' or 'SHEET!HEADING'")
+    return _from_rows(rows, path, column)
+
+
+def _from_lines(lines: list[str], path: Path) -> Entries:
+    """One entry a line, but for a bullet before it or a count after it."""
+    if all(len(line) > 2 and line[0] == line[-1] == '"' for line in lines):
+        return _below_heading([line[1:-1].replace('""', '"') for line in lines], path)
+    lines = without_bullets([text for text, _ in _below_heading(lines, path)], path)
+    whole, first = ((line, None) for line in lines), lines[0].split()
+    headed = len(first) == 2 and heading(first[1]) in _COUNT_NAMES
+    pairs = split_off_numbers(lines[headed:])
+    if pairs is None or (not headed and are_addresses(lines)):
+        return whole
+    if not headed:
+        numbers = f"{path}: took the number in {lines[0]!r}, and those below,"
+        if not look_like_counts(pairs):
+            warn(f"{numbers} for part of the entries. If they count, add the header 'text count'.")
+            return whole
+        warn(f"{numbers} for counts. If they are part of the entries, put each line in quotes.")
+    return ((text, float(number)) for text, number in pairs)
+
+
+def _below_heading(texts: list[str], path: Path) -> Entries:
+    """One column, less a title or a heading. "name" before "named" is a word among its kind."""
+    start = 0
+    for text, following in pairwise(texts[:3]):
+        marked = text.startswith("#") or text.endswith(":") or heading(text) in _ENTRY_NAMES
+        if not marked or text[0].lower() == following[0].lower():
+            break
+        warn(f"{path}: took {text[:40]!r} for a heading. If it is an entry, move it down.")
+        start += 1
+    return ((text, None) for text in texts[start:])
+
+
+def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries:
+    if not rows or (column in _FIRST and not any(any(row.cells[:-1]) for row in rows)):
+        texts = [row.cells[-1] for row in rows]
+        warn_of_formats(texts, path)
+        yield from _below_heading(texts, path)
+        return
+    header, entries, counts = _choose_columns(rows, path, column)
+    rows = rows[first_full_row(rows) :] if header is None else body(rows, header, path)
+    texts = [row.cell(entries) for row in rows]
+    warn_of_formats(texts, path)
+    numbers = [None] * len(rows) if counts is None else _counts(rows, counts, path)
+    if texts and heading(texts[-1]) in _TOTALS and numbers[-1] == sum(filter(None, numbers[:-1])):
+        warn(f"{path}: left out the last row, {texts.pop()!r}, whose count is the others' sum.")
+    yield from zip(texts, numbers, strict=False)
+
+
+def _take_for_counts(rows: list[Row], path: Path) -> bool:
+    """Whether a second column of numbers with no heading gives the priors. It says which."""
+    numbers = [row.cell(1) for row in rows]
+    counts = not are_codes(numbers)
+    warn(
+        f"{path}: took column 2 ({', '.join(numbers[:3])}) for counts. If it holds something "
+        "else, give --column 1; if it is part of the entries, put each line in quotes. The header "
+        "text,count settles it."
+        if counts
+        else f"{path}: left out column 2 ({', '.join(numbers[:3])}), which looks like codes. If "
+        "it holds counts, add the header text,count."
+    )
+    return counts
+
+
+def _counts(rows: list[Row], column: int, path: Path) -> list[float | None]:
+    cells = [unformatted(row.cell(column)) for row in rows]
+    fractions = [cell for cell in cells if "." in cell]
+    # Among whole numbers, 1.200 may well be twelve hundred.
+    grouped = any(map(str.isdecimal, cells)) and all(map(_THOUSANDS.fullmatch, fractions))
+    for row, cell in zip(rows, cells, strict=True):
+        if cell and (not _COUNT.fullmatch(cell) or (grouped and "." in cell)):
+            raise HwrjaxError(
+                f"{path}, line {row.line}: the count {cell!r} is not a plain number. Write it "
+                "with no thousands separator, and with a point for decimals."
+            )
+    return [float(cell) if cell else None for cell in cells]
+
+
+def _choose_columns(
+    rows: list[Row], path: Path, column: str | int | None
+) -> tuple[int | None, int, int | None]:
+    """The header row, the entries' column and the counts' column."""
+    start = first_full_row(rows)
+    first, width = rows[start], max(len(row.cells) for row in rows[start:])
+    columns = ", ".join(map(repr, first.cells[:8]))
+    if (
+        column is not None
+        and (named := find_header(rows, [str(column)]))
+        and not str(column).isdigit()
+    ):
+        header, (entries,) = named
+    elif column is not None:
+        if not (str(column).isdigit() and 1 <= int(column) <= width):
+            raise HwrjaxError(f"{path}: has no column {column!r}. Choose one of {columns}.")
+        entries = int(column) - 1
+        if heading(first.cell(entries)) not in _ENTRY_NAMES:
+            return None, entries, None
+        header = start
+    elif named := find_header(rows[: start + 1], _ENTRY_NAMES):
+        header, (entries,) = named
+    elif width == 2 and _COUNT.fullmatch(unformatted(first.cell(1))):
+        return None, 0, 1 if _take_for_counts(rows[start:], path) else None
+    elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES:
+        header, entries = start, 0
+    else:
+        raise HwrjaxError(
+            f"{path}: has several columns ({columns}). Choose the entries' one with --column."
+        )
+    counts = find_header(rows[header : header + 1], _COUNT_NAMES)
+    return header, entries, counts[1][0] if counts and counts[1][0] != entries else None

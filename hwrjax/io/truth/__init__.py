@@ -1,0 +1,1 @@
+"""Transcriptions: manifests, PAGE, ALTO and corrections."""

@@ -1,0 +1,1 @@
+"""Each kind of model, beside its network or its HMMs."""

@@ -1,0 +1,1 @@
+"""The papers' models, whose first level is a table of spans."""

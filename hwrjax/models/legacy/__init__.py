@@ -1,0 +1,1 @@
+"""What only stored models of format 1 need."""

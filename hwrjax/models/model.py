@@ -1,0 +1,45 @@
+"""A trained model: a recipe's recogniser, and what was chosen for it on validation data."""
+
+from flax import struct
+from jaxtyping import Float
+
+from hwrjax.core.arrays import AnyArray
+from hwrjax.grammar.kinds import Grammar, Pattern
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.models.recogniser import Recogniser
+from hwrjax.rescoring.confidence import ConfidenceNetwork
+
+
+class Model(struct.PyTreeNode):
+    """A pytree to pass to `read` and `recognize`. Only `alphabet` is public.
+
+    Attributes:
+        weight: The share of the second opinion in the final score.
+        bigram: Scaled log probabilities of each symbol after each, for reading with no lexicon.
+        confidence: Gives the confidence when there is a lexicon.
+        free_confidence: Gives it when there is none.
+        pattern_confidence: Gives it under a pattern, whose rivals are near twins. Older models
+            have none, and use that for a lexicon.
+    """
+
+    recogniser: Recogniser
+    weight: Float[AnyArray, ""]
+    bigram: Float[AnyArray, "symbols+1 symbols+1"]
+    confidence: ConfidenceNetwork
+    free_confidence: ConfidenceNetwork
+    pattern_confidence: ConfidenceNetwork | None = None
+
+    @property
+    def alphabet(self) -> str:
+        """The characters that the model knows."""
+        return self.recogniser.alphabet
+
+    def for_search(self) -> "Model":
+        """Without what `recognize` never reads of encoded images."""
+        return Model(self.recogniser.for_search(), self.weight, self.bigram, None, None)  # type: ignore[arg-type]
+
+    def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
+        """The network that judges readings under a grammar."""
+        if isinstance(grammar, Pattern):
+            return self.pattern_confidence or self.confidence
+        return self.confidence if isinstance(grammar, Lexicon) else self.free_confidence

@@ -1,0 +1,99 @@
+"""What every recipe provides. All else is shared."""
+
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int, PyTree, UInt8
+
+from hwrjax.core.arrays import AnyArray
+from hwrjax.first_level.tables import Table
+from hwrjax.image.ink import Ink, find_ink
+from hwrjax.search.alignment import Candidates
+
+
+class Observation(NamedTuple):
+    """One image, ready for the jitted function.
+
+    Attributes:
+        inputs: Arrays padded with zeros to a size bucket, with their true length among them.
+        boxes: For each real segment or column, its box in the user's pixels.
+        columns_in_frame: Above 1 for CTC frames, which are too wide to cut characters apart by.
+        legibility: The probability that the image shows writing, if the model can tell.
+        turns: The quarter turns to the left that it took to bring the writing upright.
+    """
+
+    inputs: PyTree[np.ndarray]
+    boxes: Int[np.ndarray, "segments 4"]
+    columns_in_frame: int = 1
+    legibility: float = 1.0
+    turns: int = 0
+
+
+class Recogniser(struct.PyTreeNode):
+    """A pytree of arrays, dicts of arrays, nested nodes and static JSON values.
+
+    That is all a model file can hold.
+    """
+
+    shortlist: ClassVar[int]
+    """How many of the first pass's best entries are worth rescoring."""
+    batch: ClassVar[int] = 16
+    """How many images `read` searches together. In a loop, XLA's convolutions are slow."""
+    rescores_transcriptions: ClassVar[bool] = True
+    """Whether its second opinion also serves running text and reading with no lexicon."""
+    transcribes_by_levels: ClassVar[bool] = False
+    """Whether a CTC table with no lexicon is searched level by level, and not frame by frame."""
+    proves_shortlist: ClassVar[bool] = True
+    """If not, only the entries that were asked for are proved, and close rivals fill it up."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def alphabet(self) -> str:
+            """One character for each symbol."""
+
+    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
+        """The writing in a grey or RGB image, on the host. None if it is blank."""
+        return find_ink(pixels)
+
+    def observe(self, ink: Ink) -> Observation:
+        """The rest of the front end, on the host."""
+        raise NotImplementedError
+
+    def length_of(self, inputs: PyTree[Array]) -> Int[AnyArray, ""]:
+        """The real frames or segments of an image's inputs."""
+        return inputs.length
+
+    def padded(
+        self, inputs: PyTree[np.ndarray], *, growth: int = 4, least: int = 0, rescored: bool = True
+    ) -> PyTree[np.ndarray]:
+        """Inputs in one of the few shapes for which searches are compiled, as `padded_frames`."""
+        return inputs
+
+    def for_search(self) -> Self:
+        """Without what only `encode` needs, so that one search's program serves more models."""
+        return self
+
+    def encode(self, inputs: PyTree[Array]) -> PyTree[Array]:
+        """Do the work that the methods below share. They take its result as `inputs` too. Pure."""
+        return inputs
+
+    def first_level(self, inputs: PyTree[Array]) -> Table:
+        """Fill the table for lists and patterns, where a letter may stand for a relative. Pure."""
+        raise NotImplementedError
+
+    def as_written(self, inputs: PyTree[Array]) -> Table:
+        """Fill the table for transcription, where case and accents follow the ink. Pure."""
+        return self.first_level(inputs)
+
+    def rescore(
+        self, inputs: PyTree[Array], candidates: Candidates, log_priors: Float[Array, " symbols"]
+    ) -> Float[Array, " candidates"]:
+        """A second log score for each candidate, to be mixed with the first. Pure.
+
+        `log_priors` holds each symbol's log frequency in the whole lexicon. A score of `-inf`
+        leaves the first pass's as it is.
+        """
+        return jnp.full(len(candidates.lengths), -jnp.inf)

@@ -1,0 +1,223 @@
+"""Spell a grammar for an alphabet, and turn what its search finds back into the user's terms."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.direction import logical_order, visual_order
+from hwrjax.core.words import words_of
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
+from hwrjax.grammar.pattern_graph import gaps_in_pattern, pattern_graph
+from hwrjax.grammar.restoring import Restorer
+from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
+from hwrjax.grammar.word_loop import word_loop
+from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.gaps import gaps_in_list
+from hwrjax.lexicon.shards import distinct_spellings, warn_of_unspelled
+from hwrjax.lexicon.spelling import Speller, speller_of
+from hwrjax.lexicon.tree import ROOT
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.pipeline.hypotheses.entries import Entry, best_entries, spelling_of
+from hwrjax.recognize import PreparedGrammar
+from hwrjax.rescoring.word_confidence import word_confidences, word_features
+from hwrjax.results import Hypothesis, Word
+from hwrjax.runtime.lexicons import sharded
+from hwrjax.search.found import FirstPass, Trace
+
+
+class SpelledGrammar:
+    """Any string. The subclasses are the other grammars.
+
+    Attributes:
+        graph: The grammar as `second_level` takes it.
+        most_spellings: The most spellings that one text has.
+    """
+
+    graph: Any = None
+    most_spellings = 1
+
+    def __init__(self, speller: str | Speller) -> None:
+        self.speller, self.alphabet = speller, speller_of(speller).alphabet
+
+    @property
+    def shards(self) -> list[PreparedGrammar]:
+        """The grammar as `recognize` takes it."""
+        return [self.graph]
+
+    def entries(self, best: FirstPass, trace: Trace | None) -> list[Entry]:
+        """The text of each candidate that was found. Of two spellings of it, the first counts."""
+        assert trace is not None
+        places: dict[str, int] = {}
+        for place in np.flatnonzero(best.rows >= 0).tolist():
+            spelling = spelling_of(best.candidates, place, self.alphabet)
+            places.setdefault(self._text(spelling, trace, place), place)
+        return [Entry(text, place) for text, place in places.items()]
+
+    def completed(
+        self,
+        hypotheses: Iterable[Hypothesis],
+        entries: list[Entry],
+        trace: Trace | None,
+        legibility: float = 1.0,
+    ) -> tuple[Hypothesis, ...]:
+        """The hypotheses of these entries, with what this grammar adds."""
+        return tuple(hypotheses)
+
+    def _text(self, spelling: str, trace: Trace, place: int) -> str:
+        return logical_order(spelling)
+
+
+class SpelledList(SpelledGrammar):
+    """A plain list, whose entries may share a spelling or have several."""
+
+    def __init__(self, lexicon: Lexicon, speller: str | Speller, shards: int) -> None:
+        super().__init__(speller)
+        self._lexicon, self._sharded = lexicon, sharded(lexicon, speller, shards)
+        self.graph, self.most_spellings = self._sharded.shards[0].tree, self._sharded.most_spellings
+
+    @property
+    def shards(self) -> list[PreparedGrammar]:
+        return list(self._sharded.shards)
+
+    def entries(self, best: FirstPass, trace: Trace | None) -> list[Entry]:
+        return best_entries(best.rows, best.scores, self._lexicon, self._sharded)
+
+
+class SpelledPattern(SpelledGrammar):
+    """A pattern, whose entries and characters come back as the user has them."""
+
+    def __init__(self, pattern: Pattern, alphabet: str) -> None:
+        super().__init__(alphabet)
+        automaton, self._tree = pattern.expression.compile(alphabet), None
+        self._restored = Restorer(pattern.expression, alphabet)
+        gaps = gaps_in_pattern(automaton, alphabet)
+        if pattern.lexicon is not None:
+            lexicon, distinct = pattern.lexicon, distinct_spellings(pattern.lexicon, alphabet)
+            warn_of_unspelled(lexicon, np.setdiff1d(np.arange(len(lexicon)), distinct.owners))
+            self._entries = [lexicon.entries[entry] for entry in distinct.likeliest]
+            priors = lexicon.log_priors[distinct.likeliest]
+            (self._tree,) = build_trees(distinct.spellings, alphabet, priors, backward=False)
+            gaps |= gaps_in_list(lexicon)
+        self.graph = jax.device_put(pattern_graph(automaton, self._tree, gaps[0] & ~gaps[1]))
+
+    def _text(self, spelling: str, trace: Trace, place: int) -> str:
+        if self._tree is None or trace.nodes is None:
+            return logical_order("".join(filter(None, self._restored(spelling))))
+        nodes = [*trace.nodes[place, : len(spelling)].tolist(), ROOT]
+        pieces: list[str | None] = []
+        entries = []
+        for char, (node, after) in zip(spelling, pairwise(nodes), strict=True):
+            if node == ROOT:
+                pieces.append(char)
+            elif int(self._tree.parents[after]) != node:
+                pieces.append(None)
+                entries.append(self._entries[self._tree.nodes.rows[node]])
+        return "".join(piece or entries.pop(0) for piece in self._restored(pieces))
+
+
+class SpelledText(SpelledGrammar):
+    """Running text, whose hypotheses have words."""
+
+    def __init__(self, text: RunningText, alphabet: str) -> None:
+        super().__init__(alphabet)
+        self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
+        self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
+        ngrams = text.language_model.ngrams if text.language_model else None
+        self.graph = jax.device_put(word_loop(self.vocabulary, ngrams, text.weights, alphabet))
+
+    def completed(
+        self,
+        hypotheses: Iterable[Hypothesis],
+        entries: list[Entry],
+        trace: Trace | None,
+        legibility: float = 1.0,
+    ) -> tuple[Hypothesis, ...]:
+        """Give each its words, and the chance that all of them are right. Drop stray spaces."""
+        assert trace is not None
+        done: dict[str, Hypothesis] = {}
+        upper_bound = left = legibility
+        for one, entry in zip(hypotheses, entries, strict=False):
+            words = self._words(one, trace, entry.place)
+            text = " ".join(word.text for word in words)
+            if text and text not in done:
+                upper_bound = min(
+                    upper_bound, left, legibility * math.prod(w.confidence for w in words)
+                )
+                words = tuple(replace(w, confidence=w.confidence * legibility) for w in words)
+                left -= upper_bound
+                kept = [m.start() for m in re.finditer(r"\S|(?<=\S)\s(?=\s*\S)", one.text)]
+                characters = tuple(one.characters[place] for place in kept if one.characters)
+                done[text] = replace(
+                    one, text=text, confidence=upper_bound, characters=characters, words=words
+                )
+        return tuple(done.values())
+
+    def features(self, spelling: str, trace: Trace, place: int) -> list[list[float]]:
+        """What the confidence of each of a candidate's words rests on."""
+        assert trace.agreement is not None and trace.fit is not None
+        matches = list(re.finditer(r"\S+", spelling))
+        # By the next word's second letter, the beam has weighed this one and not yet lost count.
+        moments = [min(match.start() + 1, match.end() - 1) for match in matches[1:]]
+        return [
+            word_features(
+                match[0],
+                self.is_known(match[0]),
+                float(trace.agreement[place, moment]),
+                trace.fit[place, max(match.start() - 1, 0) : match.end() + 1],
+            )
+            for match, moment in zip(matches, [*moments, len(spelling)], strict=False)
+        ]
+
+    def is_known(self, text: str) -> bool:
+        """Whether each of its words is a number or in the vocabulary."""
+        word = "".join(WORD.findall(text.translate(self._folding)))
+        if not word or word.isdigit() or word in self.vocabulary.spellings:
+            return True
+        parts = re.split(r"[-/]" if re.search(r"[-/]", word) else r"[\W_]", word)
+        return len(parts) > 1 and all(map(self.is_known, parts))
+
+    def _words(self, one: Hypothesis, trace: Trace, place: int) -> tuple[Word, ...]:
+        words = [
+            replace(word, known=self.is_known(visual_order(word.text))) for word in words_of(one)
+        ]
+        if trace.agreement is None or not words:
+            return tuple(words)
+        shown = visual_order(one.text)
+        confidences = word_confidences(self.features(shown, trace, place)).tolist()
+        confidences = confidences if shown == one.text else confidences[::-1]
+        return tuple(replace(w, confidence=c) for w, c in zip(words, confidences, strict=True))
+
+
+def spell_grammar(grammar: Grammar, speller: str | Speller, shards: int = 1) -> SpelledGrammar:
+    """A grammar's arrays on the default device, built once for each alphabet."""
+    if isinstance(grammar, Lexicon):
+        return SpelledList(grammar, speller, shards)
+    alphabet = speller_of(speller).alphabet
+    if grammar is None:
+        return SpelledGrammar(alphabet)
+    if not isinstance(grammar, Pattern | RunningText):
+        raise HwrjaxError(
+            f"{grammar!r:.40}: is not a Lexicon. Pass it through load_lexicon first, or give a "
+            "Pattern or a RunningText."
+        )
+    if alphabet not in grammar.compiled:
+        grammar.compiled[alphabet] = (
+            SpelledPattern(grammar, alphabet)
+            if isinstance(grammar, Pattern)
+            else SpelledText(grammar, alphabet)
+        )
+    return grammar.compiled[alphabet]
+
+
+def is_proved(scores: Float[AnyArray, " count"], trace: Trace | None, top: int) -> bool:
+    """Whether no string that the search left out can be among the `top` best of the first pass."""
+    return trace is None or bool(np.sort(scores)[::-1][:top][-1] >= trace.upper_bound[0])

@@ -1,0 +1,198 @@
+"""Read a stream of images in constant memory."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from hwrjax.core.forks import refuse_if_forked
+from hwrjax.core.limits import DEFAULT_TOP, check_top
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
+from hwrjax.io.images.sources import ImageLike, Source, sources_of
+from hwrjax.io.storage.models import load_model
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.models.hmms.hybrid import Hybrid
+from hwrjax.models.lines.model import Frames
+from hwrjax.models.model import Model
+from hwrjax.models.recogniser import Observation, Recogniser
+from hwrjax.pipeline.hypotheses.characters import boxed_characters, with_states
+from hwrjax.pipeline.hypotheses.entries import Entry, hypotheses_of, spelling_of
+from hwrjax.pipeline.hypotheses.grammars import is_proved
+from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
+from hwrjax.pipeline.reading.corrections import Corrections
+from hwrjax.pipeline.reading.preparing import Prepared, encode_batch, load_batches
+from hwrjax.pipeline.reading.ranking import Ranker
+from hwrjax.rescoring.confidence import share_out
+from hwrjax.rescoring.ranking import Ranking
+from hwrjax.results import Character, Hypothesis, Reading
+from hwrjax.runtime.overlap import map_ahead
+
+
+def read(
+    images: ImageLike | Iterable[ImageLike],
+    model: Model | None = None,
+    lexicon: Grammar = None,
+    *,
+    top: int = DEFAULT_TOP,
+    max_error: float | None = None,
+    shards: int = 1,
+    devices: int = 1,
+    states: bool = False,
+    corrections: str | os.PathLike[str] | None = None,
+) -> list[Reading]:
+    """Read words or lines. A bad image gives a reading with an `error`, and the rest go on.
+
+    Args:
+        images: One or several of: a file, a folder, a Pillow image, an array.
+        model: From `load_model`. The default is the bundled neural model.
+        lexicon: From `load_lexicon`, or a `Pattern` or a `RunningText`. Without one, any string
+            may be read.
+        top: The most hypotheses to return for each image.
+        max_error: Reject doubtful readings, so that about this share of the rest is wrong.
+        shards: Search the lexicon in this many parts. The result is the same.
+        devices: Spread shards and images over this many of JAX's devices.
+        states: Also give each character's HMM states. Only the hybrid recipe has them.
+        corrections: What the review page exported. Its texts replace those that are read.
+    """
+    edits = Corrections(corrections)
+    model = load_model() if model is None else model
+    reader = Reader(
+        model, lexicon, top=top, max_error=max_error, shards=shards, devices=devices, states=states
+    )
+    stream = reader.stream(sources_of(images))
+    readings = [edits.correct(reading, prepared.picture) for reading, prepared in stream]
+    edits.finish()
+    return readings
+
+
+class Reader:
+    """A model and a grammar, ready on their devices. `read` describes the options."""
+
+    def __init__(
+        self,
+        model: Model,
+        lexicon: Grammar,
+        *,
+        top: int = DEFAULT_TOP,
+        max_error: float | None = None,
+        shards: int = 1,
+        devices: int = 1,
+        states: bool = False,
+    ) -> None:
+        refuse_if_forked()
+        _check_options(model, lexicon, top, max_error, devices, states)
+        self.model, self._ranker = model, Ranker(model, lexicon, shards, devices)
+        self._spelled, self._collective = self._ranker.spelled, devices > 1
+        self.lexicon, self._top, self._states = lexicon, top, states
+        self._confidence = model.confidence_under(lexicon)
+        self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
+        self._count, self._rivals = _list_sizes(model.recogniser, lexicon, top)
+
+    def stream(
+        self, sources: Iterable[Source], *, warns: bool = True
+    ) -> Iterator[tuple[Reading, Prepared]]:
+        """Each source's reading, in order, with what the front end made of it."""
+        recogniser = jax.device_put(self.model.recogniser)
+        encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
+        # The front end stays on this thread: several would fight for the interpreter's lock.
+        if self._collective:
+            ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
+        else:
+            ranked = map_ahead(lambda batch: self._ranked(encode(batch)), batches, 2)
+        for one, ranking in chain.from_iterable(ranked):
+            if warns:
+                one.warn()
+            yield self._reading(one, ranking), one
+
+    def rank(self, inputs: Sequence[Any]) -> list[Ranking]:
+        """What `recognize` gives for each image's `Observation.inputs`."""
+
+        def enough(ranking: Ranking) -> bool:
+            exhausted = int((ranking.rows >= 0).sum()) < self._count
+            return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self._top, 2)
+
+        return self._ranker(inputs, self._count, self._rivals, enough)
+
+    def _ranked(self, batch: list[Prepared]) -> list[tuple[Prepared, Ranking | None]]:
+        rankings = iter(self.rank([one.observation.inputs for one in batch if one.observation]))
+        return [(one, one.observation and next(rankings)) for one in batch]
+
+    def _reading(self, one: Prepared, ranking: Ranking | None) -> Reading:
+        if one.observation is None or ranking is None:
+            blank = one.error is None
+            return Reading(input=one.name, rejected=blank, error=one.error, proved=blank)
+        hypotheses = self._hypotheses(ranking, one.observation)
+        rejected = not hypotheses or hypotheses[0].confidence < self._threshold
+        proved = is_proved(ranking.first_pass_scores, ranking.trace, self._top)
+        return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected, proved=proved)
+
+    def _hypotheses(self, ranking: Ranking, observation: Observation) -> tuple[Hypothesis, ...]:
+        entries = self._spelled.entries(*ranking.found)
+        if not entries:
+            return ()
+        scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
+        # Entries that share the best spelling cannot be told apart, so they share its confidence.
+        twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
+        confidences = share_out(self._confidence(ranking) * observation.legibility / twins, scores)
+        characters = self._characters(entries[: self._top], ranking, observation)
+        best, *others = hypotheses_of(
+            entries, ranking.scores, ranking.first_pass_scores, confidences, characters
+        )
+        frames, has_words = observation.inputs, isinstance(self.lexicon, RunningText)
+        if " " in best.text and isinstance(frames, Frames) and not has_words:
+            evidence = word_evidence(
+                frames, ranking.candidates, entries[0].place, self.model.alphabet
+            )
+            best = with_words(best, evidence, constrained=self.lexicon is not None)
+        return self._spelled.completed(
+            [best, *others], entries, ranking.trace, observation.legibility
+        )
+
+    def _characters(
+        self, entries: list[Entry], ranking: Ranking, observation: Observation
+    ) -> Iterator[tuple[Character, ...]]:
+        candidates, recogniser = ranking.candidates, self.model.recogniser
+        boxed = boxed_characters(entries, candidates, recogniser.alphabet, observation)
+        for entry, characters in zip(entries, boxed, strict=True):
+            if self._states and isinstance(recogniser, Hybrid):
+                symbols, length, alignment = jax.tree.map(itemgetter(entry.place), candidates)
+                paths = recogniser.state_paths(observation.inputs, symbols[:length], alignment)
+                spelling = spelling_of(candidates, entry.place, recogniser.alphabet)
+                characters = with_states(characters, spelling, recogniser.alphabet, paths)
+            yield characters
+
+
+def _list_sizes(recogniser: Recogniser, grammar: Grammar, top: int) -> tuple[int, int]:
+    """How many of the best to prove, and how many more to rescore if they come close."""
+    if recogniser.proves_shortlist or isinstance(grammar, Pattern):
+        return max(top, recogniser.shortlist), 0
+    if not isinstance(grammar, Lexicon):
+        return max(top, DEFAULT_TOP), 0
+    # The confidence needs the runner-up, however far behind it is.
+    count = max(top, 2)
+    return count, max(0, recogniser.shortlist - count)
+
+
+def _check_options(
+    model: Model,
+    lexicon: Grammar,
+    top: int,
+    max_error: float | None,
+    devices: int,
+    states: bool,
+) -> None:
+    check_top(top)
+    if not isinstance(model, Model):
+        raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
+    if max_error is not None and not 0 < max_error < 1:
+        raise HwrjaxError(f"max-error is {max_error}. Give a fraction, such as 0.01 for 1%.")
+    if devices < 1 or (devices > 1 and not isinstance(lexicon, Lexicon)):
+        raise HwrjaxError(f"devices is {devices}. Give 1, or more together with a plain lexicon.")
+    if states and not isinstance(model.recogniser, Hybrid):
+        raise HwrjaxError("this model has no state paths. Use the hybrid model for them.")

@@ -1,0 +1,245 @@
+"""A beam over the prefixes of a grammar, one CTC frame at a time, so a line costs its length.
+
+It is the prefix search of Hannun et al. (2014), and also keeps count of what it drops: no string
+has lost more than that, which proves the result where the count is small.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import logsumexp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from hwrjax.core.semiring import LOG
+from hwrjax.core.xla_hints import top_k
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.grammar.acceptor import Acceptor, State
+from hwrjax.grammar.hashing import mix
+from hwrjax.search.alignment import Candidates
+from hwrjax.search.completions import ctc_completions
+from hwrjax.search.ctc.trellis import score_and_align
+from hwrjax.search.found import Found, Trace, in_order
+from hwrjax.search.loops import pack, scan_frames, unpack
+
+BEAM, CHOICES = 32, 10
+"""The prefixes kept, and the symbols tried at each frame."""
+_HANDICAP = 4.0
+"""Variants of words long past would fill the beam, so those that cannot make the list give way."""
+_QUIET = 7.0
+"""No symbol is tried at a frame whose blank is this far ahead of them all."""
+_NO_SYMBOL = -1
+
+
+class _Lanes(NamedTuple):
+    """Prefixes. Their paths end in a blank or in the `last` symbol, and their texts are hashes."""
+
+    in_blank: Float[Array, " lanes"]
+    in_symbol: Float[Array, " lanes"]
+    last: Int[Array, " lanes"]
+    length: Int[Array, " lanes"]
+    text: UInt32[Array, " lanes"]
+    text_before: UInt32[Array, " lanes"]
+    word: UInt32[Array, " lanes"]
+    word_before: UInt32[Array, " lanes"]
+    state: State
+
+
+class _Note(NamedTuple):
+    """Where a lane came from at one frame, what it added, and how it stood."""
+
+    parent: Int[Array, "*lanes"]
+    added: Int[Array, "*lanes"]
+    word: UInt32[Array, "*lanes"]
+    score: Float[Array, "*lanes"]
+
+
+def prefix_beam(
+    table: CtcTable, grammar: Acceptor, *, count: int, space: Array | None = None, beam: int = BEAM
+) -> Found:
+    """The `count` best distinct strings that the beam finds, each then scored over all its paths.
+
+    Given the symbol of the `space`, the trace tells how far the beam agreed on each word.
+    """
+    table = jax.tree.map(jnp.asarray, table)
+    table = table.replace(scores=jnp.float32(table.scores), blank=jnp.float32(table.blank))
+    lanes, history, dropped = _search(table, grammar, max(beam, 2 * count), count, space)
+    priors = jnp.where(lanes.length > 0, grammar.finish(lanes.state), -jnp.inf)
+    totals = LOG.plus(lanes.in_blank, lanes.in_symbol) + priors
+    kept, chosen = top_k(totals, count + 1)
+
+    def follow(lane: Array) -> tuple:
+        path, added = _backtrack(history, lane, table.length)
+        progress, size = jnp.cumsum(added >= 0), len(added)
+        places = jnp.where(added >= 0, progress - 1, size)
+        symbols = jnp.zeros(size, jnp.int32).at[places].set(added, mode="drop")
+        score, alignment, fit = score_and_align(table, symbols, progress[-1], progress)
+        trace = Trace(kept[-1])
+        if space is not None:
+            shares = _agreement(history.word, history.score, path)
+            ending = _agreement(_last_word(lanes)[None], totals[None], lane[None])[0]
+            agreement = jnp.append(shares[jnp.maximum(alignment.ends - 1, 0)], 0)
+            trace = Trace(kept[-1], agreement.at[progress[-1]].set(ending), fit)
+        return score, Candidates(symbols, progress[-1], alignment), trace
+
+    scores, candidates, trace = jax.vmap(follow)(chosen[:-1])
+    scores = jnp.where(kept[:-1] > -jnp.inf, scores + priors[chosen[:-1]], -jnp.inf)
+    lost = _most_lost(table, grammar.gains(), dropped, scores.max())
+    trace = trace._replace(upper_bound=LOG.plus(trace.upper_bound, lost))
+    return in_order(scores, priors[chosen[:-1]], candidates, trace)
+
+
+def _most_lost(
+    table: CtcTable, gains: Array, dropped: Float[Array, " frames"], best: Array
+) -> Array:
+    """The most that one string can have lost to pruning, or infinity if that is above the best."""
+
+    def bound() -> Array:
+        anything = jnp.zeros((1, 1, table.scores.shape[1]), jnp.int32)
+        _, onward = ctc_completions(table, anything, jnp.ones(1, bool), gains)
+        return logsumexp(dropped + onward[1:, 0]).astype(jnp.float32)
+
+    # The bound is at least this, which often shows at little cost that there will be no proof.
+    greedy = jnp.maximum(table.blank, (table.scores + jnp.minimum(gains, 0)).max(1))
+    greedy = jnp.where(jnp.arange(len(greedy)) < table.length, greedy, 0)
+    least = logsumexp(dropped + jnp.append(lax.cumsum(greedy, reverse=True)[1:], 0))
+    return lax.cond(least > best + 1e-2, lambda: jnp.float32(jnp.inf), bound)
+
+
+def _search(
+    table: CtcTable, grammar: Acceptor, beam: int, count: int, space: Array | None
+) -> tuple[_Lanes, _Note, Float[Array, " frames"]]:
+    """The last lanes, each frame's notes, and the most that any one string lost at each frame."""
+    choices = min(max(CHOICES, count + 1), table.scores.shape[1])
+    never, zero, hashed = jnp.float32(-jnp.inf), jnp.int32(0), jnp.uint32(0)
+    dead = _Lanes(
+        never, never, zero + _NO_SYMBOL, zero, hashed + 1, hashed, hashed, hashed, grammar.start()
+    )
+    idle, gain = _Note(zero, zero + _NO_SYMBOL, hashed, never), grammar.gains().max()
+
+    def advance(packed: Array, frame: tuple) -> tuple[Array, tuple]:
+        lanes, (emitted, blank) = unpack(packed, dead), frame
+        likeliest, tried = top_k(jnp.append(emitted, never), choices + 1)
+        total = LOG.plus(lanes.in_blank, lanes.in_symbol)
+        stayed = _stay(lanes, total, emitted, blank)
+        grown = _grow(lanes, total, grammar, tried[:-1, None], likeliest[:-1, None], space)
+        packed = jnp.concatenate([pack(stayed, dead)[:, None], pack(grown, dead)], axis=1)
+        both = unpack(packed, dead)
+        mass = LOG.plus(both.in_blank, both.in_symbol)
+        scores = mass + grammar.estimate(both.state)
+        ranks = scores - _HANDICAP * _outdone(lanes, scores[0], grammar, count)
+        lowest, places = top_k(ranks.ravel(), beam + 1)
+
+        # A string has one prefix of each length, and that prefix one next symbol.
+        upper_bounds = grammar.upper_bound(both.state)
+        lost = jnp.where(ranks <= lowest[-1], mass + upper_bounds, -jnp.inf)
+        unseen = total + upper_bounds[0] + likeliest[-1] + gain
+        lost = LOG.plus(lost[0], jnp.maximum(lost[1:].max(0), unseen))
+        lost = jnp.where(_beaten_by(lanes.length, lost) == 0, lost, -jnp.inf)
+
+        packed = packed.reshape(len(packed), -1)[:, places[:-1]]
+        new, (row, parents) = unpack(packed, dead), jnp.divmod(places[:-1], beam)
+        added = jnp.where(row > 0, new.last, _NO_SYMBOL)
+        note = _Note(parents, added, new.word_before, scores.ravel()[places[:-1]])
+        return packed, (pack(note, idle), lost)
+
+    def pause(packed: Array, frame: tuple) -> tuple[Array, tuple]:
+        """Where no symbol is worth a try, every prefix takes the blank."""
+        lanes, (emitted, blank) = unpack(packed, dead), frame
+        total = LOG.plus(lanes.in_blank, lanes.in_symbol)
+        paused = lanes._replace(in_blank=total + blank, in_symbol=never)
+        # A string loses the paths through its last symbol, and those through its next.
+        lost = total + grammar.upper_bound(lanes.state) + emitted.max() + jax.nn.softplus(gain)
+        scores = total + grammar.estimate(lanes.state)
+        note = _Note(jnp.arange(beam), idle.added, lanes.word_before, scores)
+        return pack(paused, dead), (pack(note, idle), lost)
+
+    start = pack(dead._replace(in_blank=jnp.where(jnp.arange(beam) == 0, 0, never)), dead)
+    nothing = jnp.full(beam, never)
+    outputs = (pack(idle._replace(score=nothing), idle), nothing)
+    frames = (table.scores, table.blank, table.scores.max(1) < table.blank - _QUIET)
+    packed, (notes, lost) = scan_frames(
+        lambda lanes, frame: lax.cond(frame[2], pause, advance, lanes, frame[:2]),
+        start,
+        frames,
+        outputs,
+        table.length,
+    )
+    return unpack(packed, dead), unpack(notes.swapaxes(0, 1), idle), logsumexp(lost, axis=1)
+
+
+def _stay(lanes: _Lanes, total: Array, emitted: Float[Array, " symbols"], blank: Array) -> _Lanes:
+    """The same prefixes a frame later, with what they gain from parents that are in the beam."""
+    alive = total > -jnp.inf
+    is_parent = (lanes.text_before[:, None] == lanes.text) & alive[:, None]
+    entering = jnp.where(lanes.last[:, None] == lanes.last, lanes.in_blank, total)
+    entering = jnp.where(is_parent, entering, -jnp.inf).max(1)
+    in_symbol = LOG.plus(lanes.in_symbol, entering) + emitted[lanes.last]
+    return lanes._replace(in_blank=total + blank, in_symbol=in_symbol)
+
+
+def _grow(
+    lanes: _Lanes,
+    total: Float[Array, " lanes"],
+    grammar: Acceptor,
+    symbols: Int[Array, "choices 1"],
+    emitted: Float[Array, "choices 1"],
+    space: Array | None,
+) -> _Lanes:
+    """Each prefix with each symbol appended, unless the beam has that prefix already."""
+    text = mix(lanes.text, symbols)
+    known = ((text[..., None] == lanes.text) & (total > -jnp.inf)).any(-1)
+    entering = jnp.where(symbols == lanes.last, lanes.in_blank, total)
+    grown = lanes._replace(
+        in_blank=jnp.full_like(total, -jnp.inf),
+        in_symbol=jnp.where(known, -jnp.inf, entering + emitted),
+        last=symbols,
+        length=lanes.length + 1,
+        text=text,
+        text_before=lanes.text,
+        state=grammar.advance(lanes.state, symbols),
+    )
+    if space is None:
+        return grown
+    return grown._replace(
+        word=jnp.where(symbols == space, 0, mix(lanes.word, symbols)),
+        word_before=jnp.where(symbols == space, _last_word(lanes), lanes.word_before),
+    )
+
+
+def _last_word(lanes: _Lanes) -> UInt32[Array, " *lanes"]:
+    return jnp.where(lanes.word == 0, lanes.word_before, lanes.word)
+
+
+def _outdone(lanes: _Lanes, scores: Array, grammar: Acceptor, count: int) -> Bool[Array, " lanes"]:
+    """Whether `count` better prefixes have the same future."""
+    return _beaten_by(mix(grammar.future(lanes.state), lanes.last), scores) >= count
+
+
+def _beaten_by(groups: Array, scores: Float[Array, " lanes"]) -> Int[Array, " lanes"]:
+    """How many lanes of its own group score more than each."""
+    return ((groups[:, None] == groups) & (scores[:, None] < scores)).sum(1)
+
+
+def _backtrack(history: _Note, lane: Array, length: Array) -> tuple[Array, Array]:
+    """At each frame, the lane of a prefix's ancestor and the symbol that it added."""
+    _, path = scan_frames(
+        lambda lane, parents: (parents[lane], lane),
+        lane,
+        history.parent,
+        lane,
+        length,
+        reverse=True,
+    )
+    return path, history.added[jnp.arange(len(path)), path]
+
+
+def _agreement(
+    words: UInt32[Array, "frames lanes"],
+    scores: Float[Array, "frames lanes"],
+    path: Int[Array, " frames"],
+) -> Float[Array, " frames"]:
+    """The share of each frame's beam whose word is that of the lane on the path."""
+    same = words == jnp.take_along_axis(words, path[:, None], 1)
+    return jnp.nan_to_num((jax.nn.softmax(scores) * same).sum(1))

@@ -1,0 +1,195 @@
+"""CTC (Graves et al., 2006) as one more way to append a character to a prefix.
+
+A prefix has two channels: the paths that end in a blank, and all paths.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hwrjax.core.semiring import LOG, MAX, REAL, Semiring, smaller
+from hwrjax.core.xla_hints import apart, as_one_kernel, fold_rows, item, put, rows, transposed
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.search.step import LONGEST_BOUNDED, CompletionBounds, Flags, Lanes, Prefixes, Store
+
+HEADROOM = 80.0
+"""Probabilities start at e^80, so that they use the upper half of float32's range too."""
+_EXACT_RANGE = 140.0
+"""Underflow sets in at e^-167 of the start, so what it loses is far below a score this low."""
+_LOWEST_FRAME_SCORE, _MARGIN = -87.0, 14.0
+"""A lower score's probability is flushed to 0, which only a score far above their sum can bear."""
+_TINY = 1e-30
+_GROUPS = 32
+"""The bound takes the best of each group of symbols, so that it costs the same for any alphabet."""
+
+
+class _Paths(NamedTuple):
+    in_symbol: Float[Array, " lanes"]
+    total: Float[Array, " lanes"]
+    scores: Float[Array, "2 cuts lanes"]
+
+
+class CtcStep:
+    """The `Step` of a CTC table, in log scores: exact at any likelihood.
+
+    Running the table's `padding` too gives the loop a fixed length, as a gradient needs.
+    """
+
+    semiring = LOG
+
+    def __init__(self, table: CtcTable, backward: bool = False, padding: bool = False) -> None:
+        self._length = len(table.blank) if padding else table.length
+        self._prepare(*in_reading_order(table, backward), LOG.one)
+
+    def _prepare(self, scores: Array, blank: Array, start: Array | float) -> None:
+        self._emitted, self._blank = scores.T, blank
+        times = self.semiring.times
+        first = jnp.asarray(start, blank.dtype)
+        _, empty = lax.scan(lambda so_far, x: (times(so_far, x), so_far), first, blank)
+        self.start = jnp.stack([empty, empty])
+
+    def extend(self, store: Store, slots: Lanes, symbols: Lanes, doubled: Flags) -> Prefixes:
+        prefixes = rows(store, slots).reshape(-1, *self.start.shape)
+        # A doubled letter needs a blank before it.
+        entering = jnp.where(doubled[:, None], prefixes[:, 0], prefixes[:, 1])
+        # Frames come one after another, so lanes go last, where XLA vectorises.
+        inputs = (transposed(entering), transposed(rows(self._emitted, symbols)))
+        run = partial(_run, self.semiring)
+        # One kernel would lose the vectorised exp and log.
+        run = partial(as_one_kernel, run) if self.semiring is REAL else run
+        extended = run(*inputs, self._blank, self._length)
+        return transposed(extended.reshape(-1, len(symbols))).reshape(prefixes.shape)
+
+    def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
+        return prefixes[:, 1, self._length]
+
+
+class BoundedCtcStep(CtcStep):
+    """The same in probabilities, which is faster, and exact for every score above `floor`."""
+
+    semiring = REAL
+
+    def __init__(self, table: CtcTable, backward: bool = False) -> None:
+        scores, blank, self._offset, self.floor = normalised(table, backward)
+        scores, blank = apart((jnp.exp(scores), jnp.exp(blank)))
+        self._length = table.length
+        self._prepare(scores, blank, jnp.exp(HEADROOM))
+        self._completions = CompletionBounds(
+            as_one_kernel(best_completions, grouped(scores), blank).T
+        )
+
+    def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
+        return self._to_log(super().finish(prefixes))
+
+    def bound(self, prefixes: Prefixes, remaining: Int[Array, "lanes 2"]) -> Float[Array, " lanes"]:
+        ways = prefixes[:, 1] * self._completions(remaining)
+        return self._to_log(fold_rows(REAL, ways))
+
+    def _to_log(self, scores: Array) -> Array:
+        return jnp.log(scores) - HEADROOM + self._offset
+
+
+def advance(
+    semiring: Semiring,
+    in_symbol: Array,
+    total: Array,
+    entering: Array,
+    emitted: Array,
+    blank: Array,
+) -> tuple[Array, Array, Array]:
+    """One frame of a prefix's paths: those that end in its last symbol, in a blank, and all."""
+    in_blank = semiring.times(total, blank)
+    in_symbol = semiring.times(semiring.plus(in_symbol, entering), emitted)
+    return in_symbol, in_blank, semiring.plus(in_blank, in_symbol)
+
+
+def normalised(table: CtcTable, backward: bool) -> tuple[Array, Array, Array, Array]:
+    """The symbols' and the blank's log probabilities, the log of the scale, and the floor.
+
+    Probabilities in float32 give every score above the floor exactly.
+    """
+    scores, blank = in_reading_order(table, backward)
+    totals = jnp.logaddexp(jax.nn.logsumexp(scores, axis=1), blank)
+    totals = jnp.where(jnp.isneginf(totals), 0, totals)
+    scores, blank = scores - totals[:, None], blank - totals
+    lost = jnp.maximum(_most_flushed(scores), _most_flushed(blank))
+    return scores, blank, totals.sum(), totals.sum() + jnp.maximum(-_EXACT_RANGE, lost + _MARGIN)
+
+
+def _run(
+    semiring: Semiring,
+    entering: Float[Array, "cuts lanes"],
+    emitted: Float[Array, "cuts lanes"],
+    blank: Float[Array, " cuts"],
+    length: Int[Array, ""] | int,
+) -> Float[Array, "2 cuts lanes"]:
+    def step(frame: Array, state: _Paths) -> _Paths:
+        *paths, scores = state
+        inputs = (item(array, frame) for array in (entering, emitted, blank))
+        in_symbol, in_blank, total = advance(semiring, *paths, *inputs)
+        scores = put(scores, in_blank, 0, frame + 1)
+        return _Paths(in_symbol, total, put(scores, total, 1, frame + 1))
+
+    nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
+    return lax.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
+
+
+def _most_flushed(scores: Array) -> Float[Array, ""]:
+    """At least the log of the sum of the probabilities that float32 cannot hold."""
+    flushed = jnp.where(scores < _LOWEST_FRAME_SCORE, scores, -jnp.inf)
+    return flushed.max() + math.log(scores.size)
+
+
+def grouped(scores: Float[Array, "cuts symbols"]) -> Float[Array, "cuts groups"]:
+    """The best of each group of symbols."""
+    spare = ((0, 0), (0, -scores.shape[1] % _GROUPS))
+    return jnp.pad(scores, spare, mode="edge").reshape(len(scores), -1, _GROUPS).max(1)
+
+
+def best_completions(
+    scores: Float[Array, "cuts groups"],
+    blank: Float[Array, " cuts"],
+    semiring: Semiring = REAL,
+    longest: int = LONGEST_BOUNDED,
+) -> Float[Array, "cuts lengths"]:
+    """At least the probability of any one ending of each length that starts at each frame.
+
+    It sums over when each character starts, and lets the choice of character depend on that.
+    """
+    plus, times, zero, one = semiring
+
+    def back(after: tuple[Array, Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, Array]:
+        # Each is indexed by the number of characters that have yet to start.
+        in_symbol, in_blank, starting = after
+        emitted, blank = frame
+        onward = plus(in_blank, starting)
+        in_symbol = times(emitted[:, None], smaller(plus(in_symbol, onward), one))
+        in_blank = times(blank, smaller(onward, one))
+        best = in_symbol
+        while len(best) > 1:
+            best = MAX.plus(best[: len(best) // 2], best[len(best) // 2 :])
+        best = MAX.plus(best[0], jnp.asarray(_TINY)) if semiring is REAL else best[0]
+        starting = jnp.append(best[:-2], MAX.plus(best[-2], best[-1]))
+        starting = jnp.pad(starting, (1, 0), constant_values=zero)
+        return (in_symbol, in_blank, starting), starting
+
+    nothing = jnp.full((scores.shape[1], longest + 1), zero, scores.dtype)
+    end = (nothing, jnp.where(jnp.arange(longest + 1) == 0, one, nothing[0]), nothing[0])
+    return lax.scan(back, end, (scores, blank), reverse=True)[1]
+
+
+def in_reading_order(table: CtcTable, backward: bool) -> tuple[Array, Array]:
+    """One row a cut, in reading order. Those past the end are certain blanks, at no cost."""
+    cuts = jnp.arange(len(table.blank) + 1)
+    real, frames = cuts < table.length, table.length - 1 - cuts if backward else cuts
+    dtype = jnp.result_type(table.scores, table.blank)
+    scores, blank = (
+        jnp.take(array, frames, 0, mode="clip").astype(dtype)
+        for array in (table.scores, table.blank)
+    )
+    return jnp.where(real[:, None], scores, -jnp.inf), jnp.where(real, blank, 0)

@@ -1,0 +1,1 @@
+"""Other hands, other paper, and what is no answer."""

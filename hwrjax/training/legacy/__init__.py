@@ -1,0 +1,1 @@
+"""What only stored models and checkpoints of format 1 need."""

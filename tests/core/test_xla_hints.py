@@ -1,0 +1,37 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from hwrjax.core.xla_hints import as_large_kernel, as_one_kernel, for_outermost
+from hwrjax.pipeline.decoding.api import ctc_table
+from hwrjax.search.ctc.step import BoundedCtcStep
+from tests.factories import random_log_probs
+
+
+@pytest.mark.parametrize(
+    ("function", "hinted"),
+    [(jnp.transpose, True), (lambda x: x.max(0), False), (lambda x: x @ x.T, False)],
+    ids=["plain", "reduction", "product"],
+)
+def test_what_a_kernel_cannot_hold_gets_no_hint(function, hinted):
+    values = np.random.default_rng(0).random((600, 25), np.float32)
+    lowered = jax.jit(lambda x: as_one_kernel(function, x)).lower(values)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == hinted
+    np.testing.assert_allclose(lowered.compile()(values), function(values), rtol=1e-5)
+
+
+def test_a_large_kernel_is_hinted_only_where_xla_will_not_split_it():
+    def hinted():
+        lowered = jax.jit(lambda x: as_large_kernel(jnp.transpose, x)).lower(np.ones((9, 9), "f4"))
+        return "xla_cpu_small_call" in lowered.as_text()
+
+    with for_outermost():
+        assert hinted()
+    assert not hinted()
+
+
+def test_the_bound_of_a_large_alphabet_is_still_one_kernel():
+    table = ctc_table(random_log_probs(np.random.default_rng(0), 8, 300), 0)
+    bound = jax.jit(lambda t: BoundedCtcStep(t).bound(jnp.ones((1, 2, 33)), jnp.ones((1, 2), int)))
+    assert "xla_cpu_small_call" in bound.lower(table).as_text()

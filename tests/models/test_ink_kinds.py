@@ -1,0 +1,34 @@
+"""What is no answer leaves the table, and nothing else does."""
+
+from itertools import groupby
+
+import jax
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hwrjax.models.lines.ink_kinds import InkKind, likeliest_kinds, only_answers
+from tests.factories import spoken
+
+ALPHABET, FRAMES = "ab ", 72
+WORDS = st.lists(st.tuples(st.text("ab", min_size=1, max_size=4), st.booleans()), max_size=4)
+
+
+@given(WORDS)
+def test_the_best_path_spells_the_words_that_are_not_struck_out(words):
+    text = " ".join(word for word, _ in words)
+    struck = "".join(str(int(out)) * len(word) + "0" for word, out in words)
+    kinds = np.repeat(np.array(list(struck.ljust(FRAMES // 3, "0")), int), 3)
+    frames = jax.jit(only_answers, static_argnums=2)(
+        np.exp(spoken(text, ALPHABET, FRAMES)), kinds, ALPHABET
+    )
+    path = [ALPHABET[label - 1] for label, _ in groupby(frames.argmax(1).tolist()) if label]
+    assert "".join(path) == " ".join(word for word, out in words if not out)
+    np.testing.assert_allclose(frames.sum(1), 1, rtol=1e-5)
+
+
+def test_a_kind_needs_a_clear_majority_of_its_own_line():
+    segment_ids = np.repeat([0, -1, 1], [20, 2, 20])
+    votes = np.repeat([0, 1, 0, 3, 2], [8, 3, 9, 2, 20])
+    kinds = np.asarray(likeliest_kinds(9.0 * np.eye(len(InkKind))[votes], segment_ids))
+    assert kinds.tolist() == [InkKind.WRITING] * 22 + [InkKind.RULES] * 20

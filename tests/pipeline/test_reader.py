@@ -1,0 +1,190 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+from PIL import ImageFont
+
+import hwrjax
+from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon, read
+from hwrjax.io.images.sources import sources_of
+from hwrjax.io.storage import pretrained
+from hwrjax.lexicon.places import place_names
+from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.training.augmentation.illegible import scribble
+from tests.factories import DEMO, TEXT, TOWNS, WORD, printed
+
+
+def texts(reading):
+    return [hypothesis.text for hypothesis in reading.hypotheses]
+
+
+def assert_same(ours, theirs):
+    assert list(map(texts, ours)) == list(map(texts, theirs))
+    for a, b in zip(ours, theirs, strict=True):
+        assert a.hypotheses[0].characters == b.hypotheses[0].characters
+        assert a.confidence == pytest.approx(b.confidence, abs=1e-3)
+        scores = [[hypothesis.score for hypothesis in one.hypotheses] for one in (a, b)]
+        np.testing.assert_allclose(*scores, rtol=1e-4, atol=1e-3)
+
+
+@pytest.fixture(params=["neural", "hybrid"])
+def model(request):
+    return request.getfixturevalue(request.param)
+
+
+def test_boxes_run_from_left_to_right_over_the_ink(model, towns):
+    (reading,) = read(WORD, model, towns)
+    characters = reading.hypotheses[0].characters
+    assert "".join(character.char for character in characters) == reading.text == TEXT
+    centres = [c.box[0] + c.box[2] for c in characters if c.box]
+    assert centres == sorted(centres) and len(centres) >= len(TEXT) - 1
+
+
+def test_each_box_fits_its_own_letter(model):
+    text, font = "Heidelberg", ImageFont.load_default(36)
+    starts = 18 + np.cumsum([0, *(font.getlength(char) + 0.2 * 36 for char in text)])
+    inked = [np.flatnonzero(np.asarray(printed(char)).min(0) < 128) - 18 for char in text]
+    (reading,) = read(printed(text), model, load_lexicon([text]))
+    found = [(c.box[0], c.box[2]) for c in reading.hypotheses[0].characters]
+    expected = [(x + own[0], x + own[-1] + 1) for x, own in zip(starts, inked, strict=False)]
+    np.testing.assert_allclose(found, expected, atol=3)
+
+
+def test_shards_change_nothing(model, towns):
+    images = [WORD, DEMO / "7.png"]
+    assert_same(read(images, model, towns, shards=3), read(images, model, towns))
+    assert_same(read(images, model, towns, shards=40), read(images, model, towns))
+
+
+def test_asking_for_one_entry_gives_the_first_of_many_at_its_confidence(neural, towns):
+    images = sorted(DEMO.glob("*.png"))
+    for one, many in zip(
+        read(images, neural, towns, top=1), read(images, neural, towns), strict=True
+    ):
+        assert one.hypotheses[0].score == pytest.approx(many.hypotheses[0].score, abs=1e-3)
+        assert (one.text, one.confidence) == (many.text, pytest.approx(many.confidence, abs=0.01))
+
+
+def test_the_fast_model_reads_without_pretrained_weights(monkeypatch, towns):
+    monkeypatch.setattr(pretrained, "weights_path", None)
+    assert read(WORD, hwrjax.load_model("fast"), towns)[0].text == TEXT
+
+
+def test_a_mesh_of_devices_changes_nothing(neural):
+    # Enough entries for the certified search to be the one that is compiled.
+    towns = hwrjax.load_lexicon(
+        [*TOWNS, *filter(str.isalpha, filter(str.isascii, place_names()[::8]))]
+    )
+    images = [WORD, np.zeros((9, 9)), DEMO / "7.png", DEMO / "3.png"]
+    ours, theirs = read(images, neural, towns, shards=2, devices=4), read(images, neural, towns)
+    assert ours.pop(1) == theirs.pop(1)
+    assert_same(ours, theirs)
+
+
+def test_recognize_under_vmap_pads_and_batches_without_effect(model, towns):
+    images = [WORD, printed("Saint-Dizier Saint-Denis Toulon"), printed("Wells")]
+    (shard,) = hwrjax.prepare_lexicon(model, towns)
+    batch = hwrjax.prepare_images(model, images)
+    top = model.recogniser.shortlist
+    ranked = jax.vmap(lambda inputs: hwrjax.recognize(model, shard, inputs, top=top))(batch)
+    for entries, scores, alone in zip(
+        ranked.entries, ranked.scores, read(images, model, towns), strict=True
+    ):
+        assert towns.entries[entries[0]] == alone.text
+        assert scores[0] == pytest.approx(alone.hypotheses[0].score, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_recognize_lowers_for_accelerators_with_no_host_callback(model, towns, platform):
+    (shard,) = hwrjax.prepare_lexicon(model, towns)
+    inputs = jax.tree.map(lambda x: x[0], hwrjax.prepare_images(model, WORD))
+    lowered = jax.export.export(hwrjax.recognize, platforms=[platform])
+    exported = lowered(model, shard, inputs, search="certified")
+    assert exported.platforms == (platform,)
+    assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
+
+
+def test_state_paths_run_from_the_first_state_to_the_last(hybrid, towns):
+    characters = read(WORD, hybrid, towns, states=True)[0].hypotheses[0].characters
+    assert all(c.states[0] == 0 and c.states[-1] == 9 for c in characters)
+
+
+def test_with_no_lexicon_it_reads_distinct_strings(neural):
+    (reading,) = read(WORD, neural)
+    assert reading.text == TEXT and len(set(texts(reading))) == 3
+
+
+@pytest.mark.parametrize(
+    ("written", "entry"),
+    [
+        ("Tübingen", "TÜBINGEN"),
+        ("Tübingen", "tubingen"),
+        ("Tubingen", "Tübingen"),
+        ("LONDON", "London"),
+        ("Torun", "Toruń"),
+        ("Lodz", "Ḷộdẓ"),
+        ("d'Arc", "d’Arc"),
+        ("69117", "69117"),
+    ],
+)
+def test_case_accents_and_digits_on_synthetic_type(neural, written, entry):
+    rivals = ["Tuningen", "TUNINGEN", "Linden", "Lodi", "Dare", "69177", "60117"]
+    image = DEMO / "4.png" if written == "Tübingen" else printed(written)
+    (reading,) = read(image, neural, load_lexicon([entry, *rivals]))
+    assert reading.text == entry
+    assert "".join(character.char for character in reading.hypotheses[0].characters) == entry
+
+
+def test_entries_that_differ_in_case_or_accents_all_stay_reachable(neural):
+    entries = ["Heidelberg", "heidelberg", "HEIDELBERG", "Heidélberg", "Heidělberg"]
+    (reading,) = read(WORD, neural, load_lexicon(entries), top=10)
+    assert reading.text == TEXT and sorted(texts(reading)) == sorted(entries)
+
+
+def test_entries_that_cannot_be_spelled_get_one_warning(neural):
+    with pytest.warns(HwrjaxWarning, match="2 of 3 entries, such as 'Москва'") as caught:
+        assert texts(read(WORD, neural, load_lexicon([TEXT, "Москва", "東京"]))[0]) == [TEXT]
+    assert len(caught) == 1
+
+
+def test_an_entry_that_cannot_fit_is_never_returned(neural, hybrid):
+    assert texts(read(WORD, neural, load_lexicon([TEXT, "ab" * 100]))[0]) == [TEXT]
+    (reading,) = read(WORD, hybrid, load_lexicon(["a"]))
+    assert (reading.hypotheses, reading.rejected) == ((), True)
+
+
+def test_a_prior_adds_its_log_to_the_score(neural):
+    plain, counted = (
+        {h.text: h.score for h in read(WORD, neural, load_lexicon(words))[0].hypotheses}
+        for words in ([TEXT, "Heide"], {TEXT: 1, "Heide": 9})
+    )
+    assert counted[TEXT] - plain[TEXT] == pytest.approx(np.log(0.1), abs=1e-3)
+    assert counted["Heide"] - plain["Heide"] == pytest.approx(np.log(0.9), abs=1e-3)
+
+
+def test_absent_words_and_scribbles_are_rejected(neural, towns):
+    noise = [scribble(np.random.default_rng(seed)) for seed in range(5)]
+    readings = read([WORD, *noise], neural, towns, max_error=0.01)
+    assert [reading.rejected for reading in readings] == [False] + [True] * 5
+    assert read(WORD, neural, load_lexicon(TOWNS[1:]), max_error=0.01)[0].rejected
+
+
+def test_a_stream_reads_only_a_few_images_ahead(neural, towns):
+    paths = iter([WORD] * 1000)
+    assert next(Reader(neural, towns).stream(sources_of(paths)))[0].text == TEXT
+    assert len(list(paths)) > 750
+
+
+@pytest.mark.parametrize(
+    "options", [{"top": 0}, {"max_error": 5}, {"shards": 0}, {"devices": 99}, {"states": True}]
+)
+def test_senseless_options_are_refused(neural, towns, options):
+    with pytest.raises(HwrjaxError):
+        read(WORD, neural, towns, **options)
+
+
+def test_the_plot_shows_the_best_entries(model, towns):
+    figure = hwrjax.plot_word(WORD, model, towns)
+    figure.canvas.draw()
+    assert figure.axes[-1].get_yticklabels()[0].get_text() == TEXT
