@@ -1,4 +1,7 @@
-"""A model beside PP-OCRv6 on real handwriting: python -m experiments.accuracy --data FOLDER"""
+"""How well does a model read real handwriting, beside PP-OCRv6?
+
+Run `python -m experiments.accuracy --data FOLDER`.
+"""
 
 import argparse
 import re

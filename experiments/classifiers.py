@@ -1,4 +1,4 @@
-"""The thesis's four chunk classifiers under two losses (chapter 4)."""
+"""Which of the thesis's four chunk classifiers reads best, under which loss (chapter 4)?"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -7,8 +7,8 @@ import numpy as np
 
 from experiments.sources import Sources
 from hwrjax.models.lines.model import LineModel
-from hwrjax.training.augmentation.non_answers import with_non_answers
 from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.lines.non_answers import with_non_answers
 from hwrjax.training.lines.strips import AnyLine, DrawAnyLine
 from hwrjax.training.run import TrainingRun
 

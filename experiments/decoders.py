@@ -1,4 +1,4 @@
-"""Accuracy and time of five decoders on the hybrid model (two-level and level-building papers)."""
+"""How much faster than Viterbi are two-level decoding and level building, and are they as right?"""
 
 from collections.abc import Callable
 from functools import partial

@@ -18,10 +18,10 @@ from hwrjax.io.atomic import atomic_write
 from hwrjax.io.storage.models import save_model
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.lines.precision import reads_in_bfloat16
-from hwrjax.training.augmentation.non_answers import with_non_answers
 from hwrjax.training.lines.descent import fit_lines
 from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
 from hwrjax.training.lines.fast import RATES, student_of
+from hwrjax.training.lines.non_answers import with_non_answers
 from hwrjax.training.lines.recutting import marks_of, some_words, spliced
 from hwrjax.training.lines.strips import DrawAnyLine
 from hwrjax.training.run import TrainingRun
@@ -66,7 +66,7 @@ _UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 7, "illegible"
 
 
 def main() -> None:
-    """The teacher's targets and the checkpoint wait in FILE.work, so that a second run carries on."""
+    """The teacher's targets and the checkpoint wait in FILE.work, and a second run carries on."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fonts", type=Path, required=True)
     parser.add_argument("--data", type=Path, required=True)

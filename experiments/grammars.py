@@ -1,4 +1,4 @@
-"""What running text, patterns and `find` gain over free reading, on lines of real handwriting."""
+"""What do running text, patterns and `find` gain over free reading, on real lines?"""
 
 import re
 from collections.abc import Iterable

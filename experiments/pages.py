@@ -1,4 +1,6 @@
-"""Whole pages beside their published lines and RapidOCR: python -m experiments.pages PAGES
+"""How well are whole pages read, beside their published lines and RapidOCR?
+
+Run `python -m experiments.pages PAGES`.
 
 PAGES is a folder of images with PAGE XML or ALTO. A word is right if the page's truth holds it,
 and counts as often as it does, so no reader is judged by its order or its outlines. `--memory`

@@ -1,4 +1,4 @@
-"""Error against rejection for the rejection MLP and a plain margin (thesis, chapter 5)."""
+"""Does the rejection MLP find wrong readings better than a plain margin (thesis, chapter 5)?"""
 
 from collections.abc import Sequence
 from itertools import islice

@@ -1,4 +1,4 @@
-"""The hybrid paper's tables: HMM, MLP and both, by lexicon size and by rule."""
+"""What does the MLP add to the HMMs, for each size of lexicon and each rule (hybrid paper)?"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The default model on altered images, other lexicons, unfamiliar writing and composed blocks."""
+"""How does the default model fare on altered images, other lexicons and unfamiliar writing?"""
 
 from collections.abc import Callable, Sequence
 from functools import partial

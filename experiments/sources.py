@@ -19,7 +19,7 @@ from hwrjax.image.lines import find_line
 from hwrjax.io.atomic import atomic_write
 from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
 from hwrjax.models.lines.model import LineModel
-from hwrjax.training.augmentation.illegible import illegible
+from hwrjax.training.lines.illegible import illegible
 from hwrjax.training.lines.strips import DrawLine, Line
 
 TRAINED_ON = (

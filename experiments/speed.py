@@ -1,4 +1,4 @@
-"""Speed against peers and baselines, and how it grows. Runs on whatever backend JAX finds."""
+"""How fast is hwrjax beside its peers and baselines, and how does its time grow?"""
 
 from experiments.benchmarks import ctc, growth, hybrid, lanes, large_list, sweeps, whole_path
 from experiments.benchmarks.spread_states import spread_states

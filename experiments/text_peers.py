@@ -1,4 +1,4 @@
-"""Running text beside flashlight and pyctcdecode: same frames, same ARPA file, same tuning."""
+"""Is running text as right and as fast as flashlight and pyctcdecode, on the same frames?"""
 
 import math
 import tempfile

@@ -1,4 +1,4 @@
-"""The topology paper's four tables, on two sets of letters, and then on whole words."""
+"""Which of the topology paper's HMM shapes reads letters and whole words best?"""
 
 import string
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""The whole recogniser as one pure function: two levels, backtracking and rescoring."""
+"""The whole recogniser as one pure function: two levels, backtracking and rescoring.
+
+The papers' own steps are in `first_level/spanning.py` (the first level over all begin frames),
+`search/level_building.py` (the second level over a lexical tree) and `rescoring/characters.py`.
+"""
 
 from functools import partial
 
@@ -60,8 +64,8 @@ def recognize(
 def first_level(shared: tuple[Model, PreparedGrammar], encoded: PyTree[Array]) -> Table:
     """Score every character on every stretch of the image, once for all the words that have it.
 
-    This is the first level of two-level decoding (Koerich, Sabourin and Suen, 2004). In a list or
-    a pattern a letter may stand for a relative, and in a transcription the ink decides.
+    This is the first level of two-level decoding (Koerich, Sabourin and Suen, 2004, eq. 8 to 10).
+    In a list or a pattern a letter may stand for a relative. In a transcription the ink decides.
     """
     model, shard = shared
     if isinstance(shard, Shard | PatternGraph):

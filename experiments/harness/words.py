@@ -14,7 +14,7 @@ from hwrjax.core.text import canonical
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import HEIGHT
 from hwrjax.models.lines.model import LineModel
-from hwrjax.training.augmentation.splice import cuts_between
+from hwrjax.training.augmentation.cuts import cuts_between
 from hwrjax.training.examples import Example
 from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
 from hwrjax.training.lines.recutting import marks_of

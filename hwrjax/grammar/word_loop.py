@@ -78,7 +78,7 @@ class WordLoop(struct.PyTreeNode):
     """An `Acceptor` of every string. `Vocabulary` describes the fields that it shares.
 
     Attributes:
-        lookaheads: For each node, the estimate and the upper bound of the log weight of a word below.
+        lookaheads: For each node, an estimate and an upper bound of the weight of a word below.
         endings: For each shape, what it adds to end a word that was spelled out.
         addresses, is_address: From `address_automaton`.
         log_share: The log of the language model's share.

@@ -1,51 +1,17 @@
 """Plan a depth-first walk of the tree in full blocks, so that the scan's memory stays in cache."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
-from flax import struct
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from hwrjax.core.arrays import AnyArray, aligned_zeros
+from hwrjax.core.arrays import aligned_zeros
 from hwrjax.core.buckets import bucket
-
-if TYPE_CHECKING:
-    from hwrjax.lexicon.tree import Nodes
-
-BLOCK = 248
-"""Not a power of two, whose strides would collide in the cache."""
-
-
-class Schedule(struct.PyTreeNode):
-    """The steps of the exhaustive scan, each of which extends one block of nodes.
-
-    Scores live in a stack of blocks. Slot `i` is lane `i % BLOCK` of block `i // BLOCK`, and the
-    root starts in slot 0.
-
-    Attributes:
-        symbols: The symbol of each step's nodes. Spare lanes hold 0.
-        doubled: Whether it repeats the parent's.
-        sources: The slot of each node's parent.
-        targets: The block that each step writes.
-        endings: Where in the flattened steps and lanes each spelling ends, in order of row.
-        ending_nodes: The same as nodes. The padding is the root, at which nothing ends.
-        steps: The number of real steps.
-        blocks: The height that the stack may reach.
-    """
-
-    symbols: Int[AnyArray, "steps lanes"]
-    doubled: Bool[AnyArray, "steps lanes"]
-    sources: Int[AnyArray, "steps lanes"]
-    targets: Int[AnyArray, " steps"]
-    endings: Int[AnyArray, " spellings"]
-    ending_nodes: Int[AnyArray, " spellings"]
-    steps: Int[AnyArray, ""]
-    blocks: int = struct.field(pytree_node=False)
+from hwrjax.lexicon.tree import BLOCK, Nodes, Schedule
 
 
 def plan_scans(
-    trees: list["Nodes"], endings: list[np.ndarray], depth: int, symbols: int
+    trees: list[Nodes], endings: list[np.ndarray], depth: int, symbols: int
 ) -> list[Schedule]:
     """Schedules of one shape, given the nodes at which each tree's spellings end."""
     # A block is short only when it empties the stack, which can happen once a level.
@@ -73,7 +39,7 @@ def plan_scans(
     return [one.replace(blocks=blocks) for one in schedules]
 
 
-def _plan(tree: "Nodes") -> Iterator[tuple[Int[np.ndarray, "3 lanes"], int]]:
+def _plan(tree: Nodes) -> Iterator[tuple[Int[np.ndarray, "3 lanes"], int]]:
     """Keep a stack of edges, deepest last, and take a block off its end."""
     waiting = _edges(tree, np.zeros(1, int), 0)
     while waiting.size:
@@ -83,7 +49,7 @@ def _plan(tree: "Nodes") -> Iterator[tuple[Int[np.ndarray, "3 lanes"], int]]:
         waiting = np.concatenate([waiting, _edges(tree, edges[0], target)], axis=1)
 
 
-def _edges(tree: "Nodes", nodes: np.ndarray, block: int) -> Int[np.ndarray, "3 edges"]:
+def _edges(tree: Nodes, nodes: np.ndarray, block: int) -> Int[np.ndarray, "3 edges"]:
     """Each child of the nodes, its parent's slot and its parent's symbol."""
     first, counts = tree.children[nodes].T
     lanes = np.arange(len(nodes)).repeat(counts)

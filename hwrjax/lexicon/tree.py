@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import lax
-from jaxtyping import Array, Float, Int, Int32, UInt32
+from jaxtyping import Array, Bool, Float, Int, Int32, UInt32
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.core.xla_hints import rows
-from hwrjax.lexicon.schedule import Schedule
 
 ROOT = 0
 NO_ROW = -1
 NO_SYMBOL = -1
 GROUPS = 32
+BLOCK = 248
+"""Not a power of two, whose strides would collide in the cache."""
 RECORD = np.dtype(
     [
         ("children", "<i4", 2),
@@ -50,6 +51,33 @@ class Nodes(NamedTuple):
     best_priors: Float[AnyArray, " *nodes"]
     remaining: Int[AnyArray, "*nodes 2"]
     letters: UInt32[AnyArray, " *nodes"]
+
+
+class Schedule(struct.PyTreeNode):
+    """The steps of the exhaustive scan, each of which extends one block of nodes.
+
+    Scores live in a stack of blocks. Slot `i` is lane `i % BLOCK` of block `i // BLOCK`, and the
+    root starts in slot 0.
+
+    Attributes:
+        symbols: The symbol of each step's nodes. Spare lanes hold 0.
+        doubled: Whether it repeats the parent's.
+        sources: The slot of each node's parent.
+        targets: The block that each step writes.
+        endings: Where in the flattened steps and lanes each spelling ends, in order of row.
+        ending_nodes: The same as nodes. The padding is the root, at which nothing ends.
+        steps: The number of real steps.
+        blocks: The height that the stack may reach.
+    """
+
+    symbols: Int[AnyArray, "steps lanes"]
+    doubled: Bool[AnyArray, "steps lanes"]
+    sources: Int[AnyArray, "steps lanes"]
+    targets: Int[AnyArray, " steps"]
+    endings: Int[AnyArray, " spellings"]
+    ending_nodes: Int[AnyArray, " spellings"]
+    steps: Int[AnyArray, ""]
+    blocks: int = struct.field(pytree_node=False)
 
 
 class Tree(struct.PyTreeNode):

@@ -6,7 +6,7 @@ from flax import struct
 from jaxtyping import Array, Float, Int
 
 from hwrjax.core.arrays import AnyArray
-from hwrjax.models.hmms.classifiers import Classifier
+from hwrjax.first_level.classifiers import Classifier
 from hwrjax.search.alignment import Candidates
 
 

@@ -1,9 +1,9 @@
 """The same N best as the exhaustive scan, from the few nodes whose bound could still beat them.
 
-Branch and bound visits every node above a threshold, so it proves the list if the Nth entry ends above that threshold.
-The first thresholds may be guesses, close to the best conceivable score: an easy word is then proved as
-soon as its own path has been followed. Otherwise the threshold is the Nth entry that is known, from those
-passes or from a beam, and a further pass is sure to match it.
+Branch and bound visits every node above a threshold, so it proves the list if the Nth entry ends
+above that. The first thresholds may be guesses, close to the best conceivable score: an easy word
+is then proved as soon as its own path has been followed. Otherwise the threshold is the Nth entry
+that is known, from those passes or from a beam, and a further pass is sure to match it.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,14 @@
-"""Level building over the whole lexical tree: every node is scored."""
+"""Level building as a scan over the whole lexical tree (Koerich et al., section 4).
+
+A level is one character, and each node of the tree stands for a prefix. A node takes the scores
+with which its parent's level ends at each frame (eq. 3), and runs its own character from there
+(eq. 6 and 8), with the cost of a change of letter case (eq. 13 and 14). So words share the work on
+their common prefix.
+
+The `Step` looks the character up in the first level's table, and does not run its HMM again. It
+also keeps both letter cases, where eq. 10 keeps the better one, so the result is exact.
+`hwrjax.research.baselines.LevelBuildingStep` is the paper's own step.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hwrjax.core.xla_hints import item, take
-from hwrjax.lexicon.schedule import BLOCK
-from hwrjax.lexicon.tree import Tree
+from hwrjax.lexicon.tree import BLOCK, Tree
 from hwrjax.search.best import Best
 from hwrjax.search.step import Step, new_store, save
 

@@ -1,7 +1,7 @@
 """The exact N best matches of a pattern, by branch and bound over their prefixes.
 
-Branch and bound goes depth first, a block of prefixes at a time and the likeliest first, so its first
-descent is a beam that sets a good threshold. It then visits every prefix whose bound is above the threshold.
+It goes depth first, a block of prefixes at a time and the likeliest first, so its first descent is
+a beam that sets a good threshold. It then visits every prefix whose bound is above the threshold.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""A beam over the tree, which proves nothing but finds good entries for branch and bound to beat."""
+"""A beam over the tree, which proves nothing but gives branch and bound good entries to beat."""
 
 from typing import Any, NamedTuple
 

@@ -21,7 +21,8 @@ class Forced(NamedTuple):
     """A transcription's path, cut to its length.
 
     Attributes:
-        alignment_cost: How far it scores below the best string, per character. Infinite if it cannot fit.
+        alignment_cost: How far it scores below the best string, for each character. It is
+            infinite if the text cannot fit.
     """
 
     alignment: Alignment

@@ -21,7 +21,7 @@ from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import features
 from hwrjax.rescoring.ranking import Ranking, select
 from hwrjax.training.augmentation.distort import distort
-from hwrjax.training.augmentation.illegible import scribble
+from hwrjax.training.augmentation.scribbles import scribble
 from hwrjax.training.examples import Example
 
 _DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.04, 0.01

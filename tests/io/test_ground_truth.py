@@ -169,7 +169,7 @@ def test_splits_are_kept_apart(tmp_path, layout):
 
 def test_parquet_without_its_extra_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(HwrjaxError, match=r"hwrjax\[parquet\]"):
+    with pytest.raises(HwrjaxError, match="pip install pyarrow"):
         read_ground_truth(tmp_path / "test.parquet")
 
 

@@ -7,17 +7,22 @@ import hashlib
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
-from hwrjax import load_lexicon, load_model, read
+from hwrjax import Pattern, RunningText, load_language_model, load_lexicon, load_model, read, train
 from hwrjax.image.ink import find_ink
 from hwrjax.io.images.pixels import read_image
 from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.io.storage.tensors import read_tensors, write_tensors
 from hwrjax.models.legacy.word_model import WordModel
+from hwrjax.pipeline.reading.pages import open_folder
 from hwrjax.training.examples import Example
 from hwrjax.training.legacy import word_model as neural
-from hwrjax.training.run import TrainingRun
+from hwrjax.training.lines import recipe
+from hwrjax.training.run import TrainingRun, fingerprint
+from hwrjax.training.spool import Spool
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -37,6 +42,57 @@ def test_a_model_of_format_1(path, score):
     (reading,) = read(STORED / "landau.png", load_model(path), lexicon)
     assert reading.text == "Landau"
     assert reading.hypotheses[0].score == pytest.approx(score, rel=0.02, abs=0.1)
+
+
+@pytest.mark.parametrize(("name", "score"), [("neural", 18.62), ("fast", 18.7)])
+def test_a_model_of_format_2_keeps_its_front_end(name, score):
+    lexicon = load_lexicon(["Lindau", "Hanau", "Landau", "Halle"])
+    model = load_model(STORED / f"{name}-2.safetensors")
+    (reading,) = read(STORED / "landau.png", model, lexicon)
+    assert (reading.text, model.recogniser.front_end) == ("Landau", 1)
+    assert reading.hypotheses[0].score == pytest.approx(score, abs=0.15)
+
+
+def test_a_folder_of_results_keeps_its_key(tmp_path):
+    """Under another key its pages would be read again. These are the keys of the first release."""
+    model, words = load_model(STORED / "fast-2.safetensors"), load_lexicon(["a", "b"])
+    modelled = RunningText(words, load_language_model(["a b", "b a a"]))
+    grammars = [None, words, Pattern(r"\d+"), RunningText(words), modelled]
+    keys = [open_folder(tmp_path, model, one, 3, None)._settings[:12] for one in grammars]
+    assert keys == ["0c2cf8319cd1", "e1431489f956", "29ebcde2a5a0", "2694f8f1cd9b", "2432b3c43a0b"]
+
+
+def test_a_checkpoint_that_began_with_the_first_front_end_keeps_it_and_its_encoder(tmp_path):
+    """`--from neural` meant the stored model then, and the checkpoint holds that one's weights."""
+    for name in "abc":
+        shutil.copy(STORED / "landau.png", tmp_path / f"{name}.png")
+    (tmp_path / "m.csv").write_text("file_name,text\na.png,Landau\nb.png,Landau\nc.png,Landau")
+    stored = load_model(STORED / "neural-2.safetensors").recogniser
+    examples = Spool(
+        [Example("", stored.find_ink(read_image(STORED / "landau.png")), "Landau")] * 3
+    )
+    identity = fingerprint(examples, "neural", "neural", 200, 0, False)
+
+    def killed_after_one_step(steps, _):
+        yield steps[0]
+        raise KeyboardInterrupt
+
+    checkpoint = tmp_path / "own.checkpoint"
+    run = TrainingRun(0, 200, checkpoint, identity, killed_after_one_step, save_seconds=0)
+    with pytest.raises(KeyboardInterrupt):
+        recipe.fit([examples], run, stored)
+    arrays, header = read_tensors(checkpoint, "checkpoint", 1)
+    write_tensors(
+        checkpoint, "checkpoint", 1, arrays, {k: header[k] for k in ("fingerprint", "done")}
+    )
+    words = load_lexicon(["Lindau", "Hanau", "Landau", "Halle"])
+    model = train(tmp_path / "m.csv", tmp_path / "own", start="neural", epochs=200, lexicon=words)[
+        0
+    ]
+    assert model.recogniser.front_end == 1 and "kinds" not in model.recogniser.params
+    encoders = (one.params["encoder"] for one in (model.recogniser, stored))
+    jax.tree.map(np.testing.assert_array_equal, *encoders)
+    assert read(STORED / "landau.png", model, words)[0].text == "Landau"
 
 
 def test_a_checkpoint_of_format_1():

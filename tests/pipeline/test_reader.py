@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from hwrjax.io.images.sources import sources_of
 from hwrjax.io.storage import pretrained
 from hwrjax.lexicon.places import place_names
 from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.training.augmentation.illegible import scribble
+from hwrjax.training.lines.illegible import scribble
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed
 
 
@@ -95,13 +96,14 @@ def test_recognize_under_vmap_pads_and_batches_without_effect(model, towns):
         assert scores[0] == pytest.approx(alone.hypotheses[0].score, rel=1e-4, abs=1e-3)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_recognize_lowers_for_accelerators_with_no_host_callback(model, towns, platform):
-    (shard,) = hwrjax.prepare_lexicon(model, towns)
-    inputs = jax.tree.map(lambda x: x[0], hwrjax.prepare_images(model, WORD))
-    lowered = jax.export.export(hwrjax.recognize, platforms=[platform])
-    exported = lowered(model, shard, inputs, search="certified")
-    assert exported.platforms == (platform,)
+@pytest.mark.parametrize("kind", ["list", "pattern", "running text", "none"])
+def test_recognize_lowers_for_accelerators_with_no_host_callback(model, towns, kind):
+    grammar = {"list": towns, "pattern": hwrjax.Pattern("H.*"), "none": None}
+    (shard,) = hwrjax.prepare_lexicon(model, grammar.get(kind, hwrjax.RunningText(towns)))
+    batched = jax.vmap(partial(hwrjax.recognize, search="certified"), (None, None, 0))
+    export = jax.export.export(jax.jit(lambda *x: batched(*x).scores), platforms=["cuda", "tpu"])
+    exported = export(model, shard, hwrjax.prepare_images(model, [WORD] * 2))
+    assert exported.platforms == ("cuda", "tpu")
     assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
 
 
@@ -188,3 +190,33 @@ def test_the_plot_shows_the_best_entries(model, towns):
     figure = hwrjax.plot_word(WORD, model, towns)
     figure.canvas.draw()
     assert figure.axes[-1].get_yticklabels()[0].get_text() == TEXT
+
+
+@pytest.mark.parametrize("kind", ["list", "pattern", "running text", "none"])
+def test_recognize_under_vmap_spells_what_read_gives(towns, kind):
+    model, texts = hwrjax.load_model("fast"), ["Heide", "San Remo", "Toulon Wells Hamburg", "Wells"]
+    grammar = {
+        "list": towns,
+        "pattern": hwrjax.Pattern("[A-Za-z ]+"),
+        "running text": hwrjax.RunningText(towns),
+        "none": None,
+    }[kind]
+    images = [printed(text) for text in texts * 3]
+    (shard,) = hwrjax.prepare_lexicon(model, grammar)
+    recognize = jax.vmap(partial(hwrjax.recognize, top=3), (None, None, 0))
+    ranking = jax.device_get(recognize(model, shard, hwrjax.prepare_images(model, images)))
+    spelled = [
+        "".join(model.alphabet[symbol] for symbol in symbols[:length])
+        for symbols, length in zip(ranking.symbols[:, 0], ranking.lengths[:, 0], strict=True)
+    ]
+    readings = read(images, model, grammar)
+    assert spelled == [one.text for one in readings] and spelled[:2] == texts[:2]
+    assert ranking.proved.tolist() == [one.proved for one in readings]
+
+
+def test_recognize_says_what_it_takes(hybrid, towns):
+    shards, batch = hwrjax.prepare_lexicon(hybrid, towns), hwrjax.prepare_images(hybrid, [WORD] * 2)
+    with pytest.raises(hwrjax.HwrjaxError, match="hold 2 images"):
+        hwrjax.recognize(hybrid, shards[0], batch)
+    with pytest.raises(hwrjax.HwrjaxError, match="is not a shard"):
+        hwrjax.recognize(hybrid, shards, jax.tree.map(lambda x: x[0], batch))

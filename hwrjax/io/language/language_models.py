@@ -67,14 +67,14 @@ def load_language_model(
 def common_words(language: str) -> Lexicon:
     """The 80,000 commonest words of a language such as "en" or "fr", with their frequencies.
 
-    They come from the `wordfreq` package, which the extra `hwrjax[languages]` installs.
+    They come from the `wordfreq` package, which the extra `languages` installs.
     """
     try:
         import wordfreq
     except ImportError as error:
         raise HwrjaxError(
             f"the language {language!r}: needs the wordfreq package. "
-            "Install it with: pip install 'hwrjax[languages]'"
+            "Install it with: pip install wordfreq"
         ) from error
     known, code = wordfreq.available_languages(), re.split("[-_]", language.lower())[0]
     if code not in known:

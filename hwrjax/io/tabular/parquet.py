@@ -13,7 +13,7 @@ def read_parquet(path: Path) -> Iterator[dict[str, Any]]:
         from pyarrow import ArrowException, parquet
     except ImportError as error:
         raise HwrjaxError(
-            f"{path}: reading Parquet needs pyarrow. Install it with: pip install 'hwrjax[parquet]'"
+            f"{path}: reading Parquet needs pyarrow. Install it with: pip install pyarrow"
         ) from error
     try:
         with path.open("rb") as file:

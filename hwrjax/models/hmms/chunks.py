@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.core.buckets import bucket
+from hwrjax.first_level.classifiers import Classifier
 from hwrjax.first_level.substitutions import SUBSTITUTIONS, substitute
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.image.bitmaps import LONGEST_CHUNK, by_chunk
@@ -16,7 +17,6 @@ from hwrjax.image.chunk_features import chunk_features
 from hwrjax.image.ink import Ink
 from hwrjax.image.normalise import user_boxes
 from hwrjax.image.segments import Segments, canvas_of, segment
-from hwrjax.models.hmms.classifiers import Classifier
 from hwrjax.models.recogniser import Observation, Recogniser
 
 Context = Literal["none", "left", "both"]

@@ -1,4 +1,4 @@
-// Work leaves the browser as files, and comes back from one. io/corrections.py reads the same rows.
+// Work leaves the browser as files, and comes back from one. io/truth/corrections.py reads them.
 
 function download(name, parts) {
   const href = URL.createObjectURL(new Blob(parts, { type: "application/octet-stream" }));

@@ -1,1 +1,1 @@
-"""Other hands, other paper, and what is no answer."""
+"""The same writing in other hands and on other paper."""

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from hwrjax.models.hmms.classifiers import Classifier
+from hwrjax.first_level.classifiers import Classifier
 from hwrjax.training.run import TrainingRun
 
 Loss = Literal["cross-entropy", "squared error"]

@@ -13,9 +13,9 @@ from hwrjax.lexicon.packed import encode
 from hwrjax.lexicon.spelling import stand_in
 from hwrjax.models.legacy.frame_network import HEIGHT, STRIDE, FrameNetwork
 from hwrjax.models.legacy.word_model import WordModel, canvas_of
-from hwrjax.training.augmentation.splice import Splicer
 from hwrjax.training.examples import Example
 from hwrjax.training.forced import force, outliers
+from hwrjax.training.legacy.splice import Splicer
 from hwrjax.training.legacy.strips import STRIP_FRAMES, Draw, Word, fit_network
 from hwrjax.training.run import TrainingRun
 

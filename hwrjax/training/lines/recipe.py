@@ -17,10 +17,10 @@ from hwrjax.models.lines.ink_kinds import InkKind
 from hwrjax.models.lines.model import LineModel, frames_of
 from hwrjax.models.lines.network import WIDTH, LineNetwork
 from hwrjax.models.lines.strips import HEIGHT
-from hwrjax.training.augmentation.illegible import illegible
-from hwrjax.training.augmentation.non_answers import with_non_answers
 from hwrjax.training.examples import Example
 from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.lines.illegible import illegible
+from hwrjax.training.lines.non_answers import with_non_answers
 from hwrjax.training.lines.span_rescorer import untrained_rescorer
 from hwrjax.training.lines.strips import STRIP_FRAMES, STRIPS, Line, fewest_frames
 from hwrjax.training.run import TrainingRun

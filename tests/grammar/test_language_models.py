@@ -183,7 +183,7 @@ def test_a_language_gives_its_common_words(monkeypatch):
     with pytest.raises(hwrjax.HwrjaxError, match=r"Choose from .*fr"):
         common_words("French")
     monkeypatch.setitem(sys.modules, "wordfreq", None)
-    with pytest.raises(hwrjax.HwrjaxError, match=r"hwrjax\[languages\]"):
+    with pytest.raises(hwrjax.HwrjaxError, match="pip install wordfreq"):
         common_words("fr")
 
 
