@@ -35,7 +35,9 @@ def main() -> None:
             lines.texts, reader.with_inputs(lines, name), strict=True
         ):
             if (text := spelling_of(ranking.candidates, 0, model.alphabet)).strip():
-                features.append(word_evidence(frames, ranking.candidates, 0, model.alphabet))
+                features.append(
+                    word_evidence(frames.posteriors, ranking.candidates, 0, model.alphabet)
+                )
                 right += right_words(text, truth)
     signed = np.vstack(features) * np.where(right, 1, -1)[:, None]
     fit = minimize(lambda x: np.logaddexp(0, -signed @ x).sum() + x @ x, np.zeros(signed.shape[1]))

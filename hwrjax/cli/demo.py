@@ -9,7 +9,6 @@ from hwrjax.io.language.lexicons import load_lexicon
 from hwrjax.io.storage.models import BUNDLED_FOLDER, DEFAULT, load_model
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.lexicon.places import place_names
-from hwrjax.models.lines.model import LineModel
 from hwrjax.output.report import Report
 from hwrjax.pipeline.reading.reader import Reader
 
@@ -24,7 +23,7 @@ def demo(model: options.ModelName = DEFAULT, report: options.ReportFile = None) 
     say("The first run compiles, which takes a minute.")
     emit(f"\nAgainst {len(lexicon):,} real place names from GeoNames:\n")
     _show(Reader(loaded, lexicon), "demo/words.csv", 22, page)
-    if isinstance(loaded.recogniser, LineModel):
+    if loaded.recogniser.line_front_end:
         emit("\nWith no list, on squared, ruled and highlighted paper, on a desk, and tilted:\n")
         _show(Reader(loaded, None), "demo_lines/lines.csv", 26, page)
     if report:

@@ -40,8 +40,12 @@ class FlaxModel(Recogniser):
     stride: int = struct.field(pytree_node=False)
     digest: str = struct.field(pytree_node=False)
 
+    @property
+    def line_front_end(self) -> int:
+        return 1
+
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
-        return find_line(pixels, framing=FRAMINGS[1])
+        return find_line(pixels, framing=FRAMINGS[self.line_front_end])
 
     def observe(self, ink: Ink) -> Observation:
         rows, columns = ink.pixels.shape

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 from hwrjax.core.arrays import AnyArray
 from hwrjax.first_level.tables import Table
 from hwrjax.image.ink import Ink, find_ink
-from hwrjax.search.alignment import Candidates
+from hwrjax.search.alignment import Alignment, Candidates
 
 
 class Observation(NamedTuple):
@@ -45,6 +45,8 @@ class Recogniser(struct.PyTreeNode):
     """Whether its second opinion also serves running text and reading with no lexicon."""
     transcribes_by_levels: ClassVar[bool] = False
     """Whether a CTC table with no lexicon is searched level by level, and not frame by frame."""
+    has_states: ClassVar[bool] = False
+    """Whether it gives `state_paths`."""
     proves_shortlist: ClassVar[bool] = True
     """If not, only the entries that were asked for are proved, and close rivals fill it up."""
 
@@ -53,6 +55,11 @@ class Recogniser(struct.PyTreeNode):
         @property
         def alphabet(self) -> str:
             """One character for each symbol."""
+
+    @property
+    def line_front_end(self) -> int | None:
+        """The version of the line front end that it reads through. None if it reads only words."""
+        return None
 
     def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
         """The writing in a grey or RGB image, on the host. None if it is blank."""
@@ -87,6 +94,18 @@ class Recogniser(struct.PyTreeNode):
     def as_written(self, inputs: PyTree[Array]) -> Table:
         """Fill the table for transcription, where case and accents follow the ink. Pure."""
         return self.first_level(inputs)
+
+    def posteriors_of(
+        self, inputs: PyTree[np.ndarray]
+    ) -> Float[np.ndarray, "frames classes"] | None:
+        """The network's probabilities with the blank first, if encoded inputs hold them."""
+        return None
+
+    def state_paths(
+        self, inputs: PyTree[Array], symbols: Int[np.ndarray, " characters"], alignment: Alignment
+    ) -> list[tuple[int, ...]]:
+        """The HMM states that each character of an aligned spelling passes through."""
+        raise NotImplementedError
 
     def rescore(
         self, inputs: PyTree[Array], candidates: Candidates, log_priors: Float[Array, " symbols"]

@@ -8,7 +8,7 @@ from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import Tree
 from hwrjax.search import spans
 from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.search.ctc import trellis as ctc_trellis
+from hwrjax.search.ctc import trellis
 from hwrjax.search.ctc.lanes import CtcLanes
 from hwrjax.search.ctc.step import BoundedCtcStep, CtcStep
 from hwrjax.search.lanes import SharedStep
@@ -49,14 +49,14 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """One spelling's score, summed over all its alignments, or `-inf` if it cannot fit."""
     if isinstance(table, CtcTable):
-        return ctc_trellis.score(table, symbols, length)
+        return trellis.score(table, symbols, length)
     return spans.score(table, symbols, length, LOG)
 
 
 def align(table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""]) -> Alignment:
     """The best path of one spelling."""
     if isinstance(table, CtcTable):
-        return ctc_trellis.align(table, symbols, length)
+        return trellis.align(table, symbols, length)
     return spans.align(table, symbols, length)
 
 

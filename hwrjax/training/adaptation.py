@@ -17,7 +17,7 @@ from hwrjax.models.model import Model
 from hwrjax.pipeline.reading.preparing import prepare
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.training.examples import Adapted, Example, Remark
-from hwrjax.training.lines import recipe as lines
+from hwrjax.training.lines import recipe
 from hwrjax.training.nbest_lists import NBestReader
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in
 from hwrjax.training.spool import Spool
@@ -43,10 +43,11 @@ def adapt_model(
     track: Track,
 ) -> Adapted:
     """The model of the last round that did no harm, which may be the model as it came."""
-    assert isinstance(model.recogniser, LineModel)
+    if not isinstance(recogniser := model.recogniser, LineModel):
+        raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
     # A stored checkpoint keeps the front end that it began with.
-    version = front_end_in(checkpoint) or model.recogniser.front_end
-    model = model.replace(recogniser=lines.with_front_end(model.recogniser, version))
+    version = front_end_in(checkpoint) or recogniser.front_end
+    model = model.replace(recogniser=(recogniser := recipe.with_front_end(recogniser, version)))
     skipped: list[Remark] = []
     images = Spool(_legible(model, sources, skipped))
     if not images:
@@ -67,10 +68,8 @@ def adapt_model(
             rounds.append(f"{report}, which is too few to learn from")
             break
         labelled = Spool(pool[row]._replace(text=guesses[row].text) for row in rows)
-        assert isinstance(model.recogniser, LineModel)
-        tuned = model.replace(
-            recogniser=lines.fit([labelled], run, model.recogniser, name=f"round {number}")
-        )
+        recogniser = recipe.fit([labelled], run, recogniser, name=f"round {number}")
+        tuned = model.replace(recogniser=recogniser)
         after = _guesses(tuned, lexicon, held_out, track)
         report += f"; the mean confidence of {len(held_out):,} others went from "
         report += f"{_mean(before):.1%} to {_mean(after):.1%}"

@@ -15,9 +15,6 @@ from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.places import place_names
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.models.legacy.word_model import WordModel
-from hwrjax.models.lines.fast import Fast
-from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.models.registry import CHOICES, RECIPES, name_of
@@ -61,7 +58,7 @@ def train(
         The `model`, and the rows that were `doubted` or `skipped`.
     """
     from hwrjax.training.job import train_model
-    from hwrjax.training.legacy import word_model as neural
+    from hwrjax.training.legacy import word_model
 
     refuse_if_forked()
     if recipe not in CHOICES:
@@ -71,22 +68,20 @@ def train(
     first: Recogniser | None = base.recogniser if base else None
     if first is not None:
         own = name_of(first)
-        if not (own and isinstance(first, LineModel | WordModel) and recipe in ("neural", own)):
+        if not (own and RECIPES[own].tunable and recipe in ("neural", own)):
             raise HwrjaxError(
                 f"{start}: only neural and fast models can be fine-tuned, each by its own recipe. "
                 "Leave out --from or --recipe."
             )
         kind = own
     # A stored checkpoint keeps the network and the front end that it began with.
-    if kind == "lines" and neural.FIRST_LOOP in loops_in(checkpoint):
-        kind, base, first = "neural", None, first and neural.formerly_bundled()
+    if kind == "lines" and word_model.FIRST_LOOP in loops_in(checkpoint):
+        kind, base, first = "neural", None, first and word_model.formerly_bundled()
 
-    by_lines = issubclass(RECIPES[kind].kind, LineModel)
-    if by_lines and first is None and RECIPES[kind].kind is Fast:
+    by_lines = RECIPES[kind].on_lines
+    if kind == "fast" and first is None:
         first = load_model("fast").recogniser
-    version = front_end_in(checkpoint) or (
-        first.front_end if isinstance(first, LineModel) else LATEST
-    )
+    version = front_end_in(checkpoint) or ((first and first.line_front_end) or LATEST)
     front_end = line_front_end(version) if by_lines else find_word
     sets, unread = _load(manifests, "train", encoding, progress, front_end)
     checks, unchecked = _load(valid, "valid", encoding, progress, front_end)
@@ -131,8 +126,6 @@ def adapt(
 
     refuse_if_forked()
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
-    if not isinstance(model.recogniser, LineModel):
-        raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
     sources = line_sources(sources_of(images)) if page else sources_of(images)
     adapted = adapt_model(model, sources, lexicon, checkpoint, seed, progress)
     save_model(adapted.model, Path(out))

@@ -41,7 +41,7 @@ def train_model(
     train = sum(sets, Spool())
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
     fit = fit_of(recipe)
-    if issubclass(RECIPES[recipe].kind, LineModel):
+    if RECIPES[recipe].on_lines:
         recogniser = with_rescorer(fit(sets, run, start), train, rivals, run)
     else:
         # These learn from ink, with all their words in memory.

@@ -12,9 +12,7 @@ from hwrjax.image.ink import Ink, find_ink
 from hwrjax.image.lines import find_line
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.truth.ground_truth import Sample
-from hwrjax.models.flax_model import FlaxModel
 from hwrjax.models.legacy.word_model import canvas_of
-from hwrjax.models.lines.model import LineModel
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.training.examples import Example, Remark
 from hwrjax.training.spool import Spool
@@ -38,9 +36,8 @@ def line_front_end(version: int) -> FrontEnd:
 
 def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
     """The one that a recogniser was trained with."""
-    if isinstance(recogniser, LineModel):
-        return line_front_end(recogniser.front_end)
-    return line_front_end(1) if isinstance(recogniser, FlaxModel) else find_word
+    version = recogniser and recogniser.line_front_end
+    return line_front_end(version) if version else find_word
 
 
 def load_examples(

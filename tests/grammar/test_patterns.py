@@ -13,7 +13,7 @@ from hwrjax.grammar.kinds import Pattern
 from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.subsets import DEAD
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.search import patterns as pattern_walk
+from hwrjax.search import patterns
 from hwrjax.search.second_level import second_level
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
@@ -148,8 +148,8 @@ def test_a_match_comes_back_with_the_patterns_own_characters_around_an_entry():
 
 
 def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
-    monkeypatch.setattr(pattern_walk, "_LANES", 4)
-    monkeypatch.setattr(pattern_walk, "_WORK", 4 * 65 * 8)
+    monkeypatch.setattr(patterns, "_LANES", 4)
+    monkeypatch.setattr(patterns, "_WORK", 4 * 65 * 8)
     graph = spell_grammar(Pattern(".{1,6}"), ALPHABET).graph
     cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=0.5) for seed in range(3)]
     tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))

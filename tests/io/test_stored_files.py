@@ -19,7 +19,7 @@ from hwrjax.io.storage.tensors import read_tensors, write_tensors
 from hwrjax.models.legacy.word_model import WordModel
 from hwrjax.pipeline.reading.pages import open_folder
 from hwrjax.training.examples import Example
-from hwrjax.training.legacy import word_model as neural
+from hwrjax.training.legacy import word_model
 from hwrjax.training.lines import recipe
 from hwrjax.training.run import TrainingRun, fingerprint
 from hwrjax.training.spool import Spool
@@ -119,7 +119,7 @@ def test_a_model_of_format_1_is_fine_tuned_and_its_checkpoint_resumes_from_neura
     run = TrainingRun(0, 2, tmp_path / "resumed.checkpoint", identity, killed_after_one_loop)
     stored = STORED / "neural-1.safetensors"
     with pytest.raises(KeyboardInterrupt):
-        neural.fit([Example("", ink, "Landau")] * 2, [], run, load_model(stored).recogniser)
+        word_model.fit([Example("", ink, "Landau")] * 2, [], run, load_model(stored).recogniser)
     for out, start in (("resumed", "neural"), ("tuned", stored)):
         options = ("--from", start, "--epochs", 2, "--lexicon", tmp_path / "w.txt")
         assert cli("train", tmp_path / "m.csv", "--out", tmp_path / out, *options).exit_code == 0

@@ -7,14 +7,14 @@ from scipy.special import logsumexp
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.packed import encode, encode_all
 from hwrjax.pipeline.decoding.api import ctc_table
-from hwrjax.search.ctc import trellis as ctc_trellis
+from hwrjax.search.ctc import trellis
 from tests import oracles
 from tests.factories import first_pass, random_log_probs, random_words
 
 ALPHABET = "abc"
 WORDS = random_words(np.random.default_rng(0), 60, 6, ALPHABET)
 TREE = build_trees(WORDS, ALPHABET, backward=True)[0]
-score_each = jax.jit(jax.vmap(ctc_trellis.score, (None, 0, 0)))
+score_each = jax.jit(jax.vmap(trellis.score, (None, 0, 0)))
 
 
 @pytest.mark.parametrize("method", ["certified", "exhaustive"])

@@ -13,7 +13,7 @@ from hwrjax import load_lexicon, load_model, read
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import find_line
 from hwrjax.training.examples import Example
-from hwrjax.training.lines import recipe as lines
+from hwrjax.training.lines import recipe
 from hwrjax.training.lines.descent import line_losses
 from hwrjax.training.lines.strips import lay_strips
 from hwrjax.training.spool import Spool
@@ -68,7 +68,7 @@ def test_a_spool_gives_its_examples_back_and_keeps_none_in_memory():
 
 def test_new_characters_leave_the_old_ones_as_they_were(neural):
     old = neural.recogniser
-    grown = lines.grow_alphabet(old, ["aЖ"])
+    grown = recipe.grow_alphabet(old, ["aЖ"])
     assert grown.alphabet == old.alphabet + "Ж"
     for layer in ("classifier", "letters"):
         np.testing.assert_array_equal(

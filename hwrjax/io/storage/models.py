@@ -12,9 +12,8 @@ from hwrjax.io.storage.nodes import build, nest, take_apart
 from hwrjax.io.storage.offsets import from_offsets, to_offsets
 from hwrjax.io.storage.tensors import Arrays, read_tensors, write_tensors
 from hwrjax.models.flax_model import FlaxModel, plug_in
-from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
-from hwrjax.models.registry import BUNDLED, RECIPES, name_of
+from hwrjax.models.registry import BUNDLED, RECIPES, Recipe, name_of
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 
 MODEL_VERSION = 3
@@ -50,10 +49,10 @@ def load_model(
         )
     arrays, header = read_tensors(path, "model", MODEL_VERSION)
     try:
-        kind = _kind_of(header["recipe"], network, path)
-        if kind is LineModel:
+        recipe = _recipe_of(header["recipe"], network, path)
+        if recipe.builds_on_pretrained:
             arrays = from_offsets(arrays, header, path)
-        elif issubclass(kind, LineModel):
+        elif recipe.on_lines:
             arrays = _with_precision(arrays, np.float32)
         names = {stored: name for name, stored in STORED_NAMES.items()}
         fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
@@ -66,7 +65,7 @@ def load_model(
                     network, own.get("variables", {}), own["alphabet"], own["height"], own["stride"]
                 )
             )
-        return build(Model, fields, recogniser=kind)
+        return build(Model, fields, recogniser=recipe.kind)
     except (KeyError, TypeError) as error:
         raise HwrjaxError(
             f"{path}: is an incomplete model. Copy it afresh, or train again."
@@ -76,18 +75,18 @@ def load_model(
 def save_model(model: Model, path: Path, credit: str = "") -> None:
     """Write atomically. Field names become tensor names, so renaming one needs `STORED_NAMES`."""
     recogniser = model.recogniser
-    if isinstance(recogniser, FlaxModel):
+    if (name := name_of(recogniser)) is None:
         model = model.replace(recogniser=recogniser.replace(network=None))
     arrays, settings = take_apart({STORED_NAMES.get(key, key): x for key, x in vars(model).items()})
-    header = {"recipe": name_of(recogniser) or _OWN, "settings": settings, "credit": credit}
-    if type(recogniser) is LineModel:
+    header = {"recipe": name or _OWN, "settings": settings, "credit": credit}
+    if name and RECIPES[name].builds_on_pretrained:
         arrays, header = to_offsets(arrays, header)
-    elif isinstance(recogniser, LineModel):
+    elif name and RECIPES[name].on_lines:
         arrays = _with_precision(arrays, np.float16)
     write_tensors(path, "model", MODEL_VERSION, arrays, header)
 
 
-def _kind_of(recipe: str, network: nn.Module | None, path: Path) -> type:
+def _recipe_of(recipe: str, network: nn.Module | None, path: Path) -> Recipe:
     if recipe == _OWN and network is None:
         raise HwrjaxError(
             f"{path}: has the weights of a network of your own, but not its code. Load it from "
@@ -97,7 +96,7 @@ def _kind_of(recipe: str, network: nn.Module | None, path: Path) -> type:
         raise HwrjaxError(f"{path}: has a network already. Leave out `network`.")
     if recipe != _OWN and recipe not in RECIPES:
         raise HwrjaxError(f"{path}: the recipe {recipe!r} is unknown. Upgrade hwrjax.")
-    return FlaxModel if recipe == _OWN else RECIPES[recipe].kind
+    return Recipe(FlaxModel, "") if recipe == _OWN else RECIPES[recipe]
 
 
 def _with_precision(arrays: Arrays, dtype: type) -> Arrays:

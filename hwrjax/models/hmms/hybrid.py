@@ -32,6 +32,7 @@ class Hybrid(Recogniser):
     """The system of the two-level decoding, level-building and hybrid papers."""
 
     shortlist: ClassVar[int] = 10
+    has_states: ClassVar[bool] = True
     codebooks: dict[str, Any]
     hmms: ArcHmms
     rescorer: CharacterRescorer
@@ -60,7 +61,6 @@ class Hybrid(Recogniser):
     def state_paths(
         self, inputs: Graphemes, symbols: Int[np.ndarray, " characters"], alignment: Alignment
     ) -> list[tuple[int, ...]]:
-        """The HMM states that each character of an aligned spelling passes through."""
         emissions, null = (
             np.asarray(self.hmms.emissions(inputs.observed)),
             np.asarray(self.hmms.null),

@@ -18,7 +18,7 @@ from hwrjax.image.normalise import column_boxes, normalise
 from hwrjax.models.legacy.frame_network import HEIGHT, STRIDE, FrameNetwork
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.search.alignment import Candidates
-from hwrjax.search.ctc import trellis as ctc_trellis
+from hwrjax.search.ctc import trellis
 
 _SECOND_STRETCH = 1.25
 
@@ -66,7 +66,7 @@ class WordModel(Recogniser):
         candidates: Candidates,
         log_priors: Float[Array, " symbols"],
     ) -> Float[Array, " candidates"]:
-        score = jax.vmap(ctc_trellis.score, (None, 0, 0))
+        score = jax.vmap(trellis.score, (None, 0, 0))
         return score(self._table(inputs[1]), candidates.symbols, candidates.lengths)
 
     def posteriors(self, view: View) -> Float[Array, "frames classes"]:

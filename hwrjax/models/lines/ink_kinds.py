@@ -6,14 +6,13 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hwrjax.models.lines.layers import Linear, SegmentIds, line_means, shifted
+from hwrjax.models.lines.layers import Linear, SegmentIds, line_means
 
-_REACH = 4
-"""The frames on each side that have a say in a frame's kind. That is about one character."""
-_ODDS_FOR_WRITING = 4.0
-"""To lose a word is worse than to read one that was struck out."""
+_WEIGHTS = np.array([1, 6, 0.7, 0.7], np.float32)
+"""Of each kind's votes. The network may see a strike in few of a word's frames."""
 
 
 class InkKind(IntEnum):
@@ -36,15 +35,17 @@ def kind_logits(
 
 
 def likeliest_kinds(
-    logits: Float[Array, "frames kinds"], segment_ids: SegmentIds
+    logits: Float[Array, "frames kinds"],
+    posteriors: Float[Array, "frames classes"],
+    segment_ids: SegmentIds,
+    alphabet: str,
 ) -> Int[Array, " frames"]:
-    """Each frame's `InkKind`. Padding counts as writing."""
-    shares = nn.softmax(logits)
-    votes = jnp.stack([shifted(shares, segment_ids, by) for by in range(-_REACH, _REACH + 1)]).sum(
-        0
-    )
-    votes = votes.at[:, InkKind.WRITING].multiply(_ODDS_FOR_WRITING)
-    return jnp.where(segment_ids >= 0, votes.argmax(1), InkKind.WRITING).astype(jnp.int32)
+    """The `InkKind` of each frame's word, by the votes of all its frames. Padding is writing."""
+    spaces = posteriors @ np.array([False, *(char == " " for char in alphabet)], np.float32) > 0.5
+    words = jnp.cumsum(spaces | (jnp.diff(segment_ids, prepend=-1) != 0))
+    votes = jax.ops.segment_sum(nn.softmax(logits), words, len(words) + 1)[words] * _WEIGHTS
+    kinds = jnp.where((segment_ids >= 0) & ~spaces, votes.argmax(1), InkKind.WRITING)
+    return kinds.astype(jnp.int32)
 
 
 def only_answers(

@@ -76,6 +76,10 @@ class LineModel(Recogniser):
     front_end: int = struct.field(pytree_node=False, default=1)
 
     @property
+    def line_front_end(self) -> int:
+        return self.front_end
+
+    @property
     def framing(self) -> Framing:
         """How its front end frames a line."""
         return FRAMINGS[self.front_end]
@@ -117,13 +121,15 @@ class LineModel(Recogniser):
         outputs: Any = self.reading_network(lines).apply(
             {"params": self.params}, pixels, segment_ids
         )
-        real = segment_ids[:, None] >= 0
+        real, posteriors, kinds = segment_ids[:, None] >= 0, jax.nn.softmax(outputs.logits), None
+        if outputs.kinds is not None:
+            kinds = likeliest_kinds(outputs.kinds, posteriors, segment_ids, self.alphabet)
         return Frames(
-            jnp.where(real, jax.nn.softmax(outputs.logits), 0),
+            jnp.where(real, posteriors, 0),
             jnp.where(real, outputs.features, 0),
             jax.nn.sigmoid(outputs.legible),
             (segment_ids == jnp.arange(lines)[:, None]).sum(1),
-            None if outputs.kinds is None else likeliest_kinds(outputs.kinds, segment_ids),
+            kinds,
         )
 
     def encode(self, inputs: View | Frames) -> Frames:
@@ -142,6 +148,9 @@ class LineModel(Recogniser):
     def as_written(self, inputs: View | Frames) -> CtcTable:
         frames = self._answers(inputs)
         return _table(frames, frames.posteriors[:, 1:])
+
+    def posteriors_of(self, inputs: Frames) -> Float[np.ndarray, "frames classes"]:
+        return np.asarray(inputs.posteriors)
 
     def rescore(
         self, inputs: View | Frames, candidates: Candidates, log_priors: Float[Array, " symbols"]

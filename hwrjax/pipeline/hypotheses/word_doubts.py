@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from hwrjax.core.direction import visual_order
 from hwrjax.core.words import words_of
-from hwrjax.models.lines.model import Frames
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.rescoring.word_ink import ink_confidences, ink_features
 from hwrjax.results import Hypothesis
@@ -16,7 +15,10 @@ from hwrjax.search.alignment import Candidates
 
 
 def word_evidence(
-    frames: Frames, candidates: Candidates, place: int, alphabet: str
+    posteriors: Float[np.ndarray, "frames classes"],
+    candidates: Candidates,
+    place: int,
+    alphabet: str,
 ) -> Float[np.ndarray, "words features"]:
     """What the confidence of each of a candidate's words rests on, from left to right."""
     spelling = spelling_of(candidates, place, alphabet)
@@ -25,7 +27,7 @@ def word_evidence(
         for x in (candidates.symbols, candidates.alignments.begins)
     )
     words = [match.span() for match in re.finditer(r"\S+", spelling)]
-    return ink_features(np.asarray(frames.posteriors), symbols, begins, words)
+    return ink_features(posteriors, symbols, begins, words)
 
 
 def with_words(

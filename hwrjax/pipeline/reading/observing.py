@@ -88,10 +88,10 @@ def no_answer(observation: Observation) -> InkKind | None:
     return kind if most or (shares[kind] > 0.3 and _characters(observation) < 0.8) else None
 
 
-def has_struck_words(observation: Observation) -> bool:
-    """Whether the reading leaves some out."""
+def kinds_left_out(observation: Observation) -> set[InkKind]:
+    """What the reading leaves out of an image."""
     kinds = getattr(observation.inputs, "kinds", None)
-    return kinds is not None and bool((kinds == InkKind.STRUCK_OUT).any())
+    return set() if kinds is None else set(map(InkKind, set(kinds.tolist()))) - {InkKind.WRITING}
 
 
 def _encoded(recogniser: Recogniser, observations: list[Observation]) -> list[Observation]:

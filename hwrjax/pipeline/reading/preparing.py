@@ -14,15 +14,15 @@ from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.page.hint import refuse_page
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.observing import BATCH, Seen, best_views, has_struck_words, no_answer
+from hwrjax.pipeline.reading.observing import BATCH, Seen, best_views, kinds_left_out, no_answer
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.overlap import map_ahead
 
 _BYTES_A_BATCH = 2**25
 _TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
-_NO_ANSWERS = {
-    InkKind.STRUCK_OUT: "its writing is struck out",
-    InkKind.MIRRORED: "its writing is mirrored, as if it showed through from the back",
+_LEFT_OUT = {
+    InkKind.STRUCK_OUT: "writing that is struck out was not read",
+    InkKind.MIRRORED: "mirrored writing, as from the back of the sheet, was not read",
 }
 
 
@@ -104,17 +104,14 @@ def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared
     }
     pictures, seen = ([both[side] for both in inked.values()] for side in (0, 1))
     batch = list(batch)
-    remarks: tuple[str, ...]
     for index, (ink, own) in zip(inked, best_views(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
         name, picture = batch[index].name, inked[index][0]
-        if kind := no_answer(own):
-            remarks = (
-                (f"{_NO_ANSWERS[kind]}, so it counts as blank",) if kind in _NO_ANSWERS else ()
-            )
-            batch[index] = Prepared(name, picture, ink=ink, instead=kind, remarks=remarks)
+        left_out = kinds_left_out(own)
+        remarks = tuple(remark for kind, remark in _LEFT_OUT.items() if kind in left_out)
+        if instead := no_answer(own):
+            batch[index] = Prepared(name, picture, ink=ink, instead=instead, remarks=remarks)
             continue
-        remarks = (f"was turned {_TURNS[own.turns]} to read it",) if own.turns else ()
-        remarks += ("some of its writing is struck out, and was not read",) * has_struck_words(own)
+        remarks += (f"was turned {_TURNS[own.turns]} to read it",) if own.turns else ()
         placed = own._replace(boxes=picture.place(own.boxes))
         batch[index] = Prepared(name, picture, placed, ink=ink, remarks=remarks)
     return batch

@@ -17,8 +17,6 @@ from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.io.images.sources import ImageLike, Source, sources_of
 from hwrjax.io.storage.models import load_model
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.models.hmms.hybrid import Hybrid
-from hwrjax.models.lines.model import Frames
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.pipeline.hypotheses.characters import boxed_characters, with_states
@@ -144,11 +142,14 @@ class Reader:
         best, *others = hypotheses_of(
             entries, ranking.scores, ranking.first_pass_scores, confidences, characters
         )
-        frames, has_words = observation.inputs, isinstance(self.lexicon, RunningText)
-        if " " in best.text and isinstance(frames, Frames) and not has_words:
-            evidence = word_evidence(
-                frames, ranking.candidates, entries[0].place, self.model.alphabet
-            )
+        posteriors = self.model.recogniser.posteriors_of(observation.inputs)
+        if (
+            " " in best.text
+            and posteriors is not None
+            and not isinstance(self.lexicon, RunningText)
+        ):
+            place, alphabet = entries[0].place, self.model.alphabet
+            evidence = word_evidence(posteriors, ranking.candidates, place, alphabet)
             best = with_words(best, evidence, constrained=self.lexicon is not None)
         return self._spelled.completed(
             [best, *others], entries, ranking.trace, observation.legibility
@@ -160,7 +161,7 @@ class Reader:
         candidates, recogniser = ranking.candidates, self.model.recogniser
         boxed = boxed_characters(entries, candidates, recogniser.alphabet, observation)
         for entry, characters in zip(entries, boxed, strict=True):
-            if self._states and isinstance(recogniser, Hybrid):
+            if self._states:
                 symbols, length, alignment = jax.tree.map(itemgetter(entry.place), candidates)
                 paths = recogniser.state_paths(observation.inputs, symbols[:length], alignment)
                 spelling = spelling_of(candidates, entry.place, recogniser.alphabet)
@@ -194,5 +195,5 @@ def _check_options(
         raise HwrjaxError(f"max-error is {max_error}. Give a fraction, such as 0.01 for 1%.")
     if devices < 1 or (devices > 1 and not isinstance(lexicon, Lexicon)):
         raise HwrjaxError(f"devices is {devices}. Give 1, or more together with a plain lexicon.")
-    if states and not isinstance(model.recogniser, Hybrid):
+    if states and not model.recogniser.has_states:
         raise HwrjaxError("this model has no state paths. Use the hybrid model for them.")

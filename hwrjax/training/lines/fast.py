@@ -11,7 +11,7 @@ from hwrjax.models.lines.fast import Fast
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.lines.small_network import SmallNetwork
 from hwrjax.models.lines.strips import HEIGHT
-from hwrjax.training.lines import recipe as lines
+from hwrjax.training.lines import recipe
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.spool import Spool
 
@@ -23,7 +23,7 @@ def fit(sets: Sequence[Spool], run: TrainingRun, start: LineModel | None = None)
     """With no `start` it takes the bundled model, as a few thousand lines cannot teach it alone."""
     first = start or load_model("fast").recogniser
     assert isinstance(first, Fast)
-    return lines.fit(sets, run, first)
+    return recipe.fit(sets, run, first)
 
 
 def student_of(teacher: LineModel, seed: int) -> LineModel:
@@ -31,4 +31,4 @@ def student_of(teacher: LineModel, seed: int) -> LineModel:
     blank = np.zeros((HEIGHT, 4 * STRIDE), np.float32), np.zeros(4, np.int32)
     params = jax.jit(SmallNetwork(teacher.alphabet).init)(jax.random.key(seed), *blank)["params"]
     student = Fast(params, teacher.rescorer, teacher.penalties, teacher.alphabet)
-    return lines.with_front_end(student, teacher.front_end)
+    return recipe.with_front_end(student, teacher.front_end)
