@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from tests.grammar.test_language_models import backed_off
 
 import hwrjax
 from experiments.peers.arpa import write_arpa
@@ -24,6 +23,7 @@ from hwrjax.training import weight_fitting
 from hwrjax.training.weight_fitting import descend
 from tests.factories import spoken
 from tests.grammar import enumeration
+from tests.grammar.test_language_models import backed_off
 
 ALPHABET = "abA '1"
 COUNTS = {"a": 9, "ab": 4, "b": 1, "a'b": 6, "bab": 2}
