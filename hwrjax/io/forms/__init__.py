@@ -1,0 +1,1 @@
+"""The form file, and the spreadsheet that is a form's truth."""

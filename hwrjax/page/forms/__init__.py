@@ -1,0 +1,1 @@
+"""Lay a page on its form, and cut out what is written in each box."""

@@ -1,0 +1,138 @@
+"""A cell's own writing as pictures that any reader takes."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from scipy import ndimage
+from scipy.signal import find_peaks
+
+from hwrjax.io.forms.form import Field, Place
+from hwrjax.io.images.page_images import Points
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Picture
+from hwrjax.page.forms.marks import Marks, Mask, grown, window_of
+from hwrjax.page.forms.ownership import TALLEST_LINE, Owners, owners_of
+from hwrjax.page.forms.warps import corners_of
+from hwrjax.page.forms.writing import Writing
+
+_LEAST_MARK, _EDGE, _REACH = 0.2, 0.17, 0.4
+"""In heights of a line: what is more than a speck, the zone of mere scraps, and half a gap."""
+_FIRM, _CLEAR_INK = 190, 60
+
+
+class CutCell(NamedTuple):
+    """A box of one page, before it is read.
+
+    Attributes:
+        corners: Of the box and its writing on the page, clockwise from its top left.
+        lines: Its lines of writing, from the top. An empty cell has none.
+        ticked: For a tick, how likely it is to be there.
+        is_seen: False if the page's picture ends before it.
+    """
+
+    place: Place
+    field: Field
+    corners: Points
+    lines: tuple[Pixels, ...] = ()
+    ticked: float | None = None
+    is_seen: bool = True
+
+
+def line_picture(pixels: Pixels) -> Picture:
+    """Its outline tells a reader that it is level and upright, and no page."""
+    return Picture(pixels, outline=corners_of((0, 0, *pixels.shape[1::-1])))
+
+
+def end_to_end(lines: tuple[Pixels, ...]) -> Pixels:
+    """Several lines as one, each with the middle of its ink at the same height."""
+    if len(lines) == 1:
+        return lines[0]
+    shades = [np.atleast_3d(line).min(2).astype(float) for line in lines]
+    inked = [(np.median(shade) - shade).clip(0).sum(1) + 1e-6 for shade in shades]
+    middles = [round(np.average(np.arange(len(rows)), weights=rows)) for rows in inked]
+    above = max(middles)
+    below = max(len(line) - middle for line, middle in zip(lines, middles, strict=True))
+    paper, parts = np.median(lines[0], axis=(0, 1)), []
+    for line, middle in zip(lines, middles, strict=True):
+        part = np.full((above + below, line.shape[1] + len(line) // 4, *line.shape[2:]), paper)
+        part[above - middle : above - middle + len(line), : line.shape[1]] = line
+        parts.append(part.astype(np.uint8))
+    return np.hstack(parts)
+
+
+def written_in(
+    writing: Writing,
+    owners: Owners,
+    number: int,
+    window: tuple[slice, slice] | None,
+    box: np.ndarray,
+) -> tuple[np.ndarray, tuple[Pixels, ...]]:
+    """The box around a cell and its strokes, which lie in `window`, and a picture of each line."""
+    if window is None:
+        return box, ()
+    height = min(box[3] - box[1], TALLEST_LINE)
+    rows, columns = window
+    view = window_of(_around(box, (columns.start, rows.start, columns.stop, rows.stop)), height / 2)
+    corner = np.tile([view[1].start, view[0].start], 2)
+    marks = writing.marks[view]
+    mine = _without_specks(owners[view] == number, marks, box - corner, writing.firm)
+    if not mine.any():
+        return box, ()
+    left, top, wide, tall = cv2.boundingRect(mine.astype(np.uint8))
+    lines = _lines_of(mine) if box[3] - box[1] > 1.3 * TALLEST_LINE else [mine]
+    pictures = (_picture(marks, one, writing.strokes[view] & ~one, height) for one in lines)
+    return _around(box, np.add(corner, (left, top, left + wide, top + tall))), tuple(pictures)
+
+
+def _around(*boxes: np.ndarray | tuple) -> np.ndarray:
+    return np.r_[np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]]
+
+
+def _without_specks(own: Mask, marks: Marks, box: np.ndarray, firm: float) -> Mask:
+    """What stands near a real stroke. Smudges and scraps along the box's edges are none."""
+    height = min(box[3] - box[1], TALLEST_LINE)
+    # A faint stroke may be broken.
+    count, pieces, stats, _ = cv2.connectedComponentsWithStats(grown(own, 1).astype(np.uint8))
+    left, top, wide, tall = stats.T[:4] + np.array([[1], [1], [-2], [-2]])
+    darkest = np.zeros(count, np.uint8)
+    np.maximum.at(darkest, pieces[own], marks[own])
+    is_real = (tall > _LEAST_MARK * height) | (wide > 2 * _LEAST_MARK * height)
+    is_real &= darkest > min(0.55 * firm, _CLEAR_INK)
+    is_real &= (top + tall > box[1] + 1.5 * _EDGE * height) & (top < box[3] - _EDGE * height)
+    is_real &= (left + wide > box[0] + _EDGE * height) & (left < box[2] - _EDGE * height)
+    if not is_real[1:].any():
+        return np.zeros_like(own)
+    is_real[0] = False
+    high, low = top[is_real].min(), (top + tall)[is_real].max()
+    own = own & ((top + tall > high - 1.5 * _EDGE * height) & (top < low + _EDGE * height))[pieces]
+    reach = np.ones((1, 2 * int(_REACH * height) + 1), np.uint8)
+    groups = ndimage.label(cv2.dilate(own.any(0)[None].astype(np.uint8), reach)[0])[0]
+    return own & np.isin(groups, groups[(is_real[pieces] & own).any(0)])
+
+
+def _picture(marks: Marks, own: Mask, others: Mask, height: float) -> Pixels:
+    """Dark on white, with the faint ink near the strokes, and paper to show their size."""
+    kept = marks * (grown(own, 2) | (grown(own, 6) & ~grown(others, 3)))
+    left, top, wide, tall = cv2.boundingRect(own.astype(np.uint8))
+    across, down = 0.35 * height, max(4, (height - tall) / 2)
+    kept = kept[window_of((left - across, top - down, left + wide + across, top + tall + down))]
+    gain = np.clip(_FIRM / max(np.percentile(marks[own], 90), 1), 1, 5)
+    return 255 - cv2.convertScaleAbs(kept, alpha=gain)
+
+
+def _lines_of(own: Mask) -> list[Mask]:
+    """Lines are the rows in which many strokes are crossed, with few crossed between them."""
+    _, _, stats, _ = cv2.connectedComponentsWithStats(own.astype(np.uint8))
+    size = np.quantile(stats[1:, 3], 0.5, weights=stats[1:, 4], method="inverted_cdf")
+    crossings = (own[:, 1:] & ~own[:, :-1]).sum(1).astype(np.float32)
+    crossings = cv2.GaussianBlur(crossings[None], (0, 1), max(size / 5, 1))[0]
+    peaks, found = find_peaks(crossings, height=2.5, distance=max(0.9 * size, 1), prominence=0)
+    peaks = peaks[found["prominences"] > 0.6 * found["peak_heights"]]
+    if len(peaks) < 2:
+        return [own]
+    cuts = [0, *(a + crossings[a:b].argmin() for a, b in pairwise(peaks)), len(own)]
+    bands = np.array([(0, top, own.shape[1], bottom) for top, bottom in pairwise(cuts)], float)
+    owners = owners_of(own, bands, np.zeros_like(own))
+    return [line for number in range(len(bands)) if (line := owners == number + 1).any()]
