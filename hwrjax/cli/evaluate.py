@@ -10,6 +10,7 @@ from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import RunningText
 from hwrjax.io.atomic import check_writable
+from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.io.truth.splits import Split
@@ -17,6 +18,7 @@ from hwrjax.lexicon.words import Lexicon
 from hwrjax.output.formats import json_line
 from hwrjax.output.report import Report
 from hwrjax.pipeline.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
+from hwrjax.pipeline.forms.evaluation import evaluate_forms
 from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.training.weight_fitting import fit_to_samples
 
@@ -32,6 +34,13 @@ _LABELS = {
     "accepted_error": "wrong among the accepted",
     "calibration_error": "calibration error",
 }
+_COUNTS = "{count:,} words, {unreadable:,} unreadable"
+_FORM_COUNTS = (
+    "{pages:,} pages, {unreadable:,} unreadable\n"
+    "{rows:,} rows, {rows_found:,} found\n"
+    "{extra_cells:,} cells that the truth leaves empty got a text, {extra_accepted:,} accepted\n"
+    "{count:,} filled cells"
+)
 
 
 def evaluate(
@@ -50,6 +59,10 @@ def evaluate(
         bool, typer.Option("--fit-weights", help="First fit running text's weights to these lines.")
     ] = False,
     page: options.Page = False,
+    form: Annotated[
+        Path | None,
+        typer.Option(metavar="FORM.toml", help="The truth is a spreadsheet of this form's copies."),
+    ] = None,
     model: options.ModelName = DEFAULT,
     max_error: options.MaxError = None,
     style: options.SummaryStyle = options.Summary.TEXT,
@@ -61,6 +74,12 @@ def evaluate(
         raise HwrjaxError("--fit-weights serves running text. Add --running-text.")
     if fit_weights and page:
         raise HwrjaxError("--fit-weights needs the lines marked. Leave out --page.")
+    if form and (page or lexicon or language or pattern is not None or running_text):
+        raise HwrjaxError(
+            "--form gives each box its own grammar. Leave out --page and the grammar's options."
+        )
+    layout = load_form(form) if form else None
+    check_writable(report, layout.files if layout else ())
     grammar = options.grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding
     )
@@ -72,6 +91,16 @@ def evaluate(
             review.write(report, summary)
         raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
 
+    if layout:
+        summary = evaluate_forms(
+            manifest, layout, loaded, max_error, encoding, review, track, _complain
+        )
+        if _is_miscalibrated(summary, max_error):
+            say(
+                "the confidence does not suit these forms. Refit it on a few hundred cells: "
+                "hwrjax calibrate TRUTH --form FORM.toml --out FILE"
+            )
+        finish(summary, _as_text(summary, _FORM_COUNTS))
     if page:
         reader = Reader(loaded, grammar, max_error=max_error)
         summary = evaluate_pages(manifest, reader, review, track, _complain)
@@ -113,9 +142,9 @@ def _is_miscalibrated(summary: Summary, max_error: float | None) -> bool:
     return too_many or (summary["count"] >= 50 and summary["calibration_error"] > 0.08)
 
 
-def _as_text(summary: Summary) -> str:
-    lines = [f"{summary['count']:,} words, {summary['unreadable']:,} unreadable"]
-    lines += [f"{label:<26}{summary[key]:8.2%}" for key, label in _LABELS.items()]
+def _as_text(summary: Summary, counts: str = _COUNTS) -> str:
+    lines = [counts.format_map(summary)]
+    lines += [f"{label:<26}{summary[key]:8.2%}" for key, label in _LABELS.items() if key in summary]
     lines += ["", "rejected     error   lowest confidence"]
     lines += [
         f"{point['rejected']:8.1%}{point['error']:10.2%}{point['threshold']:20.3f}"

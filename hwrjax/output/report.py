@@ -1,13 +1,8 @@
 """One offline HTML page on which to review and correct readings. Its parts are in `review/`."""
 
-import base64
-import hashlib
-import json
 import shutil
 import tempfile
 import weakref
-from html import escape
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +12,15 @@ from hwrjax.core.text import canonical
 from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.atomic import atomic_write
-from hwrjax.io.images.sources import Picture
+from hwrjax.io.forms.form import Place
+from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.truth.corrections import Edit
+from hwrjax.output.forms.cell_pictures import cell_drawing
+from hwrjax.output.offline import as_data, page_ends
 from hwrjax.output.pictures import InkNames, line_drawing, scan_url
 from hwrjax.output.report_figures import Confusions, figures
 from hwrjax.output.report_keys import first_keys, keys_in_report
+from hwrjax.page.forms.records import FilledPage
 from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 from hwrjax.results import Reading
@@ -73,45 +72,49 @@ class Report:
         sheet = {"name": page.name, "ink": self._ink_of(page.pixels), "size": page.size}
         self._keep(sheet | {"items": items}, drawings, scan_url(page.pixels))
 
+    def add_form(
+        self, page: FilledPage, source: Source, truths: dict[Place, str] | None = None
+    ) -> None:
+        """Add each cell of a filled form as a sheet by itself, with its truth if that is known."""
+        if page.error:
+            self.add(Reading(input=page.name, error=page.error), None)
+            return
+        pixels, truths = source.load().pixels, truths or {}
+        shown = {cell.place for row in page.rows() for cell in row}
+        for cell in (one for one in page.cells if one.place in shown or truths.get(one.place)):
+            (text, confidence), truth = cell.readings[0], truths.get(cell.place)
+            item = {
+                "readings": [(own, round(sure, 6)) for own, sure in cell.readings[:_ALTERNATIVES]],
+                "words": [(text, round(confidence, 3))],
+                "certainty": confidence - cell.rejected,
+                "note": cell.note or "Rejected" * cell.rejected,
+                "edit": cell.edit and cell.edit._asdict(),
+                "firstKeys": [],
+            }
+            if truth is not None and canonical(text) != canonical(truth):
+                self._confusions.add(truth, text)
+                item["truth"] = truth
+            sheet = {"name": f"{page.name}#{cell.place}", "ink": cell.ink(page.ink), "cell": True}
+            self._keep(sheet | {"items": [item]}, [cell_drawing(pixels, np.array(cell.corners))])
+
     def write(self, path: Path, summary: dict[str, Any] | None = None) -> None:
         """Save the page, with the figures of an evaluation if there was one."""
-        script = '"use strict";\n' + "\n".join(_part(f"{name}.js") for name in _SCRIPTS)
-        allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-        policy = (
-            "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-            f"script-src 'sha256-{allowed}'"
-        )
+        opening, closing = page_ends("report", "body.html", ["style.css"], _SCRIPTS)
         charts = figures(summary, self._confusions) if summary else ""
-        opening = (
-            '<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax report</title>'
-            '<meta name="viewport" content="width=device-width">'
-            f'<meta http-equiv="Content-Security-Policy" content="{escape(policy)}">'
-            f"<style>{_part('style.css')}</style>"
-            + _part("body.html").replace("<!--figures-->", charts)
-        )
-        earlier = _data("first-keys", keys_in_report(path))
+        opening = opening.replace("<!--figures-->", charts)
+        earlier = as_data("first-keys", keys_in_report(path))
         with atomic_write(path) as file:
             file.write(opening.encode(errors="replace") + earlier)
             self._sheets.seek(0)
             shutil.copyfileobj(self._sheets, file)
-            file.write(f"<script>{script}</script>\n".encode())
+            file.write(closing.encode())
 
     def _keep(self, sheet: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> None:
         try:
-            self._sheets.write(_data("sheet", sheet) + _data("drawings", drawings))
-            self._sheets.write(_data("scan", scan) if scan else b"")
+            self._sheets.write(as_data("sheet", sheet) + as_data("drawings", drawings))
+            self._sheets.write(as_data("scan", scan) if scan else b"")
         except OSError as error:
             raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
-
-
-def _part(name: str) -> str:
-    return (files(__package__) / "review" / name).read_text("utf-8")
-
-
-def _data(kind: str, value: Any) -> bytes:
-    # With no "<" in it, no text can end the element that holds it.
-    content = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
-    return f'<script class="{kind}" type="application/json">{content}</script>\n'.encode()
 
 
 def _item(

@@ -10,9 +10,10 @@ from typing import Any
 from hwrjax.core.metrics import summarise
 from hwrjax.core.progress import Track, no_progress
 from hwrjax.core.text import canonical
-from hwrjax.errors import warn
+from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.atomic import check_writable
+from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import load_model
 from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
 from hwrjax.io.truth.page_truth import read_true_pages
@@ -20,6 +21,7 @@ from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.output.report import Report
 from hwrjax.page.scoring import summarise_pages
+from hwrjax.pipeline.forms.evaluation import evaluate_forms
 from hwrjax.pipeline.reading.pages import score_pages
 from hwrjax.pipeline.reading.reader import Reader
 
@@ -34,6 +36,7 @@ def evaluate(
     lexicon: Grammar = None,
     *,
     page: bool = False,
+    form: str | os.PathLike[str] | None = None,
     max_error: float | None = None,
     encoding: str | None = None,
     report: str | os.PathLike[str] | None = None,
@@ -46,6 +49,7 @@ def evaluate(
         model: From `load_model`. The default is the bundled neural model.
         lexicon: From `load_lexicon`, or a `Pattern` or a `RunningText`.
         page: The truth is of whole pages, whose lines have to be found first.
+        form: A form file. The truth is then a spreadsheet of its filled copies.
         max_error: Reject doubtful readings, as `read` does.
         encoding: The code page of a manifest that is not Unicode.
         report: Where to write the review page.
@@ -55,7 +59,13 @@ def evaluate(
     if report is not None:
         check_writable(Path(report), [path])
     review = None if report is None else Report()
-    if page:
+    if form is not None:
+        if page or lexicon is not None:
+            raise HwrjaxError("a form gives each box its own grammar. Leave out lexicon and page.")
+        loaded = load_form(form)
+        check_writable(None if report is None else Path(report), loaded.files)
+        summary = evaluate_forms(path, loaded, model, max_error, encoding, review, progress, warn)
+    elif page:
         reader = Reader(model, lexicon, max_error=max_error)
         summary = evaluate_pages(path, reader, review, progress, warn)
     else:

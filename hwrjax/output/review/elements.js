@@ -25,3 +25,19 @@ function tell(message) {
 function warn(message) {
   Object.assign(byId("notice"), { textContent: message, className: "warning" });
 }
+
+function download(name, parts) {
+  const href = URL.createObjectURL(new Blob(parts, { type: "application/octet-stream" }));
+  make("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}
+
+function decoded(bytes) {
+  const [first, second] = bytes;
+  const encoding = first === 0xff || second === 0 ? "utf-16le" : first === 0xfe || first === 0 ? "utf-16be" : "utf-8";
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    throw new Error("is not UTF-8. Save it so");
+  }
+}

@@ -1,11 +1,5 @@
 // Work leaves the browser as files, and comes back from one. io/truth/corrections.py reads them.
 
-function download(name, parts) {
-  const href = URL.createObjectURL(new Blob(parts, { type: "application/octet-stream" }));
-  make("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60000);
-}
-
 function exportText() {
   const written = allLines().filter((line) => textOf(line).trim() || !line.band);
   const parts = written.map((line, place) => {
@@ -37,20 +31,10 @@ async function exportCorrections() {
     const { image } = await awaitedDrawingOf(line);
     if (image) parts.push(`${JSON.stringify({ ...row, image })}\n`);
   }
-  if (!parts.length) return warn("Only lines that you have checked or changed are exported. Check some first.");
+  if (!parts.length) return warn(`Only ${UNIT}s that you have checked or changed are exported. Check some first.`);
   download("corrected.jsonl", parts);
   unsaved.clear();
-  tell(`Exported ${counted(parts.length, "line")}. Run hwrjax again with --corrections corrected.jsonl.`);
-}
-
-function decoded(bytes) {
-  const [first, second] = bytes;
-  const encoding = first === 0xff || second === 0 ? "utf-16le" : first === 0xfe || first === 0 ? "utf-16be" : "utf-8";
-  try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch {
-    throw new Error("is not UTF-8. Save it so");
-  }
+  tell(`Exported ${counted(parts.length, UNIT)}. Run hwrjax again with --corrections corrected.jsonl.`);
 }
 
 // The objects at the top level, whether they stand one on a line, indented or in an array.
@@ -112,7 +96,7 @@ function takeInRows(rows) {
   const before = current && { sheet: current.sheet, at: current.sheet.lines.indexOf(current) };
   change([...taken.keys()], () => {
     for (const [sheet, { lines = [], edits }] of taken) takeIn(sheet, lines, edits);
-    const loaded = `Loaded ${counted(rows.length - left, "line")}. Ctrl+Z undoes that.`;
+    const loaded = `Loaded ${counted(rows.length - left, UNIT)}. Ctrl+Z undoes that.`;
     if (left) warn(`${loaded} ${advice}`);
     else tell(loaded);
   });

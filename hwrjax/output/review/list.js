@@ -10,6 +10,7 @@ const editorOf = () => byId("lines").querySelector("input");
 
 function marked(line) {
   if (search) return withMatchesMarked(textOf(line));
+  if (line.sheet.cell && !textOf(line)) return [make("i", {}, "empty")];
   const typed = isRetyped(line) ? textOf(line).split(" ") : line.item.words.map(([text]) => text);
   const confidences = new Map(isChecked(line) ? [] : line.item.words);
   return typed.flatMap((text, place) => {
@@ -29,14 +30,15 @@ function editor(line) {
     if (event.data === " ") endRun();
   };
   const choices = alternativesOf(line).map(([text, confidence]) =>
-    make("li", { onclick: () => choose(text) }, make("span", {}, percent(confidence)), text),
+    make("li", { onclick: () => choose(text) }, make("span", {}, percent(confidence)), text || make("i", {}, "empty")),
   );
   return [input, make("ol", {}, ...choices)];
 }
 
 function linePicture(line) {
-  const svg = draw("svg", { role: "img", preserveAspectRatio: "xMinYMid" });
-  const show = ({ size: [width, height], image, boxes }) => {
+  const svg = draw("svg", { class: line.sheet.cell ? "cell" : "", role: "img", preserveAspectRatio: "xMinYMid" });
+  const show = ({ size: [width, height], image, boxes, tallness }) => {
+    svg.style.setProperty("--tallness", tallness ?? 1);
     svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
     svg.append(draw("image", { width, height, href: image, preserveAspectRatio: "none" }));
     // On a page they only show under the pointer, and a hundred lines have thousands.
@@ -54,7 +56,7 @@ function linePicture(line) {
 function fill(line) {
   if (!rows.has(line)) return;
   const { item } = line;
-  const notes = [!isChecked(line) && item.note, "truth" in item && `Truth: ${item.truth}`].filter(Boolean);
+  const notes = [!isChecked(line) && item.note, "truth" in item && `Truth: ${item.truth || "empty"}`].filter(Boolean);
   const confidence = alternativesOf(line).length ? ` · ${percent(item.readings[0][1])}` : "";
   rows.get(line).replaceChildren(
     make("h3", {}, nameOf(line) + confidence),

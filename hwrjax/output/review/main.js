@@ -132,6 +132,7 @@ new ResizeObserver(followPane).observe(byId("scan"));
 addEventListener("storage", followOtherTab);
 addEventListener("beforeunload", (event) => unsaved.size && event.preventDefault());
 
+for (const part of document.querySelectorAll(".with-scan")) part.hidden = !pages.length;
 restoreWork();
 byId("order").value = stored("order") ?? "doubt";
 listPages();

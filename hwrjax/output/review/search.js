@@ -21,7 +21,7 @@ function runSearch() {
   search = compileSearch();
   const found = search ? allLines().filter(hasMatch) : [];
   const count = found.reduce((sum, line) => sum + matchesIn(textOf(line)).length, 0);
-  byId("matches").textContent = search ? `${count} in ${counted(found.length, "line")}` : "";
+  byId("matches").textContent = search ? `${count} in ${counted(found.length, UNIT)}` : "";
   arrange();
   showWork(order.includes(current) ? current : (order[0] ?? current), { focus: false });
 }
@@ -53,7 +53,7 @@ function replaceIn(lines) {
   const replaced = (line) => textOf(line).normalize().replace(search, () => byId("replacement").value);
   change([...new Set(lines.map((line) => line.sheet))], () => {
     for (const line of lines) line.edit = edited(replaced(line).replace(/ +/g, " ").trim(), isChecked(line));
-    tell(`Replaced in ${counted(lines.length, "line")}. Ctrl+Z undoes that.`);
+    tell(`Replaced in ${counted(lines.length, UNIT)}. Ctrl+Z undoes that.`);
   });
   runSearch();
   if (next && order.includes(next)) select(next, { focus: false });

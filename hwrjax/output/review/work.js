@@ -1,4 +1,4 @@
-// The work in hand. A sheet is a page, or a word by itself, and has `lines` in reading order.
+// The work in hand. A sheet is a page, or a word or a cell by itself, and has `lines` in order.
 // A line has the `item` that was read there, and perhaps an `edit`: { text, checked, time }.
 // The edit's text is empty if the line was removed, and null if it was only drawn or moved.
 
@@ -12,6 +12,7 @@ const sheets = Array.from(document.querySelectorAll("script.sheet"), (element) =
   return sheet;
 });
 const pages = sheets.filter((sheet) => sheet.size);
+const UNIT = sheets.some((sheet) => sheet.cell) ? "cell" : "line";
 
 const allLines = () => sheets.flatMap((sheet) => sheet.lines);
 const textOf = (line) => line.edit?.text ?? line.item.readings[0]?.[0] ?? "";

@@ -1,0 +1,85 @@
+"""`hwrjax extract` and `hwrjax form`."""
+
+from contextlib import closing
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from hwrjax.cli import options
+from hwrjax.cli.console import SOME_FAILED, emit, say, track
+from hwrjax.io.atomic import check_writable
+from hwrjax.io.forms.form_file import load_form
+from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.pipeline.forms.drawing import draw_form
+from hwrjax.pipeline.forms.extraction import sheet_of, stream_forms
+
+
+class RecordFormat(StrEnum):
+    """The choices of `--format`."""
+
+    CSV = "csv"
+    JSON = "json"
+
+
+def extract(
+    inputs: Annotated[
+        list[Path],
+        Argument(
+            metavar="IMAGE_OR_FOLDER...", help="Scans, photos, PDFs or folders.", readable=False
+        ),
+    ],
+    form: Annotated[Path, Option(metavar="FORM.toml", help="The boxes and their grammars.")],
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write an .xlsx, .csv or .json file, or go on with it."),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write a page to correct the cells on.")
+    ] = None,
+    corrections: options.CorrectionsFile = None,
+    max_error: options.MaxError = None,
+    model: options.ModelName = DEFAULT,
+    style: Annotated[
+        RecordFormat | None,
+        Option("--format", help="How to print the records. Without --out, csv is the default."),
+    ] = None,
+) -> None:
+    """Read filled forms into a spreadsheet."""
+    loaded = load_form(form)
+    for path in (out, report):
+        check_writable(path, [Path(model)])
+    sheet, style = sheet_of(loaded, max_error), style or (None if out else RecordFormat.CSV)
+    pages = stream_forms(inputs, loaded, load_model(model), out, report, max_error, corrections)
+    count = failed = doubtful = 0
+    with closing(pages):
+        for page in track(pages, "reading"):
+            records = page.records()
+            if style:
+                lines = (sheet.line(record, style) for record in records)
+                emit(sheet.opening(style) * (not count) + "".join(lines))
+            if page.error:
+                say(f"error: {page.error}")
+            elif not records:
+                say(f"warning: {page.name}: no writing was found in its boxes.")
+            count, failed = count + 1, failed + (page.error is not None)
+            doubtful += sum(
+                sheet.is_doubtful(cell) for one in records for cell in one.cells.values()
+            )
+    if out:
+        say(f"{out}: pages read: {count - failed:,} of {count:,}. Doubtful cells: {doubtful:,}.")
+    raise typer.Exit(SOME_FAILED if failed else 0)
+
+
+def form(
+    image: Annotated[
+        Path,
+        Argument(metavar="IMAGE", help="A blank or a filled copy, or a form file to open again."),
+    ],
+    out: Annotated[Path, Option(metavar="FILE.html", help="Where to write the page.")],
+) -> None:
+    """Make an offline page on which to draw a form's boxes."""
+    draw_form(image, out)
+    say(f"Open {out} in a browser, draw the boxes, and save the form file.")

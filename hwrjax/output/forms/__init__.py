@@ -1,0 +1,1 @@
+"""Spreadsheets of records, and the page on which a form is drawn."""

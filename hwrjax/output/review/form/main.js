@@ -1,0 +1,76 @@
+// Keys, buttons and files, and the start.
+
+function save() {
+  const [part, fault] = firstFault() ?? [];
+  if (fault) return select(part), warn(fault);
+  download(sheet.name, [asToml(form)]);
+  isKept = true;
+  tell(`Saved ${sheet.name}. Move it into ${sheet.folder}, and run: hwrjax extract SCANS --form ${sheet.name} --out answers.xlsx`);
+}
+
+async function load(file) {
+  if (!file) return;
+  try {
+    const content = checked(parsedToml(decoded(new Uint8Array(await file.arrayBuffer()))));
+    const [own, theirs] = [form, content].map(({ image }) => String(image).split(/[/\\]/).at(-1));
+    change(() => ([form, current] = [content, null]));
+    select(null);
+    if (own === theirs) tell(`Opened ${file.name}.`);
+    else warn(`Opened ${file.name}. Its image is ${theirs}, and this page shows ${own}. To see its own, run: hwrjax form ${file.name}`);
+  } catch (error) {
+    warn(`${file.name}: ${error.message}.`);
+  }
+}
+
+function zoomBy(factor) {
+  zoom = clamp(zoom * factor, 0.3, 8);
+  showSheet();
+}
+
+const nudge = (...step) => () => {
+  if (current) change(() => setBox(current, movedBox(current.box, step)), current);
+  select(current);
+};
+
+const BUTTONS = {
+  ...Object.fromEntries(TOOLS.map((name) => [`tool-${name}`, () => useTool(name)])),
+  "take-all": () => take(openProposals()),
+  "zoom-in": () => zoomBy(1.4),
+  "zoom-out": () => zoomBy(1 / 1.4),
+  undo: () => travel(done, undone),
+  redo: () => travel(undone, done),
+  load: () => byId("file").click(),
+  save,
+};
+const WITH_CTRL = { s: save, o: BUTTONS.load, z: BUTTONS.undo, y: BUTTONS.redo, Z: BUTTONS.redo };
+const ON_THE_SHEET = {
+  Delete: removePart,
+  Backspace: removePart,
+  Escape: () => select(null),
+  ArrowLeft: nudge(-1, 0),
+  ArrowRight: nudge(1, 0),
+  ArrowUp: nudge(0, -1),
+  ArrowDown: nudge(0, 1),
+};
+
+document.onkeydown = (event) => {
+  const action = event.ctrlKey || event.metaKey ? WITH_CTRL[event.key] : event.target.id === "canvas" && ON_THE_SHEET[event.key];
+  if (!action) return;
+  event.preventDefault();
+  action();
+};
+for (const [id, action] of Object.entries(BUTTONS)) byId(id).onclick = action;
+byId("file").onchange = async ({ target }) => {
+  await load(target.files[0]);
+  target.value = "";
+};
+byId("image").oninput = ({ target }) => change(() => (form.image = target.value.trim()), target);
+byId("canvas").onpointerdown = startGesture;
+byId("canvas").ondblclick = (event) => isTable(current) && splitColumn(current, onImage(event)[0]);
+byId("canvas").setAttribute("viewBox", `0 0 ${sheet.size.join(" ")}`);
+for (const pair of Object.entries({ width: sheet.size[0], height: sheet.size[1], href: sheet.scan })) byId("photo").setAttribute(...pair);
+addEventListener("resize", showSheet);
+addEventListener("beforeunload", (event) => isKept || event.preventDefault());
+
+restoreWork();
+select(current);

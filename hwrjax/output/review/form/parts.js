@@ -1,0 +1,149 @@
+// The form in hand, as its file has it. Every change goes through `change`, which keeps it.
+
+const sheet = JSON.parse(document.querySelector("script.form").textContent);
+const STORAGE_KEY = `hwrjax:form:${sheet.ink}`;
+const SMALLEST_BOX = 6;
+const OWN_COLUMNS = ["filename", "table", "row", "doubtful", "error"];
+let form = null;
+let current = null;
+let [done, undone, lastRun] = [[], [], null];
+let isKept = true;
+
+const allParts = () => [...form.field, ...form.table];
+const heading = (name) => name.toLowerCase().replace(/[\s_-]+/g, "");
+const snapshot = () => JSON.stringify([form, allParts().indexOf(current)]);
+
+function checked({ image, field = [], table = [], ...others }) {
+  const areNumbers = (values, count) => values?.length === count && [...values].every(Number.isFinite);
+  const [unknown] = Object.keys(others);
+  if (unknown) throw new Error(`has the unknown key ${unknown}. A form takes image, field and table`);
+  const isSound = (part) => areNumbers(part.box, 4) && (!table.includes(part) || (part.column?.length && part.column.every(({ x }) => areNumbers(x, 2))));
+  const unsound = [...field, ...table].find((part) => !isSound(part));
+  if (unsound) throw new Error(`has no proper box or columns for ${unsound.name}. Give it to hwrjax extract, which says why`);
+  return { image: image ?? sheet.content.image, field, table };
+}
+
+const isTable = (part) => form.table.includes(part);
+
+function restore(state) {
+  const [content, place] = JSON.parse(state);
+  form = content;
+  current = allParts()[place] ?? null;
+}
+
+function keep() {
+  try {
+    localStorage.setItem(STORAGE_KEY, JSON.stringify([sheet.content, snapshot()]));
+  } catch {
+    isKept = false;
+  }
+}
+
+// Work that was begun from the same file comes back after a reload.
+function restoreWork() {
+  form = checked(structuredClone(sheet.content));
+  try {
+    const [origin, state] = JSON.parse(localStorage.getItem(STORAGE_KEY));
+    if (JSON.stringify(origin) !== JSON.stringify(sheet.content)) return;
+    done.push(snapshot());
+    restore(state);
+    tell("Your earlier work on this form was restored. Undo drops it.");
+  } catch {
+    // There is none.
+  }
+}
+
+// Changes with the same `run` are undone together, as the letters of a name are.
+function change(act, run) {
+  if (!run || run !== lastRun) done.push(snapshot());
+  [undone, lastRun] = [[], run];
+  tell("");
+  act();
+  keep();
+  showSheet();
+}
+
+function travel(from, to) {
+  if (!from.length) return;
+  to.push(snapshot());
+  restore(from.pop());
+  lastRun = null;
+  keep();
+  select(current);
+}
+
+function freeName(stem, others) {
+  let number = 1;
+  while (others.some(({ name }) => name === `${stem}${number}`)) number += 1;
+  return `${stem}${number}`;
+}
+
+function addPart({ box, edges, rows, tick }) {
+  if (!edges) {
+    form.field.push({ name: freeName(tick ? "tick" : "field", form.field), box: [...box], ...(tick && { tick }) });
+    return form.field.at(-1);
+  }
+  const column = edges.slice(1).map((right, at) => ({ name: `column${at + 1}`, x: [edges[at], right] }));
+  form.table.push({ name: freeName("table", form.table), box: [...box], rows, column });
+  return form.table.at(-1);
+}
+
+function removePart() {
+  if (!current) return;
+  change(() => {
+    for (const kind of ["field", "table"]) form[kind] = form[kind].filter((part) => part !== current);
+    current = null;
+  });
+  select(null);
+}
+
+// Columns move with their table. When it is resized, only those at its sides follow.
+function setBox(part, box) {
+  const [left, , right] = part.box;
+  const shift = box[2] - box[0] === right - left ? box[0] - left : 0;
+  const placed = (x) => (x <= left ? box[0] : x >= right ? box[2] : clamp(x + shift, box[0], box[2]));
+  for (const column of isTable(part) ? part.column : []) column.x = column.x.map(placed);
+  part.box = box;
+}
+
+function movedBox(box, step) {
+  const within = step.map((by, axis) => clamp(by, -box[axis], sheet.size[axis] - box[axis + 2]));
+  return box.map((side, at) => side + within[at % 2]);
+}
+
+// A column is split at x. Where there is none, the gap becomes one.
+function splitColumn(table, x) {
+  const edges = [table.box[0], table.box[2], ...table.column.flatMap((column) => column.x)];
+  const [left, right] = [Math.max(...edges.filter((edge) => edge <= x)), Math.min(...edges.filter((edge) => edge > x))];
+  if (Math.min(x - left, right - x) < SMALLEST_BOX || !Number.isFinite(left + right)) return;
+  change(() => {
+    const split = table.column.find((column) => column.x[0] <= x && x < column.x[1]);
+    table.column.push({ name: freeName("column", table.column), x: split ? [x, split.x[1]] : [left, right] });
+    if (split) split.x[1] = x;
+    table.column.sort((a, b) => a.x[0] - b.x[0]);
+  });
+  select(table);
+}
+
+function faultOf(entry, siblings) {
+  const [name, sides] = [heading(String(entry.name ?? "")), entry.box ?? entry.x];
+  const half = sides.length / 2;
+  if (!name) return "A box has no name. Give it one.";
+  if (siblings && OWN_COLUMNS.includes(name)) return `The spreadsheet needs the name ${entry.name} for itself. Choose another.`;
+  if (siblings?.some((other) => other !== entry && heading(String(other.name ?? "")) === name)) return `The name ${entry.name} is used twice. Rename one.`;
+  if (sides.slice(half).some((end, at) => end - sides[at] < 4)) return `${entry.name} has no room. Make it larger, or remove it.`;
+  if (entry.box?.some((side, at) => side < 0 || side > sheet.size[at % 2])) return `${entry.name} lies off the image. Move it.`;
+  const key = kindOf(entry);
+  return entry[key] === "" && `${entry.name} needs its ${key}. Type it in, or choose any text.`;
+}
+
+// The first part that could not be read as it is, and why.
+function firstFault() {
+  const faults = [
+    ...form.field.map((part) => [part, faultOf(part, form.field)]),
+    ...form.table.flatMap((part) => [[part, faultOf(part)], ...part.column.map((column) => [part, faultOf(column, part.column)])]),
+    [null, !allParts().length && "Draw a field or a table first."],
+    [current, !form.image && "Name the form's image."],
+  ];
+  return faults.find(([, fault]) => fault);
+}

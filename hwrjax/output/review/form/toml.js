@@ -1,0 +1,72 @@
+// The form file, and as much of TOML as one needs. io/forms/form_file.py checks it in full.
+
+function tomlValue(value) {
+  if (Array.isArray(value)) return `[${value.map(tomlValue).join(", ")}]`;
+  if (typeof value === "object") return `{ ${tomlPairs(value).join(", ")} }`;
+  // Single quotes leave a pattern's backslashes as they were typed.
+  return /^[^'\p{Cc}]*$/u.test(value) && /[\\"]/.test(value) ? `'${value}'` : JSON.stringify(value);
+}
+
+function tomlPairs(entry) {
+  const given = Object.entries(entry).filter(([, value]) => ![undefined, "", false].includes(value));
+  return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
+}
+
+function asToml({ image, field, table }) {
+  const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
+  const sections = [tomlPairs({ image }), ...field.map((one) => ["[[field]]", ...tomlPairs(one)]), ...table.map((one) => ["[[table]]", ...tableLines(one)])];
+  return sections.map((lines) => `${lines.join("\n")}\n`).join("\n");
+}
+
+function parsedToml(text) {
+  const tokens = [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)].filter(([token]) => token[0] !== "#");
+  let at = 0;
+  const fail = () => {
+    const { index } = tokens[clamp(at - 1, 0, tokens.length - 1)];
+    throw new Error(`cannot be read at line ${text.slice(0, index).split(/\r\n?|\n/).length}. Give it to hwrjax form, which says why`);
+  };
+  const next = () => tokens[at++]?.[0] ?? fail();
+  const takes = (token) => tokens[at]?.[0] === token && ++at;
+  const needs = (token) => next() === token || fail();
+  const until = (end, read) => {
+    const items = [];
+    while (!takes(end)) {
+      items.push(read());
+      if (tokens[at]?.[0] !== end) needs(",");
+    }
+    return items;
+  };
+  const pair = () => {
+    const key = next().replace(/^["'](.*)["']$/, "$1");
+    needs("=");
+    return [key, value()];
+  };
+  const value = () => {
+    const token = next();
+    if (token === "[") return until("]", value);
+    if (token === "{") return Object.fromEntries(until("}", pair));
+    const [, quotes, inner] = token.match(/^('''|"""|'|")\n?([^]*)\1$/) ?? [];
+    if (quotes?.[0] === "'") return inner;
+    try {
+      return JSON.parse(quotes ? `"${inner}"` : token.replace(/^\+|_/g, ""));
+    } catch {
+      return fail();
+    }
+  };
+  const content = { field: [], table: [] };
+  let section = content;
+  while (at < tokens.length) {
+    if (!takes("[")) {
+      Object.assign(section, Object.fromEntries([pair()]));
+      continue;
+    }
+    needs("[");
+    const name = next();
+    const table = content.table.at(-1);
+    const list = name === "table.column" && table ? (table.column ??= []) : ["field", "table"].includes(name) ? content[name] : fail();
+    list.push((section = {}));
+    needs("]");
+    needs("]");
+  }
+  return content;
+}

@@ -1,0 +1,1 @@
+"""From filled forms to records."""

@@ -1,0 +1,125 @@
+"""Read each cell of a page under its own grammar."""
+
+import math
+from functools import partial
+
+from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.kinds import Pattern
+from hwrjax.io.forms.form import TICKED, Form
+from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Source
+from hwrjax.lexicon.words import Lexicon
+from hwrjax.models.lines.ink_kinds import InkKind
+from hwrjax.models.model import Model
+from hwrjax.output.pictures import ink_of
+from hwrjax.page.forms.cells import CutCell, end_to_end, line_picture
+from hwrjax.page.forms.cutter import Cutter
+from hwrjax.page.forms.records import FilledPage, ReadCell
+from hwrjax.pipeline.reading.observing import kinds_left_out
+from hwrjax.pipeline.reading.preparing import Prepared
+from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.results import Reading
+
+RIVALS = 5
+_SURE_TICK = 0.9
+_STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
+
+Lines = list[tuple[Reading, Prepared]]
+
+
+class FormReader:
+    """A model and a form's grammars, ready on their device."""
+
+    def __init__(
+        self, model: Model, form: Form, max_error: float | None = None, top: int = RIVALS
+    ) -> None:
+        self._readers: dict[int, Reader] = {}
+        for field in form.all_fields:
+            if id(field.grammar) not in self._readers:
+                reader = Reader(model, field.grammar, top=top, max_error=max_error)
+                self._readers[id(field.grammar)] = reader
+        self._model, self._max_error, self._cutter = model, max_error, Cutter(form)
+        self._found = {id(one) for table in form.tables if not table.rows for one in table.columns}
+
+    def __call__(self, source: Source) -> FilledPage:
+        """A bad page has an error."""
+        try:
+            picture = source.load()
+            cells, remarks = self._cutter(picture.pixels, source.name)
+        except HwrjaxError as error:
+            return FilledPage(source.name, "", [], [], error=str(error))
+        lines: list[Lines] = [[] for _ in cells]
+        for grammar, reader in self._readers.items():
+            pictures = [
+                (own, Source(str(cell.place), partial(line_picture, pixels)))
+                for cell, own in zip(cells, lines, strict=True)
+                if id(cell.field.grammar) == grammar and cell.is_seen
+                for pixels in _pictures(cell)
+            ]
+            stream = reader.stream((line for _, line in pictures), warns=False)
+            for (own, _), read in zip(pictures, stream, strict=True):
+                own.append(read)
+        read_cells = list(map(self._cell, cells, lines))
+        if struck := [one.place for one in read_cells if one.note == _PARTLY_STRUCK_OUT]:
+            remarks.append(f"passed over what is struck out in {', '.join(map(str, struck))}")
+        return FilledPage(
+            source.name, ink_of(picture.pixels), read_cells, remarks, picture.file_scale
+        )
+
+    def _cell(self, cell: CutCell, lines: Lines) -> ReadCell:
+        readings, rejected, note = self._verdict(cell, lines)
+        # A row that was found may have another number when another finder is used.
+        is_found = id(cell.field) in self._found
+        anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
+        return ReadCell(
+            cell.place, readings, rejected, cell.corners.round(1).tolist(), anchor, note
+        )
+
+    def _verdict(self, cell: CutCell, lines: Lines) -> tuple[list[tuple[str, float]], bool, str]:
+        """The readings, whether they are rejected, and a note."""
+        if not cell.is_seen:
+            return [("", 0.0)], True, "Outside the picture"
+        if cell.ticked is not None:
+            both = sorted([(TICKED, cell.ticked), ("", 1 - cell.ticked)], key=lambda one: -one[1])
+            return both, self._max_error is not None and both[0][1] < _SURE_TICK, ""
+        is_struck = any(_has_strike(prepared) for _, prepared in lines)
+        # Bare rules and the back of the sheet leave a cell empty.
+        lines = [one for one in lines if one[1].instead is None]
+        unread = [one.error or "Nothing fits" for one, own in lines if _is_unread(one, own)]
+        read = [reading for reading, _ in lines if reading.hypotheses]
+        if not read:
+            note = _STRUCK_OUT if is_struck else next(iter(unread), "")
+            return [("", 0.0 if note else 1.0)], bool(note), note
+        readings, threshold = _joined(read), 0.0
+        if self._max_error is not None:
+            threshold = self._model.confidence_under(cell.field.grammar).threshold(self._max_error)
+        note = next(iter(unread), _PARTLY_STRUCK_OUT * is_struck)
+        return readings, bool(unread) or readings[0][1] < threshold, note
+
+
+def _pictures(cell: CutCell) -> tuple[Pixels, ...]:
+    """An entry of a list, or the match of a pattern, runs on through all the cell's lines."""
+    is_one = cell.lines and isinstance(cell.field.grammar, Lexicon | Pattern)
+    return (end_to_end(cell.lines),) if is_one else cell.lines
+
+
+def _has_strike(line: Prepared) -> bool:
+    left_out = kinds_left_out(line.observation) if line.observation else {line.instead}
+    return InkKind.STRUCK_OUT in left_out
+
+
+def _is_unread(reading: Reading, line: Prepared) -> bool:
+    return not reading.hypotheses and (line.observation is not None or line.error is not None)
+
+
+def _joined(lines: list[Reading]) -> list[tuple[str, float]]:
+    """The rivals differ in the least certain line."""
+    weakest = min(lines, key=lambda line: line.confidence)
+    choices = [
+        [rival if line is weakest else line.hypotheses[0] for line in lines]
+        for rival in weakest.hypotheses
+    ]
+    return [
+        (" ".join(one.text for one in parts), float(math.prod(one.confidence for one in parts)))
+        for parts in choices
+    ]
