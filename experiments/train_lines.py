@@ -22,7 +22,8 @@ from experiments.synthetic.pages import random_page
 from hwrjax.io.truth.page_truth import TrueLine, read_true_pages, true_lines
 from hwrjax.page.detector import Layer, detect
 from hwrjax.page.head import DILATIONS, STRIDE, mark_lines
-from hwrjax.page.maps import LINE_HEIGHT, TILE, detector_weights, save_head
+from hwrjax.page.line_finders import HEAD_FILE, detector_weights, save_layers
+from hwrjax.page.maps import LINE_HEIGHT, TILE
 
 _TILES_A_PAGE, _SYNTHETIC_PAGES, _SHARE_UPSIDE_DOWN = 6, 110, 0.12
 _STEPS, _BATCH, _CROP = 6000, 2, 64
@@ -42,7 +43,8 @@ class Tile(NamedTuple):
 def main() -> None:
     """Write the bundled head."""
     random = np.random.default_rng(0)
-    save_head(fit(list(make_tiles(Path(sys.argv[1]), Path(sys.argv[2]), random)), random))
+    tiles = list(make_tiles(Path(sys.argv[1]), Path(sys.argv[2]), random))
+    save_layers(fit(tiles, random), HEAD_FILE, np.float32)
 
 
 def make_tiles(pages: Path, fonts: Path, random: np.random.Generator) -> Iterator[Tile]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
@@ -35,6 +36,8 @@ _PLAIN_OPERATIONS = {
 _UNSPLIT = jax.make_user_context(False)
 """JAX's caches know of it, so a function that was traced under it is traced again outside."""
 
+OUTERMOST_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 apart = lax.optimization_barrier
 
 
@@ -44,8 +47,12 @@ def jit_outermost(function: Callable[..., Any], **options: Any) -> Any:
     XLA would split each loop over the cores, and waking them takes longer than a search's loops
     do. The cores take different words instead.
     """
-    unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(function, compiler_options=unsplit, **options)
+    return jax.jit(function, compiler_options=OUTERMOST_OPTIONS, **options)
+
+
+def hasty_options() -> dict[str, Any]:
+    """For the compiler's older way of writing loops, in the versions that are known to have it."""
+    return {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:

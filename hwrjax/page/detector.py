@@ -5,7 +5,7 @@ text lies.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, UInt8
 
 from hwrjax.core.xla_hints import unfused
 
-WEIGHTS_FILE = "PP-OCRv6_det_small.onnx"
 Map = Float[Array, "rows columns channels"]
 
 # A letter for each block: `d` halves the size, `e` has a squeeze-and-excite, `p` is plain.
@@ -37,16 +36,16 @@ class Detection(NamedTuple):
     coarse: Float[Array, "rows/8 columns/8 96"]
 
 
-def layers_of(weights: dict[str, np.ndarray]) -> list[Layer]:
+def layers_of(weights: dict[str, Any]) -> list[Layer]:
     """The file lists its kernels in order of use, each followed by its bias if it has one."""
-    layers: list[Layer] = []
-    for name, array in weights.items():
-        if ".reshape." in name:
-            layers[-1] = layers[-1]._replace(bias=jnp.asarray(array.ravel()))
-        elif array.ndim == 4:
-            kernel = array.transpose(2, 3, 1, 0)
-            layers.append(Layer(jnp.asarray(kernel), jnp.asarray(np.zeros(len(array), "f"))))
-    return layers
+    layers: list[Any] = []
+    for array in weights.values():
+        if array.shape[:1] + array.shape[2:] == (1, 1, 1):
+            layers[-1] = layers[-1]._replace(bias=array.ravel())
+        else:
+            bias: Any = np.zeros(len(array), "f")
+            layers.append(Layer(array.transpose(2, 3, 1, 0), bias))
+    return jax.device_put(layers)
 
 
 def detect(weights: list[Layer], image: UInt8[Array, "rows columns 3"]) -> Detection:

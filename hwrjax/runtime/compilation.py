@@ -1,18 +1,23 @@
-"""JAX's persistent compilation cache, in the user's own cache folder."""
+"""JAX's own compilation cache, for the programs of training, which `programs.py` does not keep."""
 
+import os
 from contextlib import suppress
 
 import jax
 
-from hwrjax.io.storage.cache import cache_folder
+from hwrjax.io.storage.cache import cache_folder, prune_cached
 
 
 def use_compilation_cache() -> None:
-    """Turn it on, unless the user has chosen a folder for it or ours cannot be made."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):
-            cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
-            jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "xla"))
+    """Turn it on, unless the user has chosen a folder for it or ours cannot be written."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with suppress(OSError):
+        cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+        (folder := cache_folder() / "xla").mkdir(exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            prune_cached("xla")
+            jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

@@ -4,18 +4,21 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 4
+_ALONE = ContextVar("on one thread", default=False)
 
 
 def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 3 * _MOST_THREADS
 ) -> Iterator[Result]:
     """`map` on threads. OpenCV and XLA release the interpreter's lock, so these overlap."""
-    if (threads := min(usable_cores(), _MOST_THREADS)) == 1:
+    if (threads := min(usable_cores(), _MOST_THREADS)) == 1 or _ALONE.get():
         yield from map(function, items)
         return
     workers = ThreadPoolExecutor(threads)
@@ -29,6 +32,16 @@ def map_ahead(
             yield pending.popleft().result()
     finally:
         workers.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """For a worker, which has only one of the cores."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
 
 
 def usable_cores() -> int:

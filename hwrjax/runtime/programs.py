@@ -1,56 +1,137 @@
-"""Keep traced programs on disk. JAX's own cache saves compiling them, but not the tracing."""
+"""Keep compiled programs on disk, so that a later process neither traces nor compiles them."""
 
+import math
+import os
+import pickle
+import platform
+import re
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache, lru_cache
+from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
 
 import flax
 import jax
+import jaxlib
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
+from jax.experimental import serialize_executable
 
 from hwrjax.core.forks import refuse_if_forked
-from hwrjax.core.xla_hints import for_outermost, jit_outermost
-from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
+from hwrjax.core.xla_hints import OUTERMOST_OPTIONS, for_outermost, hasty_options, jit_outermost
+from hwrjax.errors import HwrjaxError
+from hwrjax.io.atomic import link_or_copy
+from hwrjax.io.storage.cache import cache_path, load_cached, sole_builder, store_cached
 from hwrjax.models.lines.precision import reads_in_bfloat16
-from hwrjax.rescoring.evidence import Evidence
-from hwrjax.rescoring.ranking import Ranking
-from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.search.found import FirstPass, Found, Trace
 
 Result = TypeVar("Result")
-_COMPILING = Lock()
-"""Two threads that meet a new shape together would each compile it."""
-
-for _kind in (Ranking, FirstPass, Candidates, Alignment, Evidence, Found, Trace):
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"hwrjax.{_kind.__name__}")
+NUMERICS = ("jax_enable_x64", "jax_default_matmul_precision")
+"""The settings of JAX that change results."""
+_LOOKING_UP = Lock()
 
 
 def run_cached(function: Callable[..., Result], *arguments: Any, **static: Any) -> Result:
     """`function(*arguments, **static)`, for a function of this package."""
+    return run_compiled(function, arguments, static)
+
+
+def run_compiled(
+    function: Callable[..., Result], arguments: tuple, static: dict[str, Any], hasty: bool = False
+) -> Result:
+    """The same. A `hasty` program compiles sooner, but some kinds of loop become slower."""
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    with _COMPILING:
-        program = _program(function, structure, shapes, tuple(static.items()))
-    return program(*leaves)
+    with _LOOKING_UP:
+        program = _program(function, structure, shapes, tuple(static.items()), hasty)
+    return program.compiled()(*leaves)
 
 
-@lru_cache(maxsize=256)
-def _program(
-    function: Callable[..., Any], structure: Any, shapes: tuple, static: tuple
-) -> Callable[..., Any]:
-    numerics = [jax.config.values[n] for n in ("jax_enable_x64", "jax_default_matmul_precision")]
-    setting: tuple = (jax.__version__, flax.__version__, jax.default_backend(), numerics)
-    setting += (reads_in_bfloat16(),)
-    key = repr((function.__name__, structure, shapes, static, setting))
-    path = cache_path("programs", key.encode(errors="surrogatepass"))
-    specifications = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    if found := load_cached(path):
-        serialised = bytearray(found[0]["program"])
-    else:
-        flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves), **dict(static)))
-        with for_outermost():
-            serialised = jax.export.export(flat)(*specifications).serialize()
-        store_cached(path, {"program": np.frombuffer(serialised, np.uint8)}, {})
-    return jit_outermost(jax.export.deserialize(serialised).call).lower(*specifications).compile()
+class _Program:
+    """Threads and processes that want it together compile it once. Others compile side by side."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        structure: Any,
+        shapes: tuple,
+        static: tuple,
+        hasty: bool,
+    ) -> None:
+        def hwrjax_program(*leaves: Any) -> Any:
+            return function(*structure.unflatten(leaves), **dict(static))
+
+        self._options = hasty_options() if hasty else {}
+        self._jitted = jit_outermost(hwrjax_program, keep_unused=True)
+        self._key, self._shapes = (function.__name__, structure, shapes, static), shapes
+        self._lock, self._compiled = Lock(), None
+
+    def compiled(self) -> Any:
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = self._load_or_compile()
+        return self._compiled
+
+    def _load_or_compile(self) -> Any:
+        device = jax.device_put(np.int32(0)).device
+        key = repr((self._key, setting := (_setting(device), self._options)))
+        path = cache_path("programs", key.encode(errors="surrogatepass"))
+        if found := _load(path, device):
+            return found
+        with sole_builder(path):
+            if found := _load(path, device):
+                return found
+            with for_outermost():
+                lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(*x) for x in self._shapes))
+            # Another model, or another version of this package, may have led to the same text.
+            text = lowered.as_text() + ascii((lowered.out_tree, setting, OUTERMOST_OPTIONS))
+            by_text = cache_path("programs", text.encode(), of_this_code=False)
+            if not (compiled := _load(by_text, device)):
+                # What JAX has loaded from its own cache it writes out in a form that cannot run.
+                with persistent_cache_min_compile_time_secs(math.inf):
+                    _store(by_text, compiled := lowered.compile(self._options or None))
+            with suppress(HwrjaxError, OSError):
+                path.unlink(missing_ok=True)
+                link_or_copy(by_text, path)
+        return compiled
+
+
+_program = lru_cache(maxsize=256)(_Program)
+
+
+def _load(path: Path, device: Any) -> Any:
+    # Whatever is wrong with an entry, compiling anew mends it.
+    with suppress(Exception):
+        if found := load_cached(path):
+            code, takes, gives = pickle.loads(found[0]["program"].data)
+            return serialize_executable.deserialize_and_load(
+                code, takes, gives, backend=device.client, execution_devices=[device]
+            )
+    return None
+
+
+def _store(path: Path, compiled: Any) -> None:
+    # Not every backend can write out every program.
+    with suppress(Exception):
+        content = pickle.dumps(serialize_executable.serialize(compiled))
+        store_cached(path, {"program": np.frombuffer(content, np.uint8)}, {})
+
+
+def _setting(device: Any) -> tuple:
+    """All else that a program depends on."""
+    numerics = [jax.config.values[n] for n in NUMERICS]
+    versions = jax.__version__, jaxlib.__version__, flax.__version__, device.client.platform_version
+    hardware = device.platform, device.device_kind, device.id, _processor()
+    return versions, hardware, numerics, reads_in_bfloat16(), os.environ.get("XLA_FLAGS")
+
+
+@cache
+def _processor() -> str:
+    """Machines that share a cache may have different instructions."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as listing:
+        first = listing.read(16_000).partition("\n\n")[0]
+        if kinds := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
+            return "".join(kinds)
+    return platform.machine() + platform.node()

@@ -12,9 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hwrjax.core.batches import batches_by_shape, unstack
 from hwrjax.core.xla_hints import for_outermost, jit_outermost
 from hwrjax.errors import HwrjaxError
+from hwrjax.lexicon.shards import Shard
+from hwrjax.recognize import recognize
 from hwrjax.rescoring.ranking import merge_shards
 from hwrjax.runtime.overlap import map_ahead
-from hwrjax.runtime.programs import run_cached
+from hwrjax.runtime.programs import run_compiled
 
 Result = TypeVar("Result")
 
@@ -41,6 +43,9 @@ class Runner:
         threads: bool = True,
     ) -> None:
         self._function, self._batch_size = _over_items(function), batch_size
+        # Beside a line network, a list's search takes little time and most of the compiling.
+        is_listed = function is recognize and isinstance(shards[0], Shard)
+        self._hasty = is_listed and bool(model.recogniser.line_front_end)
         self._model, self._shards = jax.device_put(model), shards
         self._mesh = _DeviceMesh(model, shards, devices) if devices > 1 else None
         self._map = map_ahead if threads and not self._mesh else map
@@ -76,8 +81,10 @@ class Runner:
         if self._mesh:
             by_shard = self._mesh.run(self._function, items, options)
         else:
-            run = partial(run_cached, self._function, self._model)
-            by_shard = [run(shard, items, **options) for shard in self._shards]
+            by_shard = [
+                run_compiled(self._function, (self._model, shard, items), options, self._hasty)
+                for shard in self._shards
+            ]
         used = (indices >= 0).sum()
         by_item = zip(*(unstack(results, used) for results in by_shard), strict=True)
         merged = (merge_shards(own, options.get("rivals", 0)) for own in by_item)

@@ -60,7 +60,7 @@ def test_other_pretrained_weights_are_refused_with_the_remedy(tmp_path):
     arrays, header = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", 2)
     header["builds_on"]["sha256"] = "0" * 64
     write_tensors(tmp_path / "m", "model", 2, arrays, header)
-    with pytest.raises(HwrjaxError, match=r"m: builds on .* 000000000000, but .*rapidocr==3\.10"):
+    with pytest.raises(HwrjaxError, match=r"m: builds on .* 000000000000, but .*Upgrade"):
         load_model(tmp_path / "m")
 
 

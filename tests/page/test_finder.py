@@ -1,7 +1,5 @@
 """The networks and the line finder. They share one tile's shape."""
 
-from importlib.resources import files
-
 import cv2
 import jax
 import numpy as np
@@ -9,12 +7,14 @@ import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.images.sources import Picture, sources_of
+from hwrjax.io.storage.paddle_files import DETECTOR
+from hwrjax.io.storage.pretrained import weights_path
 from hwrjax.io.truth.page_truth import read_true_pages, true_lines
 from hwrjax.page import finder, sources
-from hwrjax.page.detector import WEIGHTS_FILE, detect
+from hwrjax.page.detector import detect
 from hwrjax.page.finder import find_lines
 from hwrjax.page.hint import refuse_page
-from hwrjax.page.maps import detector_weights
+from hwrjax.page.line_finders import detector_weights
 from hwrjax.page.scoring import score_page
 from hwrjax.page.transcript import ReadLine
 from hwrjax.results import Reading
@@ -33,7 +33,7 @@ def assert_one_line_each(lines, centres):
 
 def test_the_detector_agrees_with_onnxruntime():
     runtime = pytest.importorskip("onnxruntime")
-    session = runtime.InferenceSession(str(files("rapidocr") / "models" / WEIGHTS_FILE))
+    session = runtime.InferenceSession(str(weights_path(DETECTOR)))
     image = PAGE[:96, :160]
     bgr = image[None, ..., ::-1].transpose(0, 3, 1, 2) / np.float32(127.5) - 1
     expected = session.run(None, {"x": bgr})[0][0, 0]

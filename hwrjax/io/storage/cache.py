@@ -2,14 +2,15 @@
 
 import hashlib
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import platformdirs
-from filelock import FileLock
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.storage.mapped import read_mapped, write_mapped
@@ -20,14 +21,26 @@ from hwrjax.lexicon.spelling import Speller
 from hwrjax.lexicon.words import Lexicon
 
 _FEWEST_ENTRIES_TO_CACHE = 5000
-_FILES_KEPT = {"lexicons": 12, "lists": 12, "programs": 200, "frames": 100_000, "lines": 10_000}
+_FILES_KEPT = {
+    "weights": 4,
+    "runs": 12,
+    "lexicons": 12,
+    "lists": 12,
+    "programs": 400,
+    "xla": 2000,
+    "lines": 10_000,
+    "frames": 100_000,
+}
 _BYTES_KEPT = 8 * 2**30
+_LONGEST_WAIT = 600
+"""Seconds. The process that holds a lock may have been suspended."""
+_stored_since_pruning, _pruned = Counter[Path](), set[Path]()
 Cached = tuple[dict[str, np.ndarray], dict]
 
 
-def cache_path(kind: str, *keys: bytes) -> Path:
-    """The file for these keys. They include the package's own code, so nothing is ever stale."""
-    digest = hashlib.sha256(_source_digest())
+def cache_path(kind: str, *keys: bytes, of_this_code: bool = True) -> Path:
+    """The file for these keys. As a rule they include the package's code, so nothing is stale."""
+    digest = hashlib.sha256(source_digest() if of_this_code else b"")
     for key in keys:
         digest.update(hashlib.sha256(key).digest())
     return cache_folder() / kind / f"{digest.hexdigest()[:32]}.arrays"
@@ -53,31 +66,52 @@ def store_cached(
 ) -> None:
     """Keep a result if the disk allows. A caller that stores many prunes once, after the last."""
     with suppress(HwrjaxError, OSError):
-        _make_folder(path)
+        make_folder(path)
         write_mapped(path, arrays, header)
+        _stored_since_pruning[path.parent] += 1
     if prune:
         prune_cached(path.parent.name)
 
 
 def prune_cached(kind: str) -> None:
-    """Forget the least recently used."""
+    """Forget the least recently used. A large folder is listed only when it has grown by 1%."""
+    folder = cache_folder() / kind
+    if folder in _pruned and _stored_since_pruning[folder] <= _FILES_KEPT[kind] // 100:
+        return
+    _pruned.add(folder)
+    _stored_since_pruning[folder] = 0
+    files, kept = [], 0
+    # Another process may be pruning too, so any file may be gone by the time that we reach it.
     with suppress(OSError):
-        files = [(file.stat(), file) for file in (cache_folder() / kind).glob("[!.]*")]
-        kept = 0
-        for rank, (status, file) in enumerate(sorted(files, key=lambda one: -one[0].st_mtime)):
-            if rank >= _FILES_KEPT[kind] or kept > _BYTES_KEPT:
+        for file in folder.iterdir():
+            with suppress(OSError):
+                files.append((file.stat(), file))
+    files = [(status, file) for status, file in files if not _is_in_use(file, status)]
+    for rank, (status, file) in enumerate(sorted(files, key=lambda one: -one[0].st_mtime)):
+        if rank >= _FILES_KEPT[kind] or kept > _BYTES_KEPT:
+            with suppress(OSError):
                 file.unlink()
-            kept += status.st_size
+        kept += status.st_size
+
+
+@contextmanager
+def sole_builder(path: Path) -> Iterator[None]:
+    """Wait for any other process that is building this file, where the disk has locks."""
+    from filelock import FileLock
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            make_folder(path)
+            lock = FileLock(path.with_name(f".{path.stem[:2]}.lock"), timeout=_LONGEST_WAIT)
+            stack.enter_context(lock)
+        yield
 
 
 def built_once(path: Path, make: Callable[[], Cached]) -> Cached:
     """What `make` gives, mapped from the disk. Other processes that want it wait for the first."""
     if found := load_cached(path):
         return found
-    with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):
-            _make_folder(path)
-            stack.enter_context(FileLock(path.with_name(f".{path.stem[:1]}.lock")))
+    with sole_builder(path):
         if found := load_cached(path):
             return found
         made = make()
@@ -111,12 +145,20 @@ def cached_shards(lexicon: Lexicon, alphabet: str | Speller, count: int) -> Shar
     return ShardedLexicon(**fields)
 
 
-def _make_folder(path: Path) -> None:
+def make_folder(path: Path) -> None:
+    """That of one file of the cache. It holds programs, so only its owner may write there."""
     cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
     path.parent.mkdir(exist_ok=True, mode=0o700)
 
 
 @cache
-def _source_digest() -> bytes:
+def source_digest() -> bytes:
+    """Of this package's code."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def _is_in_use(file: Path, status: os.stat_result) -> bool:
+    """Locks and files that are being written are hidden. A killed writer leaves its file."""
+    is_left = file.suffix == ".partial" and status.st_mtime < time.time() - _LONGEST_WAIT
+    return file.name.startswith(".") and not is_left

@@ -11,6 +11,7 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.io.storage.nodes import build, nest, take_apart
 from hwrjax.io.storage.offsets import from_offsets, to_offsets
 from hwrjax.io.storage.tensors import Arrays, read_tensors, write_tensors
+from hwrjax.io.storage.weight_sources import MissingWeightsError, warn_of_fall_back
 from hwrjax.models.flax_model import FlaxModel, plug_in
 from hwrjax.models.model import Model
 from hwrjax.models.registry import BUNDLED, RECIPES, Recipe, name_of
@@ -28,7 +29,7 @@ STORED_NAMES = {
 """What files call the things that the code calls otherwise."""
 _OWN, _NETWORK = "own", "recogniser/params/"
 BUNDLED_FOLDER = Path(__file__).parents[2] / "bundled"
-DEFAULT = "neural"
+DEFAULT = "neural, or else fast"
 
 
 def load_model(
@@ -36,9 +37,31 @@ def load_model(
 ) -> Model:
     """Load a bundled model, "neural", "fast" or "hybrid", or a file that training wrote.
 
+    "neural" builds on pretrained weights, which are downloaded once. If they are not to be had and
+    no model was named, this warns and gives "fast".
+
     A file holds no code, so one made of `hwrjax.research.flax_model` needs its `network` again.
     """
     refuse_if_forked()
+    try:
+        if name_or_file == DEFAULT:
+            return _load("neural", network, patient=False)
+        return _load(name_or_file, network, patient=True)
+    except MissingWeightsError as error:
+        if name_or_file != DEFAULT:
+            raise HwrjaxError(f"{name_or_file}: cannot be used, as {error}") from error
+        warn_of_fall_back(
+            f"reading with the bundled model `fast`, which makes more mistakes, as {error} On a "
+            "slow connection ask for the model `neural`, which waits longer. To be spared this "
+            "warning, ask for `fast`.",
+            again=True,
+        )
+    return _load("fast", network, patient=False)
+
+
+def _load(
+    name_or_file: str | os.PathLike[str], network: nn.Module | None, *, patient: bool
+) -> Model:
     path = Path(name_or_file)
     if name_or_file in BUNDLED:
         path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"
@@ -51,7 +74,7 @@ def load_model(
     try:
         recipe = _recipe_of(header["recipe"], network, path)
         if recipe.builds_on_pretrained:
-            arrays = from_offsets(arrays, header, path)
+            arrays = from_offsets(arrays, header, path, patient=patient)
         elif recipe.on_lines:
             arrays = _with_precision(arrays, np.float32)
         names = {stored: name for name, stored in STORED_NAMES.items()}

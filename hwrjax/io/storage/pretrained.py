@@ -1,8 +1,5 @@
-"""PaddleOCR's weights (Apache-2.0), read from the pinned `rapidocr` package."""
+"""PaddleOCR's recogniser as the parameters of our network."""
 
-import hashlib
-from functools import cache
-from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -10,37 +7,24 @@ from typing import Any
 import numpy as np
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.io.storage.paddle_files import RECOGNISER, Network
+from hwrjax.io.storage.weight_sources import rapidocr_copy, weights_of
 from hwrjax.models.lines.encoder import BLOCKS
 
-RECOGNISER = "PP-OCRv6_rec_small.onnx"
-REMEDY = "Run `pip install --force-reinstall --no-deps rapidocr==3.10.0`."
 _BATCH_NORM_EPSILON = 1e-5
 
 
-def weights_path(file_name: str) -> Path:
-    """One of the package's ONNX files. The package itself is never imported."""
-    package = find_spec("rapidocr")
-    path = Path(package.origin if package and package.origin else "rapidocr/_").parent
-    if not (path := path / "models" / file_name).is_file():
-        raise HwrjaxError(f"{path}: is missing, and holds pretrained weights. {REMEDY}")
+def weights_path(network: Network) -> Path:
+    """The file that RapidOCR itself runs, for comparisons with it."""
+    if not (path := rapidocr_copy(network)):
+        raise HwrjaxError("this needs RapidOCR. Install it with: pip install rapidocr==3.10.0")
     return path
 
 
-def weights_hash(file_name: str) -> str:
-    """The file's SHA-256."""
-    with weights_path(file_name).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def read_weights(file_name: str) -> dict[str, np.ndarray]:
-    """The file's constant tensors, by their names in its graph."""
-    return _read(file_name)[0]
-
-
-def recogniser_params(alphabet: str) -> dict[str, Any]:
+def recogniser_params(alphabet: str, *, patient: bool = True) -> dict[str, Any]:
     """The pretrained parts of a `LineNetwork`. A character that they lack starts as unlikely."""
-    weights, metadata = _read(RECOGNISER)
-    classes = {char: at for at, char in enumerate([*metadata["character"].split("\n"), " "], 1)}
+    weights, characters = weights_of(RECOGNISER, patient=patient)
+    classes = {char: at for at, char in enumerate(characters, 1)}
     kernel, bias = weights["linear_8.w_0"], weights["linear_8.b_0"]
     classes[" "] = len(bias) - 1
     columns = np.array([0, *(classes.get(char, -1) for char in alphabet)])
@@ -49,24 +33,6 @@ def recogniser_params(alphabet: str) -> dict[str, Any]:
         "bias": np.where(columns >= 0, bias[columns], bias.mean()),
     }
     return {"encoder": _backbone(weights) | {"neck": _neck(weights)}, "classifier": classifier}
-
-
-@cache
-def _read(file_name: str) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    import onnx
-    from google.protobuf.message import DecodeError
-
-    try:
-        model = onnx.load(path := weights_path(file_name), load_external_data=False)
-    except (DecodeError, OSError) as error:
-        raise HwrjaxError(f"{path}: is damaged. {REMEDY}") from error
-    tensors = {tensor.name: tensor for tensor in model.graph.initializer} | {
-        node.output[0]: node.attribute[0].t
-        for node in model.graph.node
-        if node.op_type == "Constant"
-    }
-    weights = {name: onnx.numpy_helper.to_array(tensor) for name, tensor in tensors.items()}
-    return weights, {entry.key: entry.value for entry in model.metadata_props}
 
 
 def _backbone(weights: dict[str, np.ndarray]) -> dict[str, Any]:
