@@ -16,10 +16,9 @@ from hwrjax.io.language.lexicons import load_lexicon
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.io.truth.layout import read_layout
 from hwrjax.output.formats import Format, format_hits
-from hwrjax.page.sources import line_sources
 from hwrjax.pipeline.finding.api import DEFAULT_HITS, Finder
+from hwrjax.pipeline.finding.jobs import LineSource, stream_frames
 from hwrjax.pipeline.finding.spotters import Queries
-from hwrjax.pipeline.reading.frames import frames_of
 
 
 def find(
@@ -44,6 +43,7 @@ def find(
         int, Option(metavar="N", help="How many lines to give for each query.")
     ] = DEFAULT_HITS,
     style: options.Style = Format.TEXT,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Rank lines by the probability that they hold a word, however it would be transcribed."""
     if sum(one is not None for one in (word or None, lexicon, pattern)) != 1:
@@ -55,7 +55,8 @@ def find(
         queries = Pattern(pattern)
     loaded, failed = load_model(model), False
     finder = Finder(queries, loaded, top)
-    for frames in track(frames_of(loaded, _lines(inputs, page)), "searching"):
+    lines = stream_frames(loaded, _sources(inputs), page, scheduler=scheduler)
+    for frames in track(lines, "searching"):
         if frames.error:
             say(f"error: {frames.error}")
             failed = True
@@ -65,14 +66,14 @@ def find(
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
-def _lines(inputs: list[Path], page: bool) -> Iterator[Source]:
+def _sources(inputs: list[Path]) -> Iterator[Source]:
     for path in inputs:
         if path.suffix.lower() != ".xml":
-            yield from line_sources(sources_of(path)) if page else sources_of(path)
+            yield from sources_of(path)
             continue
         try:
             if not (regions := read_layout(path).regions):
                 raise HwrjaxError(f"{path}: has no words or lines. Give its image with --page.")
-            yield from (region.source for region in regions)
+            yield from (LineSource(*region.source) for region in regions)
         except HwrjaxError as error:
             yield failed_source(str(path), error)

@@ -68,6 +68,10 @@ CorrectionsFile = Annotated[
     Path | None,
     Option(metavar="FILE.jsonl", help="Put the review page's export into the results."),
 ]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="tcp://HOST:PORT", help="Share the work among a Dask scheduler's workers."),
+]
 
 
 def grammar_of(

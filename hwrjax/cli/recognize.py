@@ -1,11 +1,11 @@
 """`hwrjax recognize`."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
-from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -25,9 +25,10 @@ from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
 from hwrjax.pipeline.reading.corrections import Corrections
+from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob
 from hwrjax.pipeline.reading.pages import check_apart, open_folder, stream_pages
-from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
+from hwrjax.runtime.jobs import spread
 
 Read = Callable[[Iterable[Source]], Iterator[Reading]]
 WriteCopy = Callable[[Layout, list[Reading]], None]
@@ -75,10 +76,13 @@ def recognize(
     ] = None,
     processes: Annotated[int, Option(metavar="N", help="How many processes run this command.")] = 1,
     process: Annotated[int, Option(metavar="I", help="Which of them this is, from 0.")] = 0,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Read words, lines or whole pages, under a word list, a pattern or neither."""
     edits = Corrections(corrections)
     _check_out(out, xml_out, page, processes, inputs)
+    if scheduler is not None and coordinator is not None:
+        raise HwrjaxError("--scheduler and --coordinator are two ways to share work. Choose one.")
     inputs = inputs if page else expand_folders(inputs)
     check_writable(report, [lexicon, language_model, Path(model), corrections, *inputs])
     _check_xml_out(xml_out, inputs)
@@ -87,28 +91,27 @@ def recognize(
         grammar = options.grammar_of(
             lexicon, column, language, pattern, running_text, language_model, weights, encoding
         )
-        reader = Reader(
-            loaded,
-            grammar,
-            top=top,
-            max_error=max_error,
-            shards=shards,
-            devices=all_devices if devices is None or processes > 1 else devices,
-        )
+        devices = all_devices if devices is None or processes > 1 else devices
+        settings = ReaderSettings(loaded, grammar, top, max_error, shards, devices)
+        sharing: dict = {"scheduler": scheduler, "processes": devices == 1 and not coordinator}
         writes, proof = process == 0, pattern is not None or running_text
         review = Report() if report and writes else None
         if page:
             folder = open_folder(out, loaded, grammar, top, max_error) if out else None
-            results: Iterator = stream_pages(reader, sources_of(inputs), folder, review, edits)
+            results: Any = stream_pages(
+                settings, sources_of(inputs), folder, review, edits, **sharing
+            )
         else:
             ranked = top > 1 and _was_typed(context, "top")
             copy = partial(_write_copy, xml_out, ranked) if xml_out and writes else None
-            results = _read_all(partial(_read, reader, review, edits), inputs, copy)
-        if writes:
-            show = emit_pages if page else emit_readings
-            failed = show(track(results, "reading"), style, proof=proof)
-        else:
-            failed = sum(result.error is not None for result in results) > 0
+            job = WordJob(settings, pictures=bool(review or corrections))
+            results = _read_all(partial(_read, job, sharing, review, edits), inputs, copy)
+        with closing(results):
+            if writes:
+                show = emit_pages if page else emit_readings
+                failed = show(track(results, "reading"), style, proof=proof)
+            else:
+                failed = sum(result.error is not None for result in results) > 0
     if not page:
         edits.finish()
     if review and report:
@@ -117,26 +120,36 @@ def recognize(
 
 
 def _read_all(read: Read, inputs: list[Path], copy: WriteCopy | None) -> Iterator[Reading]:
-    for is_xml, paths in groupby(inputs, _is_xml):
-        if is_xml:
-            for path in paths:
-                yield from _read_document(read, path, copy)
-        else:
-            yield from read(sources_of(paths))
+    """All inputs as one stream. A document is copied once its last region is read."""
+    owners, readings = deque[Layout | None](), []
+
+    def sources() -> Iterator[Source]:
+        for path in inputs:
+            for source, layout in _sources_in(path):
+                owners.append(layout)
+                yield source
+
+    for reading in read(sources()):
+        yield reading
+        if (layout := owners.popleft()) and copy:
+            readings.append(reading)
+            if len(readings) == len(layout.regions):
+                copy(layout, readings)
+                readings = []
 
 
-def _read_document(read: Read, path: Path, copy: WriteCopy | None) -> Iterator[Reading]:
+def _sources_in(path: Path) -> Iterator[tuple[Source, Layout | None]]:
+    if not _is_xml(path):
+        yield from ((source, None) for source in sources_of(path))
+        return
     try:
         layout = read_layout(path)
         if not layout.regions:
             raise HwrjaxError(f"{path}: has no words or lines. Run a layout analysis on it first.")
     except HwrjaxError as error:
-        yield from read([failed_source(str(path), error)])
-        return
-    readings = list(read(region.source for region in layout.regions))
-    yield from readings
-    if copy:
-        copy(layout, readings)
+        yield failed_source(str(path), error), None
+    else:
+        yield from ((region.source, layout) for region in layout.regions)
 
 
 def _write_copy(folder: Path, ranked: bool, layout: Layout, readings: list[Reading]) -> None:
@@ -149,10 +162,12 @@ def _was_typed(context: typer.Context, option: str) -> bool:
 
 
 def _read(
-    reader: Reader, review: Report | None, edits: Corrections, sources: Iterable[Source]
+    job: WordJob, sharing: dict, review: Report | None, edits: Corrections, words: Iterable[Source]
 ) -> Iterator[Reading]:
-    for reading, prepared in reader.stream(sources):
-        yield edits.correct(reading, prepared.picture, review)
+    with closing(spread(job, words, **sharing)) as results:
+        for _, result in results:
+            assert result is not None
+            yield edits.correct(*result, review)
 
 
 def _is_xml(path: Path) -> bool:

@@ -18,6 +18,7 @@ from PIL import Image
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.atomic import atomic_write, link_or_copy
 from hwrjax.io.images.pixels import Pixels
+from hwrjax.io.images.sources import Source
 from hwrjax.io.truth.corrections import Edit
 from hwrjax.output.page_xml import as_alto, as_page_xml
 from hwrjax.output.pictures import ink_of
@@ -56,6 +57,15 @@ class PageFolder(ExitStack):
             raise HwrjaxError(
                 f"{folder}: cannot be made ({error.strerror}). Name another."
             ) from error
+
+    def has_lines(self, page: Source) -> bool:
+        """Whether `recall` or `edited_lines` will have them. This changes nothing in the folder."""
+        with suppress(HwrjaxError):
+            if record := self._record(self._stems(page.name, claim=False)[1]):
+                pixels = page.load().pixels
+                is_edited = any(record.get("edits", ())) and record["ink"] == ink_of(pixels)
+                return is_edited or record.get("key") == self._key(pixels)
+        return False
 
     def recall(self, name: str, pixels: Pixels) -> Transcript | None:
         """The page as an earlier run read it, if that was with the same pixels and settings."""
@@ -141,7 +151,7 @@ class PageFolder(ExitStack):
             target.unlink()
         link_or_copy(source, target)
 
-    def _stems(self, name: str) -> tuple[str, str]:
+    def _stems(self, name: str, *, claim: bool = True) -> tuple[str, str]:
         """The names of a document's and of a page's files. Inputs of one name are numbered."""
         numbered = re.fullmatch(r"(.*)#(\d+)", name, re.DOTALL)
         file = Path(numbered[1] if numbered else name)
@@ -149,18 +159,20 @@ class PageFolder(ExitStack):
         owner = os.path.realpath(file)
         with suppress(ValueError):
             owner = os.path.relpath(owner, self._folder.resolve())
-        document = self._claim(file.stem[:100], owner)
+        document = self._claim(file.stem[:100], owner, claim)
         if not numbered:
             return document, document
-        return document, self._claim(f"{document}-{numbered[2]:0>4}", f"{owner}#{numbered[2]}")
+        page = f"{document}-{numbered[2]:0>4}"
+        return document, self._claim(page, f"{owner}#{numbered[2]}", claim)
 
-    def _claim(self, wanted: str, owner: str) -> str:
+    def _claim(self, wanted: str, owner: str, keep: bool) -> str:
         numbers, stem = count(2), wanted
         while (claim := self._folder / _RECORDS / f"{stem}.input").exists():
             if claim.read_bytes() == os.fsencode(owner):
                 return stem
             stem = f"{wanted}_{next(numbers)}"
-        _write(claim, os.fsencode(owner))
+        if keep:
+            _write(claim, os.fsencode(owner))
         return stem
 
     def _record(self, stem: str) -> dict[str, Any]:

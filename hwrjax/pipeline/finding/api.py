@@ -11,11 +11,12 @@ from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.images.sources import ImageLike, sources_of
 from hwrjax.io.storage.models import load_model
 from hwrjax.models.model import Model
-from hwrjax.page.sources import line_sources
 from hwrjax.page.strips import box_on_page
 from hwrjax.pipeline.finding.broken_words import bridge_between
+from hwrjax.pipeline.finding.jobs import stream_frames
 from hwrjax.pipeline.finding.spotters import Matches, Queries, spotter_of
-from hwrjax.pipeline.reading.frames import Line, frames_of
+from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.jobs import may_look_ahead
 from hwrjax.results import Box, Hit
 
 DEFAULT_HITS = 10
@@ -28,6 +29,7 @@ def find(
     *,
     top: int = DEFAULT_HITS,
     page: bool = False,
+    scheduler: str | None = None,
 ) -> list[Hit]:
     """Find words in lines of handwriting, the likeliest first. A bad image gives a warning.
 
@@ -39,10 +41,12 @@ def find(
         model: From `load_model`. The default is the bundled neural model.
         top: The most lines to return for each query.
         page: The images are whole pages, whose lines are to be found.
+        scheduler: The address of a Dask scheduler, whose workers run the network.
     """
     model, sources = load_model() if model is None else model, sources_of(images)
     finder = Finder(queries, model, top)
-    for frames in frames_of(model, line_sources(sources) if page else sources):
+    ahead = may_look_ahead(images)
+    for frames in stream_frames(model, sources, page, scheduler=scheduler, processes=ahead):
         if frames.error:
             warn(frames.error)
         finder.add(frames)
