@@ -25,10 +25,9 @@ from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import write_layout
 from hwrjax.output.report import Report
 from hwrjax.pipeline.reading.corrections import Corrections
-from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob
+from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
 from hwrjax.pipeline.reading.pages import check_apart, open_folder, stream_pages
 from hwrjax.results import Reading
-from hwrjax.runtime.jobs import spread
 
 Read = Callable[[Iterable[Source]], Iterator[Reading]]
 WriteCopy = Callable[[Layout, list[Reading]], None]
@@ -164,10 +163,8 @@ def _was_typed(context: typer.Context, option: str) -> bool:
 def _read(
     job: WordJob, sharing: dict, review: Report | None, edits: Corrections, words: Iterable[Source]
 ) -> Iterator[Reading]:
-    with closing(spread(job, words, **sharing)) as results:
-        for _, result in results:
-            assert result is not None
-            yield edits.correct(*result, review)
+    for reading, picture in stream_words(job, words, **sharing):
+        yield edits.correct(reading, picture, review)
 
 
 def _is_xml(path: Path) -> bool:

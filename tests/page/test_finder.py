@@ -14,7 +14,7 @@ from hwrjax.page import finder, sources
 from hwrjax.page.detector import detect
 from hwrjax.page.finder import find_lines
 from hwrjax.page.hint import refuse_page
-from hwrjax.page.line_finders import detector_weights
+from hwrjax.page.line_finders import detector_weights, line_finder, small_finder, using
 from hwrjax.page.scoring import score_page
 from hwrjax.page.transcript import ReadLine
 from hwrjax.results import Reading
@@ -47,6 +47,12 @@ def test_lines_come_in_order_however_the_page_is_turned(degrees):
     lines = find_lines(cv2.warpAffine(PAGE, turn, (320, 320), borderValue=(255, 255, 255)))
     assert_one_line_each(lines, CENTRES @ turn[:, :2].T + turn[:, 2])
     assert min(line.direction @ turn[:, 0] for line in lines) > 0.98
+
+
+@pytest.mark.parametrize("degrees", [0, -20, 90, 180])
+def test_so_they_do_with_the_small_finder(degrees):
+    with using(small_finder()):
+        test_lines_come_in_order_however_the_page_is_turned(degrees)
 
 
 def test_a_scroll_loses_no_line():
@@ -113,8 +119,11 @@ def test_too_many_lines_are_refused(monkeypatch):
         find_lines(PAGE, "scan")
 
 
-def test_a_real_page_whose_lines_touch(shared_data):
+@pytest.mark.parametrize("choose", [line_finder, small_finder])
+def test_a_real_page_whose_lines_touch(shared_data, choose):
     (page,) = read_true_pages(shared_data / "pages/valid/cremma19-03.xml")
-    found = [ReadLine(line, None, Reading(input="")) for line in find_lines(page.image.load()[0])]
+    with using(choose()):
+        lines = find_lines(page.image.load()[0])
+    found = [ReadLine(line, None, Reading(input="")) for line in lines]
     counts = score_page(found, true_lines(page))
     assert counts["lines_missed"] <= 1 and len(found) <= counts["lines"] + 2

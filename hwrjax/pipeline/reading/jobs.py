@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from hwrjax.page.sources import sources_along
 from hwrjax.pipeline.reading.observing import BATCH
 from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
-from hwrjax.runtime.jobs import Job
+from hwrjax.runtime.jobs import Job, spread
 
 
 @dataclass
@@ -63,6 +64,14 @@ class WordJob(Job[tuple[Reading, Picture | None]]):
     def failed(self, source: Source, error: str) -> tuple[Reading, None]:
         """`Job.failed`."""
         return Reading(input=source.name, error=error), None
+
+
+def stream_words(
+    job: WordJob, sources: Iterable[Source], *, scheduler: str | None, processes: bool
+) -> Iterator[tuple[Reading, Picture | None]]:
+    """Each source's result, in order. See `spread`."""
+    with closing(spread(job, sources, scheduler=scheduler, processes=processes)) as results:
+        yield from (result for _, result in results if result)
 
 
 class LineResult(NamedTuple):

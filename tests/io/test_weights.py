@@ -1,0 +1,184 @@
+"""Where the pretrained weights come from. The only hub is one on the loopback address."""
+
+import hashlib
+import socket
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import numpy as np
+import onnx
+import pytest
+import yaml
+
+from hwrjax import HwrjaxError, HwrjaxWarning, load_model
+from hwrjax.io.storage import hub, weight_sources
+from hwrjax.io.storage.paddle_files import DETECTOR, RECOGNISER
+from hwrjax.io.storage.pretrained import weights_path
+from hwrjax.models.lines.fast import Fast
+from hwrjax.page import line_finders
+
+STORED = Path(__file__).parents[1] / "stored/neural-2.safetensors"
+
+
+class Hub(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        self.server.asked.append(self.path)
+        content = self.server.files.get(self.path)
+        self.send_response(403 if content is None else 200)
+        self.send_header("Content-Length", str(len(content or b"")))
+        if content is not None:
+            self.send_header("X-Repo-Commit", self.path.split("/")[-2])
+            self.send_header("ETag", f'"{hashlib.sha256(content).hexdigest()}"')
+        self.end_headers()
+        return content
+
+    def do_GET(self):
+        self.wfile.write(self.do_HEAD() or b"")
+
+    def log_message(self, *_):
+        pass
+
+
+def address(network, name):
+    return f"/{network.repository}/resolve/{network.revision}/{name}"
+
+
+@pytest.fixture(scope="module")
+def makers_files():
+    """Another export of the same tensors, in another order and with its dictionary apart."""
+    model = onnx.load(weights_path(RECOGNISER))
+    characters = model.metadata_props.pop().value.split("\n")
+    model.graph.initializer.reverse()
+    settings = {"PostProcess": {"character_dict": characters}}
+    return {
+        address(RECOGNISER, "inference.onnx"): model.SerializeToString(),
+        address(RECOGNISER, "inference.yml"): yaml.dump(
+            settings, Dumper=getattr(yaml, "CDumper", yaml.Dumper), allow_unicode=True
+        ).encode(),
+        address(DETECTOR, "inference.onnx"): weights_path(DETECTOR).read_bytes(),
+    }
+
+
+@pytest.fixture(scope="module")
+def loopback_hub(tmp_path_factory):
+    """The client reads its settings as it is imported, so it is imported anew."""
+
+    def forget_client():
+        for name in [name for name in sys.modules if name.startswith("huggingface_hub")]:
+            del sys.modules[name]
+
+    def only_loopback(host, *rest, look_up=socket.getaddrinfo, **options):
+        assert host == "127.0.0.1"
+        return look_up(host, *rest, **options)
+
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        patch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
+        patch.setenv("HF_HOME", str(tmp_path_factory.mktemp("hub")))
+        for name in ("HF_HUB_DISABLE_XET", "HF_HUB_DISABLE_IMPLICIT_TOKEN"):
+            patch.setenv(name, "1")
+        patch.setenv("no_proxy", "127.0.0.1")
+        for name in ("HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE"):
+            patch.delenv(name, raising=False)
+        patch.setattr(socket, "getaddrinfo", only_loopback)
+        forget_client()
+        yield server
+        server.shutdown()
+        forget_client()
+
+
+@pytest.fixture
+def server(loopback_hub, makers_files, neural, tmp_path, monkeypatch):
+    """A machine with no weights, and a hub that has none yet."""
+    loopback_hub.files, loopback_hub.asked = {}, []
+    constants = import_module("huggingface_hub.constants")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setenv("HWRJAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("HWRJAX_WEIGHTS", raising=False)
+    monkeypatch.setattr(weight_sources, "find_spec", lambda _: None)
+    monkeypatch.setattr(weight_sources, "_has_warned", False)
+    monkeypatch.setattr(hub, "_answers", {})
+    monkeypatch.setattr(hub, "_BRIEF_SECONDS", 100)
+    line_finders._best.cache_clear()
+    yield loopback_hub
+    line_finders._best.cache_clear()
+
+
+def assert_same(one, other):
+    jax.tree.map(np.testing.assert_array_equal, one, other)
+
+
+@pytest.mark.filterwarnings("error::hwrjax.HwrjaxWarning")
+def test_they_are_downloaded_once_and_again_when_damaged(server, makers_files, neural, tmp_path):
+    server.files = makers_files
+    assert_same(load_model(), neural)
+    assert not line_finders.line_finder().is_small
+    server.files, server.asked = {}, []
+    assert_same(load_model(), neural)
+    assert server.asked == []
+    (file,) = tmp_path.glob("hub/*rec*/snapshots/*/inference.onnx")
+    file.write_bytes(file.read_bytes()[:-5000])
+    with pytest.raises(HwrjaxError, match=r"inference\.onnx: is damaged.*HWRJAX_WEIGHTS"):
+        load_model()
+    server.files = makers_files
+    assert_same(load_model(), neural)
+
+
+def test_a_hub_with_other_weights_is_refused(server, makers_files):
+    server.files = dict.fromkeys(makers_files, makers_files[address(DETECTOR, "inference.onnx")])
+    with pytest.raises(HwrjaxError, match="was downloaded, but is not"):
+        load_model()
+
+
+def test_only_the_default_falls_back_and_it_warns_once(server):
+    with pytest.warns(HwrjaxWarning, match="`fast`.*HTTP 403.*HWRJAX_WEIGHTS") as heard:
+        assert isinstance(load_model().recogniser, Fast) and line_finders.line_finder().is_small
+    assert len(heard) == 1
+    for name in ("neural", STORED):
+        with pytest.raises(HwrjaxError, match=f"{Path(name).name}: cannot be used.*HWRJAX_WEIGHTS"):
+            load_model(name)
+
+
+def test_fast_asks_nothing_of_the_hub_but_its_pages_do(server):
+    load_model("fast")
+    assert server.asked == []
+    with pytest.warns(HwrjaxWarning, match="finding lines with the small"):
+        assert line_finders.line_finder().is_small
+
+
+def test_a_silent_hub_is_waited_for_only_once(server, monkeypatch):
+    monkeypatch.setattr(hub, "_BRIEF_SECONDS", 0)
+    monkeypatch.setattr(hub, "Thread", lambda **_: threading.Thread())
+    with pytest.warns(HwrjaxWarning, match="does not answer"):
+        load_model()
+    monkeypatch.setattr(hub, "Thread", None)
+    assert line_finders.line_finder().is_small
+
+
+def test_a_folder_serves_whatever_its_files_are_called(
+    server, makers_files, neural, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("HWRJAX_WEIGHTS", str(folder := tmp_path / "mine"))
+    with pytest.raises(HwrjaxError, match="mine: HWRJAX_WEIGHTS names no folder"):
+        load_model()
+    (folder / "below").mkdir(parents=True)
+    recogniser, settings, detector = makers_files.values()
+    (folder / "d").write_bytes(detector)
+    middle = len(recogniser) // 2
+    (folder / "below/r.bin").write_bytes(recogniser[:middle] + b"1234" + recogniser[middle + 4 :])
+    with pytest.raises(HwrjaxError, match=r"r\.bin: is damaged, or is not .* unset HWRJAX_WEIGHTS"):
+        load_model()
+    (folder / "below/r.bin").write_bytes(recogniser)
+    with pytest.raises(HwrjaxError, match=r"r\.bin: lacks .* inference\.yml"):
+        load_model()
+    (folder / "s.txt").write_bytes(b"\xef\xbb\xbf" + settings.replace(b"\n", b"\r\n"))
+    assert_same(load_model(), neural)
+    assert load_model(STORED).recogniser.front_end == 1
+    assert not line_finders.line_finder().is_small and server.asked == []
