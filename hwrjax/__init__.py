@@ -4,6 +4,13 @@ The names in `__all__`, and those in `research.__all__`, are the public API. Eve
 is private, and may change.
 """
 
+# ruff: noqa: E402
+import gc
+
+# Collecting garbage among the many objects that JAX defines would take a fifth of the import.
+_was_collecting = gc.isenabled()
+gc.disable()
+
 from hwrjax import research
 from hwrjax.errors import HwrjaxError, HwrjaxWarning
 from hwrjax.grammar.kinds import Pattern, RunningText
@@ -60,3 +67,6 @@ __all__ = [
     "train",
     "transcribe",
 ]
+
+if _was_collecting:
+    gc.enable()

@@ -1,5 +1,7 @@
 """The `hwrjax` command."""
 
+import gc
+
 import typer
 
 from hwrjax.cli import blocks, decode, demo, evaluate, find, recognize, train
@@ -29,4 +31,6 @@ for command in (
 
 def main() -> None:
     """Run the command line."""
+    # What has been imported lives until the end, so no collection need look at it again.
+    gc.freeze()
     app(prog_name="hwrjax")

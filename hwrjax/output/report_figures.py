@@ -8,6 +8,9 @@ from typing import Any
 
 from rapidfuzz.distance import Levenshtein
 
+from hwrjax.core.extras import import_extra
+from hwrjax.errors import HwrjaxError, warn
+
 _RATES = {
     "top1": "top-1",
     "top10": "top-10",
@@ -52,6 +55,11 @@ def _visible(text: str) -> str:
 
 
 def _curve(points: list[dict[str, float]]) -> str:
+    try:
+        import_extra("matplotlib", "plots", "the report's chart")
+    except HwrjaxError as error:
+        warn(str(error))
+        return f"<p>{escape(str(error))}</p>"
     from matplotlib.figure import Figure
 
     figure, encoded = Figure((5.5, 3), layout="constrained"), io.BytesIO()

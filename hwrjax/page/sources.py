@@ -10,6 +10,7 @@ from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture, Source, failed_source
 from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
 from hwrjax.page.finder import find_lines
+from hwrjax.page.line_finders import line_finder
 from hwrjax.page.lines import Line
 from hwrjax.page.strips import cut_strip, in_file
 
@@ -48,7 +49,8 @@ def _in_file(cut: Callable[[], Picture], scale: tuple[float, float]) -> Picture:
 
 def _cached_lines(name: str, pixels: Pixels) -> list[Line]:
     """A collection is searched many times, and its lines need finding only once."""
-    path = cache_path("lines", repr(pixels.shape).encode(), pixels.tobytes())
+    setting = repr((pixels.shape, line_finder().is_small)).encode()
+    path = cache_path("lines", setting, pixels.tobytes())
     if found := load_cached(path):
         return [Line(np.array(baseline), *rest) for baseline, *rest in found[1]["lines"]]
     lines = find_lines(pixels, name)

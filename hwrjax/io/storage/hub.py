@@ -1,12 +1,13 @@
 """The makers' repositories on Hugging Face, and the hub's cache of them."""
 
-from concurrent.futures import Future
+import time
+from concurrent.futures import Future, wait
 from pathlib import Path
 from threading import Thread
 
 from hwrjax.io.storage.paddle_files import Network
 
-_BRIEF_SECONDS, _PATIENT_SECONDS = 3.0, 30.0
+_BRIEF_SECONDS, _PATIENT_SECONDS, _TICK = 3.0, 30.0, 0.25
 _answers: dict[str, bool] = {}
 """Whether each hub answered in time, so that this process does not try its patience twice."""
 
@@ -62,14 +63,24 @@ def _ask_once(network: Network, hub: str, patient: bool) -> None:
 
     # On a thread, since the look-up of a name heeds no time-out.
     Thread(target=ask, daemon=True).start()
-    try:
-        error = answer.result(seconds)
-    except TimeoutError:
+    if not _ends_within(answer, seconds):
         _answers[hub] = False
-        raise silent from None
-    if error:
+        raise silent
+    if error := answer.result():
         raise HubError(f"{hub} does not give them ({_why(error)})") from error
     _answers[hub] = True
+
+
+def _ends_within(answer: Future, seconds: float) -> bool:
+    """Only idle time counts: on a busy machine the client may take that long to set itself up."""
+    for _ in range(round(_PATIENT_SECONDS / _TICK)):
+        if seconds <= 0:
+            break
+        before = time.process_time()
+        if wait([answer], _TICK).done:
+            return True
+        seconds -= _TICK * (time.process_time() - before < _TICK / 100)
+    return False
 
 
 def _why(error: Exception) -> str:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import ndimage
-from scipy.signal import find_peaks
+import scipy
 
 from hwrjax.io.forms.form import Field, Place
 from hwrjax.io.images.page_images import Points
@@ -108,7 +107,7 @@ def _without_specks(own: Mask, marks: Marks, box: np.ndarray, firm: float) -> Ma
     high, low = top[is_real].min(), (top + tall)[is_real].max()
     own = own & ((top + tall > high - 1.5 * _EDGE * height) & (top < low + _EDGE * height))[pieces]
     reach = np.ones((1, 2 * int(_REACH * height) + 1), np.uint8)
-    groups = ndimage.label(cv2.dilate(own.any(0)[None].astype(np.uint8), reach)[0])[0]
+    groups = scipy.ndimage.label(cv2.dilate(own.any(0)[None].astype(np.uint8), reach)[0])[0]
     return own & np.isin(groups, groups[(is_real[pieces] & own).any(0)])
 
 
@@ -128,7 +127,9 @@ def _lines_of(own: Mask) -> list[Mask]:
     size = np.quantile(stats[1:, 3], 0.5, weights=stats[1:, 4], method="inverted_cdf")
     crossings = (own[:, 1:] & ~own[:, :-1]).sum(1).astype(np.float32)
     crossings = cv2.GaussianBlur(crossings[None], (0, 1), max(size / 5, 1))[0]
-    peaks, found = find_peaks(crossings, height=2.5, distance=max(0.9 * size, 1), prominence=0)
+    peaks, found = scipy.signal.find_peaks(
+        crossings, height=2.5, distance=max(0.9 * size, 1), prominence=0
+    )
     peaks = peaks[found["prominences"] > 0.6 * found["peak_heights"]]
     if len(peaks) < 2:
         return [own]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.forms.form import Field, Form, Place, Table
@@ -82,7 +82,7 @@ class Cutter:
         """The cells of each of `_columns`, on the canvas, and with no table and no row yet."""
         moved = np.vstack([following_writing(writing.strokes, own) for _, own in self._columns])
         owners = owners_of(writing.strokes, moved, self._eraser.printed)
-        windows = enumerate(ndimage.find_objects(owners.clip(0), len(moved)), 1)
+        windows = enumerate(scipy.ndimage.find_objects(owners.clip(0), len(moved)), 1)
         for field, boxes in self._columns:
             cells = []
             for box, (number, window) in zip(boxes, windows, strict=False):

@@ -2,10 +2,8 @@
 
 import cv2
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import ndimage
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from hwrjax.page.forms.marks import Mask, window_of
 
@@ -46,7 +44,7 @@ def owners_of(strokes: Mask, boxes: Boxes, printed: Mask) -> Owners:
     heights = np.r_[TALLEST_LINE, (boxes[:, 3] - boxes[:, 1]).clip(max=TALLEST_LINE)]
     pieces = cv2.connectedComponents(strokes.view(np.uint8))[1]
     owners, scraps, strays = np.zeros_like(cells), [], []
-    for number, window in enumerate(ndimage.find_objects(pieces), 1):
+    for number, window in enumerate(scipy.ndimage.find_objects(pieces), 1):
         ys, xs = np.nonzero(pieces[window] == number)
         # A tail counts for less than the body from which it hangs.
         weights = 1.4 - 0.8 * ys / max(ys.max(), 1)
@@ -115,10 +113,12 @@ def _side_of_least_cut(links: tuple[np.ndarray, ...], own: np.ndarray, others: n
     nodes = np.where(own, 0, np.where(others, 1, np.arange(len(own)) + 2))
     starts, ends, costs = nodes[links[0]], nodes[links[1]], links[2].astype(np.int32)
     apart, size = starts != ends, len(own) + 2
-    graph = csr_array((costs[apart], (starts[apart], ends[apart])), (size, size))
+    graph = scipy.sparse.csr_array((costs[apart], (starts[apart], ends[apart])), (size, size))
     graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    spare = (graph - maximum_flow(graph, 0, 1).flow) > 0
-    return np.isin(nodes, breadth_first_order(spare, 0, return_predecessors=False))
+    spare = (graph - scipy.sparse.csgraph.maximum_flow(graph, 0, 1).flow) > 0
+    return np.isin(
+        nodes, scipy.sparse.csgraph.breadth_first_order(spare, 0, return_predecessors=False)
+    )
 
 
 def _nearest(owners: Owners, at: Piece, reach: float, flat: float) -> int:

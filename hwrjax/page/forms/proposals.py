@@ -5,8 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
-from scipy import ndimage
-from scipy.signal import find_peaks
+import scipy
 
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.forms.marks import LEVEL, UPRIGHT, Marks, Mask, bar, grey_of, marks_of, resized
@@ -24,8 +23,8 @@ def propose(image: Pixels) -> list[Proposal]:
     marks = marks_of(resized(grey_of(image), scale))
     level, upright = (one > 0 for one in rule_ridges(marks))
     grids = cv2.morphologyEx((level | upright).view(np.uint8), cv2.MORPH_CLOSE, np.ones((7, 7)))
-    pieces, tables = ndimage.label(grids)[0], list[Proposal]()
-    for number, (rows, columns) in enumerate(ndimage.find_objects(pieces), 1):
+    pieces, tables = scipy.ndimage.label(grids)[0], list[Proposal]()
+    for number, (rows, columns) in enumerate(scipy.ndimage.find_objects(pieces), 1):
         own = pieces[rows, columns] == number
         rules = level[rows, columns] & own, upright[rows, columns] & own
         tables += _tables(*rules, np.array([columns.start, rows.start]))
@@ -45,8 +44,8 @@ def propose(image: Pixels) -> list[Proposal]:
 def _crossings(rules: Mask, direction: int, least: float = 0.6) -> list[int]:
     """Where rules run across most of an area."""
     near = cv2.dilate(rules.astype(np.uint8), bar(direction, 1, 15)).mean(1 - direction)
-    centred = near + 0.1 * ndimage.gaussian_filter1d(rules.mean(1 - direction), 3)
-    return (find_peaks(np.pad(centred, 1), least, distance=18)[0] - 1).tolist()
+    centred = near + 0.1 * scipy.ndimage.gaussian_filter1d(rules.mean(1 - direction), 3)
+    return (scipy.signal.find_peaks(np.pad(centred, 1), least, distance=18)[0] - 1).tolist()
 
 
 def _tables(level: Mask, upright: Mask, corner: np.ndarray) -> Iterator[Proposal]:
@@ -100,7 +99,7 @@ def _goes_on(before: list[int], box: list[int]) -> bool:
 
 def _lines(level: Mask, upright: Mask) -> Iterator[Proposal]:
     """The room above each line that is there to be written on."""
-    pieces = ndimage.find_objects(ndimage.label(level)[0])
+    pieces = scipy.ndimage.find_objects(scipy.ndimage.label(level)[0])
     for rows, columns in pieces:
         is_long = _SHORTEST_LINE < columns.stop - columns.start < 0.8 * level.shape[1]
         if is_long and rows.start > _ABOVE_A_LINE and not upright[rows, columns].any():

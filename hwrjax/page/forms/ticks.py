@@ -2,8 +2,7 @@
 
 import cv2
 import numpy as np
-from scipy import ndimage
-from scipy.special import expit
+import scipy
 
 from hwrjax.page.forms.marks import Marks, Mask, grown, window_of
 from hwrjax.page.forms.template import Template
@@ -25,9 +24,9 @@ class TickBox:
         room, side = whole[self._window], int(min(box[2:] - box[:2]))
         self._printed = self._own > max(0.25, 0.4 * self._own.max())
         # The opening takes off the ends of a tick on the form's own image.
-        enclosed = ndimage.binary_fill_holes(self._printed)
+        enclosed = scipy.ndimage.binary_fill_holes(self._printed)
         enclosed = ~grown(~np.pad(enclosed, 1), side // 6 + 2)[1:-1, 1:-1]
-        pieces, count = ndimage.label(enclosed)
+        pieces, count = scipy.ndimage.label(enclosed)
         if count:
             largest = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
             room = grown(largest, side // 6 + 2)
@@ -51,7 +50,7 @@ class TickBox:
         inside = padded[down:, right:][: len(frame), : frame.shape[1]][self._room]
         inked = np.clip((inside - 0.1) / 0.15, 0, 1).sum()
         length = inked / _STROKE_WIDTH / max(self._room.sum(), 1) ** 0.5
-        return float(expit(4.5 * np.log(max(length, 1e-3) / _LEAST_MARK)))
+        return float(scipy.special.expit(4.5 * np.log(max(length, 1e-3) / _LEAST_MARK)))
 
 
 def _darkness(grey: Marks) -> np.ndarray:

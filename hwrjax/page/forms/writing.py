@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hwrjax.page.forms.marks import LEVEL, UPRIGHT, Marks, Mask, bar, grown, marks_of
 from hwrjax.page.forms.template import Template
@@ -46,10 +46,12 @@ class Eraser:
         self._wanted, self._rules = wanted, [grown(rules, 3) & wanted for rules in template.rules]
         self._plain = ~_shaded(template)
         self.printed = self._strokes(self._without_rules(template.marks)) & boxed
-        words = ndimage.label(cv2.dilate(self.printed.view(np.uint8), np.ones((3, 9), np.uint8)))[0]
+        words = scipy.ndimage.label(
+            cv2.dilate(self.printed.view(np.uint8), np.ones((3, 9), np.uint8))
+        )[0]
         self._words = [
             _Word(window, ink, float(template.answers[window][ink].mean()))
-            for number, window in enumerate(ndimage.find_objects(words), 1)
+            for number, window in enumerate(scipy.ndimage.find_objects(words), 1)
             if (ink := (words[window] == number) & self.printed[window]).any()
         ]
         self._answers = template.answers & boxed
@@ -77,7 +79,7 @@ class Eraser:
             rules = np.zeros_like(marks)
             turned, own, lines = (x if direction == LEVEL else x.T for x in (marks, rules, near))
             rows = turned[lines.any(1)]
-            usual = ndimage.median_filter(rows.ravel().astype(np.float32), _ALONG_A_RULE)
+            usual = scipy.ndimage.median_filter(rows.ravel().astype(np.float32), _ALONG_A_RULE)
             own[lines.any(1)] = usual.reshape(rows.shape)
             rules *= near
             wide, peak = (cv2.dilate(rules, bar(direction, 1, side)) for side in (3, 7))

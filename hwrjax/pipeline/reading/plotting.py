@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hwrjax.core.extras import import_extra
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.io.images.sources import ImageLike, sources_of
@@ -29,6 +30,7 @@ def plot_word(
     Raises:
         HwrjaxError: If the image is unreadable or blank.
     """
+    import_extra("matplotlib", "plots", "plot_word")
     from matplotlib.figure import Figure
 
     model = load_model() if model is None else model

@@ -43,6 +43,7 @@ def read(
     devices: int = 1,
     states: bool = False,
     corrections: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
 ) -> list[Reading]:
     """Read words or lines. A bad image gives a reading with an `error`, and the rest go on.
 
@@ -57,14 +58,16 @@ def read(
         devices: Spread shards and images over this many of JAX's devices.
         states: Also give each character's HMM states. Only the hybrid recipe has them.
         corrections: What the review page exported. Its texts replace those that are read.
+        scheduler: The address of a Dask scheduler, whose workers read the images.
     """
+    from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
+
     edits = Corrections(corrections)
     model = load_model() if model is None else model
-    reader = Reader(
-        model, lexicon, top=top, max_error=max_error, shards=shards, devices=devices, states=states
-    )
-    stream = reader.stream(sources_of(images))
-    readings = [edits.correct(reading, prepared.picture) for reading, prepared in stream]
+    settings = ReaderSettings(model, lexicon, top, max_error, shards, devices, states)
+    job = WordJob(settings, pictures=corrections is not None)
+    stream = stream_words(job, sources_of(images), scheduler=scheduler, processes=False)
+    readings = [edits.correct(*result) for result in stream]
     edits.finish()
     return readings
 

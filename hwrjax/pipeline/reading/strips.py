@@ -12,8 +12,6 @@ from hwrjax.models.lines.strips import FRAMES_A_LINE, lay_strip, plan_strips
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
 
-jax.export.register_namedtuple_serialization(Frames, serialized_name="hwrjax.Frames")
-
 
 def encode_lines(recogniser: LineModel, views: Sequence[View]) -> list[Frames]:
     """Each line's frames as it would give them alone, with no padding."""
