@@ -29,9 +29,9 @@ def in_columns(lines: list[Line], boxes: Boxes, strokes: Mask) -> list[list[Line
             if shared.max() > 0.3 * (right - left) and boxes[0, 1] < middle < boxes[0, 3]:
                 columns[int(shared.argmax())].append(piece)
     if kept := [line for own in columns for line in own]:
-        free = strokes & ~covered_by(lines, strokes.shape)
+        taken = covered_by(lines, strokes.shape)
         for own, box in zip(columns, boxes, strict=True):
-            own += _missed(strokes, free, box, kept)
+            own += _missed(strokes, taken, box, kept)
     return [_one_a_level(own) for own in columns]
 
 
@@ -65,22 +65,20 @@ def _cut_at_edges(line: Line, boxes: Boxes, strokes: Mask) -> list[Line]:
     return [_between(line, *ends) for ends in pairwise([*cuts, right])] if cuts[1:] else [line]
 
 
-def _missed(strokes: Mask, free: Mask, box: np.ndarray, lines: list[Line]) -> Iterator[Line]:
+def _missed(strokes: Mask, taken: Mask, box: np.ndarray, lines: list[Line]) -> Iterator[Line]:
     """Ink of a character's size that no line holds, and that is level with some line."""
     ascent, descent = np.median([line[1:3] for line in lines], axis=0)
     height, (rows, columns) = ascent + descent, window_of(box)
     near = np.ones((3, round(0.5 * height) | 1), np.uint8)
     ink = cv2.morphologyEx(strokes[rows, columns].astype(np.uint8), cv2.MORPH_CLOSE, near)
-    count, pieces, stats, _ = cv2.connectedComponentsWithStats(ink)
-    unclaimed, total = (
-        np.bincount(pieces[one[rows, columns]], minlength=count) for one in (free, strokes)
-    )
     ends = np.vstack([line.baseline[[0, -1]] for line in lines])
-    for left, top, wide, tall, _ in stats[1:][(unclaimed > 0.7 * total)[1:]]:
-        is_inside = left + wide > 0.2 * height and left < ink.shape[1] - 0.2 * height
+    for left, top, wide, tall, _ in cv2.connectedComponentsWithStats(ink)[2][1:]:
+        # What comes up to an edge is the end of a neighbour's word.
+        is_inside = left > 0.15 * height and left + wide < ink.shape[1] - 0.15 * height
         left, base = left + columns.start, top + tall + rows.start
         is_level = (abs(ends[:, 1] - base) < _SAME_LEVEL * height).any()
-        if is_inside and is_level and _LEAST_MARK * height < tall < 1.2 * height:
+        is_apart = taken[window_of((left, base - tall, left + wide, base))].mean() < 0.3
+        if is_inside and is_level and is_apart and _LEAST_MARK * height < tall < 1.2 * height:
             xs = np.clip([left - 0.25 * height, left + wide + 0.25 * height], *box[::2])
             yield Line(np.column_stack([xs, [base, base]]), max(ascent, tall + 2), descent)
 

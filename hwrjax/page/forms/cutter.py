@@ -20,6 +20,7 @@ from hwrjax.page.forms.ticks import TickBox
 from hwrjax.page.forms.warps import Warp, corners_of
 from hwrjax.page.forms.writing import Eraser, Writing
 
+_OWN_IMAGE = "is the form's own image, so its smallest writing may have been taken for print"
 _MOST_UNSEEN = 0.25
 _SEEN = 0.6
 """The share of a box that must be in the picture."""
@@ -58,7 +59,9 @@ class Cutter:
             warp, remarks = register(self._template, grey)
         except HwrjaxError as error:
             raise HwrjaxError(f"{name}: {error}") from error
-        cells = self._cells(pixels, warp.laid(grey), warp, name)
+        writing = self._eraser(laid := warp.laid(grey))
+        remarks += [_OWN_IMAGE] * bool(writing.is_guessed)
+        cells = self._cells(pixels, writing, self._fixed(laid, writing), warp, name)
         size = np.array(grey.shape[::-1])
         cells = [cell._replace(is_seen=_is_seen(cell.corners, size)) for cell in cells]
         unseen = [cell.place for cell in cells if not cell.is_seen]
@@ -96,9 +99,14 @@ class Cutter:
                 )
             yield cells
 
-    def _cells(self, pixels: Pixels, laid: Marks, warp: Warp, name: str) -> list[CutCell]:
-        writing = self._eraser(laid)
-        fixed = self._fixed(laid, writing)
+    def _cells(
+        self,
+        pixels: Pixels,
+        writing: Writing,
+        fixed: Iterator[list[CutCell]],
+        warp: Warp,
+        name: str,
+    ) -> list[CutCell]:
         cells, counts = [next(fixed)[0] for _ in self._form.fields], Counter[str]()
         for table in self._form.tables:
             if table.rows:

@@ -11,17 +11,18 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.images.page_images import Points
 from hwrjax.page.forms.grid_matching import grid_warps
 from hwrjax.page.forms.marks import LEVEL, UPRIGHT, Marks, grown, marks_of, ridges_of, runs_of
 from hwrjax.page.forms.template import LANDMARK_SIDE, Landmarks, Template, landmarks_of
-from hwrjax.page.forms.warps import Warp, basis, corners_of, projected
+from hwrjax.page.forms.warps import RESET_KNOTS, Warp, basis, corners_of, projected
 
 _RATIO, _FEWEST_MATCHES = 0.85, 8
 _MARGIN, _REACH, _ROUNDS = 80, 60, 20
-_LANDMARK_NOISE, _RULE_NOISE = 4.0, 1.5
+_LANDMARK_NOISE, _RULE_NOISE, _COMPANY = 4.0, 1.5, 200
 """Pixels."""
 _FAINTEST_RULE, _MOST_STRAIN = 12, 0.3
 _RULES_FOUND, _PRINT_FOUND = 0.7, 0.6
@@ -137,12 +138,19 @@ def _rough_warps(
             if not fits:
                 break
             inliers, homography = max(fits, key=lambda fit: fit[0].sum())
-            guesses.append((Warp(homography, template.size), inliers))
+            guesses.append((Warp(homography, template.size), _in_company(matches.own, inliers)))
             left &= ~inliers
     guesses.sort(key=lambda guess: -guess[1].sum())
     for guess in guesses[:3]:
         if guess[1].sum() >= max(_FEWEST_MATCHES, 0.6 * guesses[0][1].sum()):
             yield guess
+
+
+def _in_company(points: Points, inliers: np.ndarray) -> Bool[np.ndarray, " points"]:
+    """A match that stands alone may fit by chance, anywhere along a rule."""
+    company = KDTree(points[inliers]).query_ball_point(points, _COMPANY, return_length=True)
+    kept = inliers & (company > 2)
+    return kept if kept.sum() >= _FEWEST_MATCHES else inliers
 
 
 def _homographies(
@@ -181,6 +189,10 @@ def _bent(
     terms = [basis(np.vstack([matches.own, probes.points]), start.size, axis) for axis in (0, 1)]
     # A level rule tells only y, and an upright one only x.
     across = np.eye(2)[1 - probes.directions]
+    for axis in (0, 1):
+        # Only a rule can show that the print was set differently. A false landmark must not.
+        resets = terms[axis][:, -RESET_KNOTS:]
+        resets *= resets[count:][across[:, axis] > 0].max(0, initial=0) > 0.5 * resets.max()
     seen = np.vstack([shifts, np.zeros_like(across)])
     trust = np.zeros_like(seen)
     trust[:count] = inliers[:, None] / _LANDMARK_NOISE**2

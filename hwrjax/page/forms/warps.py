@@ -12,7 +12,7 @@ from hwrjax.io.images.pixels import Pixels
 _STRETCH, _SAG, _CURL, _RESET = 0.02, 0.012, 0.006, 0.004
 """The usual sizes of a bend's linear, quadratic and local parts, as shares of the sheet's side.
 The last is for a printer who has set the columns or the rows a little differently."""
-_CURL_KNOTS, _RESET_KNOTS = 8, 24
+_CURL_KNOTS, RESET_KNOTS = 8, 24
 _GRID = 16
 Weights = Float[np.ndarray, "2 terms"]
 
@@ -30,7 +30,7 @@ def basis(points: Points, size: np.ndarray, axis: int) -> Float[np.ndarray, "poi
         _STRETCH * np.column_stack([np.ones_like(x), x, y]),
         _SAG * np.column_stack([x * x, x * y, y * y]),
         _CURL * (across[:, :, None] * down[:, None]).reshape(len(x), _CURL_KNOTS**2),
-        _RESET * bumps(shares[:, axis], _RESET_KNOTS, 0.6),
+        _RESET * bumps(shares[:, axis], RESET_KNOTS, 0.6),
     ]
     return np.hstack(terms) * size.max()
 

@@ -19,11 +19,16 @@ _TALLEST_PRINT = 0.014
 
 
 class Writing(NamedTuple):
-    """The darkness of each pixel, which of them are strokes, and how dark a firm stroke is."""
+    """The darkness of each pixel, which of them are strokes, and how dark a firm stroke is.
+
+    Attributes:
+        is_guessed: Whether some of a filled copy's ink was taken for print by its size alone.
+    """
 
     marks: Marks
     strokes: Mask
     firm: float
+    is_guessed: bool
 
 
 class _Word(NamedTuple):
@@ -62,15 +67,17 @@ class Eraser:
         marks = self._without_rules(marks_of(laid, 25))
         strokes = self._strokes(marks)
         printed = self._print_among(strokes, every_word=True)
-        inside = strokes & self._answers
+        inside, is_guessed = strokes & self._answers, False
         if (inside & ~printed).sum() < 0.02 * inside.sum():
             # This is the form's own image, or a blank copy. Only size tells its print from writing.
             printed = self._print_among(strokes, every_word=False)
+            is_guessed = 0.02 * inside.sum() < (inside & ~printed).sum() < 0.99 * inside.sum()
         if printed.any():
             marks = _mended(marks * ~printed, marks, printed, (LEVEL, UPRIGHT))
             strokes = self._strokes(marks)
         inked = marks[strokes & self._answers]
-        return Writing(marks, strokes, float(np.percentile(inked, 80)) if inked.size else 0)
+        firm = float(np.percentile(inked, 80)) if inked.size else 0
+        return Writing(marks, strokes, firm, is_guessed)
 
     def _without_rules(self, marks: Marks) -> Marks:
         for direction, near in enumerate(self._rules):

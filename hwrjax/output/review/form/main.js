@@ -66,7 +66,6 @@ byId("file").onchange = async ({ target }) => {
 };
 byId("image").oninput = ({ target }) => change(() => (form.image = target.value.trim()), target);
 byId("canvas").onpointerdown = startGesture;
-byId("canvas").ondblclick = (event) => isTable(current) && splitColumn(current, onImage(event)[0]);
 byId("canvas").setAttribute("viewBox", `0 0 ${sheet.size.join(" ")}`);
 for (const pair of Object.entries({ width: sheet.size[0], height: sheet.size[1], href: sheet.scan })) byId("photo").setAttribute(...pair);
 addEventListener("resize", showSheet);

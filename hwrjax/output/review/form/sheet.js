@@ -1,11 +1,13 @@
 // The image with its boxes, and what the pointer does on it.
 
 const CLICK_REACH = 4; // Pixels that the pointer may stray in a click.
+const DOUBLE_CLICK = 500; // Milliseconds.
 const TOOLS = ["field", "tick", "table"];
 const CORNERS = [[0, 1], [2, 1], [2, 3], [0, 3]];
 const targets = new WeakMap();
 let tool = "field";
 let zoom = 1;
+let lastClick = null;
 
 const rectangle = ([x, y, right, bottom]) => draw("rect", { x, y, width: Math.max(right - x, 0), height: Math.max(bottom - y, 0) });
 const upright = (x, [, y1, , y2]) => draw("line", { x1: x, x2: x, y1, y2 });
@@ -101,6 +103,15 @@ function gestureFor({ part, corner, edge }, start) {
   return drawing(start);
 }
 
+// The browser sees no double click, since the first click draws the shapes anew.
+function clicked({ proposal, part }, event) {
+  const isNear = lastClick && Math.hypot(event.clientX - lastClick.clientX, event.clientY - lastClick.clientY) <= CLICK_REACH;
+  const isSecond = isNear && event.timeStamp - lastClick.timeStamp < DOUBLE_CLICK;
+  lastClick = proposal ? null : event;
+  if (proposal) take([proposal]);
+  else if (isSecond && isTable(part)) splitColumn(part, onImage(event)[0]);
+}
+
 function startGesture(down) {
   if (down.button) return;
   const canvas = byId("canvas");
@@ -118,6 +129,6 @@ function startGesture(down) {
     select(isDragged || Object.keys(target).length ? current : null);
     if (event.type === "pointercancel") return;
     if (isDragged) gesture.end?.(onImage(event));
-    else if (target.proposal) take([target.proposal]);
+    else clicked(target, event);
   };
 }
