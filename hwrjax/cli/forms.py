@@ -15,6 +15,7 @@ from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.pipeline.forms.drawing import draw_form
 from hwrjax.pipeline.forms.extraction import sheet_of, stream_forms
+from hwrjax.pipeline.forms.reader import FormJob
 
 
 class RecordFormat(StrEnum):
@@ -46,13 +47,15 @@ def extract(
         RecordFormat | None,
         Option("--format", help="How to print the records. Without --out, csv is the default."),
     ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Read filled forms into a spreadsheet."""
     loaded = load_form(form)
     for path in (out, report):
         check_writable(path, [Path(model)])
     sheet, style = sheet_of(loaded, max_error), style or (None if out else RecordFormat.CSV)
-    pages = stream_forms(inputs, loaded, load_model(model), out, report, max_error, corrections)
+    job = FormJob(load_model(model), loaded, max_error)
+    pages = stream_forms(job, inputs, out, report, corrections, scheduler)
     count = failed = doubtful = 0
     with closing(pages):
         for page in track(pages, "reading"):

@@ -104,6 +104,13 @@ def test_a_filled_copy_serves_as_the_forms_image_and_reads_itself():
         assert {name for name, one in cells if one.lines or (one.ticked or 0) > 0.5} == answers
 
 
+def test_an_answer_that_meets_its_like_on_the_forms_image_is_kept():
+    image, other = filled(), blank()
+    for sheet in (image, other):
+        cv2.line(sheet, (500, TOP + 15), (500, TOP + 45), 70, 2)
+    assert cut(Cutter(form_on(image)), other)["load.1.tons"].lines
+
+
 def test_a_blank_copy_is_empty_and_a_box_beyond_the_picture_is_unseen(cutter):
     cells = cut(cutter, blank()[:1400])
     assert not any(cell.lines for cell in cells.values())

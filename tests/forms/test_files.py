@@ -67,8 +67,10 @@ def test_the_truth_as_a_person_types_it(form_file):
         "Orders;;\n\nFile Name;Row;Town;Gift;Express;Code;Notes\n"
         ".\\filled.jpg;1.0;Ulm;Yes;no;'-7;\n.\\filled.jpg;2;Ulm;;;B204;late\n"
     )
-    with pytest.warns(HwrjaxWarning, match="left out the column 'Notes'"):
+    with pytest.warns(HwrjaxWarning) as heard:
         (page,), names = read_form_truth(truth, load_form(form_file))
+    assert "left out the column 'Notes'" in str(heard[0].message)
+    assert "2 of its texts lie outside" in str(heard[1].message)
     assert page.source.load().pixels.size and names == {"town", "gift", "express", "code"}
     assert {str(place): text for place, text in page.texts.items()} == {
         "town": "Ulm",

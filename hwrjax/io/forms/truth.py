@@ -4,16 +4,19 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from hwrjax.core.text import tidy
+from hwrjax.core.text import canonical, tidy
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.grammar.kinds import Pattern
 from hwrjax.io.forms.form import OWN_COLUMNS, TICKED, Form, Place
 from hwrjax.io.images.sources import Source, file_and_page, file_source
 from hwrjax.io.tabular.cell_formats import warn_of_formats
 from hwrjax.io.tabular.tables import body, find_header, heading, read_table
+from hwrjax.lexicon.words import Lexicon
 
 _FILE_NAMES = ("file_name", "input", "file", "image")
 _YES = ("x", "yes", "y", "true", "1", "✓", "✔", "☑", "☒", "×")
@@ -65,6 +68,7 @@ def read_form_truth(path: Path, form: Form, encoding: str | None = None) -> Form
                 )
     if not any(page.texts for page in pages.values()):
         raise HwrjaxError(f"{path}: holds no filled cell. Type in what is written on the forms.")
+    _warn_of_misfits(path, pages.values(), form)
     return FormTruth(list(pages.values()), names)
 
 
@@ -73,6 +77,31 @@ def tick_text(typed: str, where: str) -> str:
     if typed.casefold() not in _YES + _NO:
         raise HwrjaxError(f"{where}: has {typed!r} for a tick. Write {TICKED}, or leave it empty.")
     return TICKED if typed.casefold() in _YES else ""
+
+
+def _warn_of_misfits(path: Path, pages: Iterable[TruePage], form: Form) -> None:
+    """A spreadsheet turns 007 into 7, and 3 into 3.0, of its own accord."""
+
+    @cache
+    def allowed(table: str | None, name: str) -> Callable[[str], object]:
+        match form.named[table][name].grammar:
+            case Lexicon(entries=entries):
+                return set(map(canonical, entries)).__contains__
+            case Pattern(regex=regex, lexicon=None):
+                return re.compile(regex).fullmatch
+        return bool
+
+    misfits = [
+        f"{text!r} for {place} of {source.name}"
+        for source, texts in pages
+        for place, text in texts.items()
+        if not any(map(allowed(place.table, place.name), (text, canonical(text))))
+    ]
+    if misfits:
+        warn(
+            f"{path}: {len(misfits):,} of its texts lie outside their box's list or pattern, such "
+            f"as {misfits[0]}. If a spreadsheet has changed numbers or dates, save them as text."
+        )
 
 
 def _columns(path: Path, header: list[str], files: int, form: Form) -> dict[str, int]:

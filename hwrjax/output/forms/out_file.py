@@ -44,7 +44,8 @@ class OutFile(ExitStack):
         self._read_journal()
         self._check_untouched()
         self._records = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self.callback(self._write)
+        self._has_news = False
+        self.push(self._finish)
 
     @property
     def has_pages(self) -> bool:
@@ -64,6 +65,7 @@ class OutFile(ExitStack):
     def add(self, page: FilledPage, corrected: FilledPage, edits: dict[str, Edit]) -> None:
         """Keep a page as it was read, and put its corrected records into the file."""
         is_new = page.error is None and page.ink not in self._offsets
+        self._has_news |= is_new
         if is_new:
             self._offsets[page.ink] = self._append(page._asdict() | {"settings": self._settings})
         if fresh := {ink: edit for ink, edit in edits.items() if self.edits.get(ink) != edit}:
@@ -74,6 +76,11 @@ class OutFile(ExitStack):
             raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
         self._pages += 1
         if is_new and self._pages >= _GROWTH * self._written:
+            self._write()
+
+    def _finish(self, error: type[BaseException] | None, *_: Any) -> None:
+        """A run that stops while it still recalls must not leave less than it found."""
+        if error is None or self._has_news:
             self._write()
 
     def _write(self) -> None:

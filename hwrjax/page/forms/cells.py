@@ -115,7 +115,7 @@ def _picture(marks: Marks, own: Mask, others: Mask, height: float) -> Pixels:
     """Dark on white, with the faint ink near the strokes, and paper to show their size."""
     kept = marks * (grown(own, 2) | (grown(own, 6) & ~grown(others, 3)))
     left, top, wide, tall = cv2.boundingRect(own.astype(np.uint8))
-    across, down = 0.35 * height, max(4, (height - tall) / 2)
+    across, down = 0.35 * height, max(4, 0.08 * tall, (height - tall) / 2)
     kept = kept[window_of((left - across, top - down, left + wide + across, top + tall + down))]
     gain = np.clip(_FIRM / max(np.percentile(marks[own], 90), 1), 1, 5)
     return 255 - cv2.convertScaleAbs(kept, alpha=gain)

@@ -50,7 +50,7 @@ def _crossings(rules: Mask, direction: int, least: float = 0.6) -> list[int]:
 
 def _tables(level: Mask, upright: Mask, corner: np.ndarray) -> Iterator[Proposal]:
     """Runs of even rows, and tall stretches that are ruled only in columns."""
-    ys = sorted({*_crossings(level, LEVEL)})
+    ys = _crossings(level, LEVEL, 0.45)
     ys += [len(level)] * (not ys or ys[-1] < len(level) - 200)
     heights, start = np.diff(ys), 0
     while start < len(heights):

@@ -32,11 +32,12 @@ class Writing(NamedTuple):
 
 
 class _Word(NamedTuple):
-    """Ink on the form's image, and the share of it that lies in the boxes."""
+    """Ink on the form's image, whether it lies in a box, and whether it looks written by hand."""
 
     window: tuple[slice, slice]
     ink: Mask
-    inside: float
+    is_inside: bool
+    is_written: bool
 
 
 class Eraser:
@@ -51,33 +52,32 @@ class Eraser:
         self._wanted, self._rules = wanted, [grown(rules, 3) & wanted for rules in template.rules]
         self._plain = ~_shaded(template)
         self.printed = self._strokes(self._without_rules(template.marks)) & boxed
-        words = scipy.ndimage.label(
-            cv2.dilate(self.printed.view(np.uint8), np.ones((3, 9), np.uint8))
-        )[0]
-        self._words = [
-            _Word(window, ink, float(template.answers[window][ink].mean()))
-            for number, window in enumerate(scipy.ndimage.find_objects(words), 1)
-            if (ink := (words[window] == number) & self.printed[window]).any()
-        ]
-        self._answers = template.answers & boxed
-        self._tallest = _TALLEST_PRINT * template.size.max()
+        joined = cv2.dilate(self.printed.view(np.uint8), np.ones((3, 9), np.uint8))
+        words = scipy.ndimage.label(joined)[0]
+        self._answers, self._words = template.answers & boxed, []
+        by_rules = grown(self._rules[LEVEL], 3)
+        for number, window in enumerate(scipy.ndimage.find_objects(words), 1):
+            ink = (words[window] == number) & self.printed[window]
+            is_inside = template.answers[window][ink].mean() > 0.5
+            is_written = _is_written(ink, by_rules[window], _TALLEST_PRINT * template.size.max())
+            self._words.append(_Word(window, ink, is_inside, is_inside and is_written))
 
     def __call__(self, laid: Marks) -> Writing:
         """The writing on a grey page that lies on the canvas."""
         marks = self._without_rules(marks_of(laid, 25))
         strokes = self._strokes(marks)
-        printed = self._print_among(strokes, every_word=True)
-        inside, is_guessed = strokes & self._answers, False
-        if (inside & ~printed).sum() < 0.02 * inside.sum():
-            # This is the form's own image, or a blank copy. Only size tells its print from writing.
-            printed = self._print_among(strokes, every_word=False)
-            is_guessed = 0.02 * inside.sum() < (inside & ~printed).sum() < 0.99 * inside.sum()
+        printed, large, share = self._print_among(strokes)
+        inside = strokes & self._answers
+        is_own_image = (inside & ~printed & ~large).sum() < 0.02 * inside.sum()
+        is_guessed = is_own_image and large.any() and (inside & printed).sum() > 0.01 * inside.sum()
+        # Large print recurs as a whole, whereas one answer meets its like only by chance.
+        printed |= large if share > _RECURS_OUTSIDE and not is_own_image else False
         if printed.any():
             marks = _mended(marks * ~printed, marks, printed, (LEVEL, UPRIGHT))
             strokes = self._strokes(marks)
         inked = marks[strokes & self._answers]
         firm = float(np.percentile(inked, 80)) if inked.size else 0
-        return Writing(marks, strokes, firm, is_guessed)
+        return Writing(marks, strokes, firm, bool(is_guessed))
 
     def _without_rules(self, marks: Marks) -> Marks:
         for direction, near in enumerate(self._rules):
@@ -109,13 +109,12 @@ class Eraser:
         is_clear[0] = False
         return is_clear[pieces]
 
-    def _print_among(self, strokes: Mask, *, every_word: bool) -> Mask:
-        margin = 2 * _SLACK
+    def _print_among(self, strokes: Mask) -> tuple[Mask, Mask, float]:
+        """The words that recur: those that look printed, the others, and the others' share."""
+        margin, recurring = 2 * _SLACK, []
         near = np.pad(cv2.blur(grown(strokes, 1).astype(np.float32), (3, 3)), margin)
-        printed = np.zeros(near.shape, bool)
-        for (rows, columns), ink, inside in self._words:
-            if not every_word and inside > 0.5 and _is_written(ink, self._tallest):
-                continue
+        found = np.zeros((2, *near.shape), bool)
+        for (rows, columns), ink, is_inside, is_written in self._words:
             top, left, (height, width) = rows.start + _SLACK, columns.start + _SLACK, ink.shape
             around = near[top : top + height + margin, left : left + width + margin]
             shares = cv2.matchTemplate(around, ink.astype(np.float32), cv2.TM_CCORR) / ink.sum()
@@ -123,11 +122,12 @@ class Eraser:
             shares -= 0.002 * np.hypot(*(np.indices(shares.shape) - _SLACK))
             down, right = np.unravel_index(shares.argmax(), shares.shape)
             place = np.s_[top + down : top + down + height, left + right : left + right + width]
-            if (near[place][ink] > 0.3).mean() > (
-                _RECURS_INSIDE if inside > 0.5 else _RECURS_OUTSIDE
-            ):
-                printed[place] |= ink
-        return grown(printed[margin:-margin, margin:-margin], 2)
+            least = _RECURS_INSIDE if is_inside else _RECURS_OUTSIDE
+            if recurs := (near[place][ink] > 0.3).mean() > least:
+                found[int(is_written)][place] |= ink
+            recurring += [recurs] if is_written else []
+        printed, large = (grown(one[margin:-margin, margin:-margin], 2) for one in found)
+        return printed, large, sum(recurring) / max(len(recurring), 1)
 
 
 def _shaded(template: Template) -> Mask:
@@ -148,11 +148,14 @@ def _shaded(template: Template) -> Mask:
     return (tinted & ~template.answers) | grown(dark & ~template.answers, 7)
 
 
-def _is_written(ink: Mask, tallest: float) -> bool:
+def _is_written(ink: Mask, by_rules: Mask, tallest: float) -> bool:
     """Print is small, or made of level and upright lines, as the boxes for single letters are."""
     pixels = ink.view(np.uint8)
     level, upright = (cv2.morphologyEx(pixels, cv2.MORPH_OPEN, bar(one, 13)) for one in (0, 1))
-    return len(ink) > tallest and np.maximum(level, upright).sum() < 0.9 * ink.sum()
+    is_straight = np.maximum(level, upright).sum() > 0.9 * ink.sum()
+    # So is a 1, but it is narrow and stands free.
+    is_frame = is_straight and (ink.shape[1] > tallest or by_rules[ink].any())
+    return len(ink) > tallest and not is_frame
 
 
 def _mended(left: Marks, whole: Marks, gaps: Mask, directions: tuple[int, ...]) -> Marks:

@@ -2,9 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Generator, Iterable, Iterator
+from collections import deque
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +24,9 @@ from hwrjax.output.pictures import ink_of
 from hwrjax.output.report import Report
 from hwrjax.page.forms.records import FilledPage, Record
 from hwrjax.pipeline.forms.corrections import CellCorrections
-from hwrjax.pipeline.forms.reader import FormReader
+from hwrjax.pipeline.forms.reader import FormJob
+from hwrjax.pipeline.reading.jobs import may_look_ahead
+from hwrjax.runtime.jobs import spread
 
 PathLike = str | os.PathLike[str]
 _JOURNAL_FORMAT = 1
@@ -37,6 +41,7 @@ def extract(
     report: PathLike | None = None,
     max_error: float | None = None,
     corrections: PathLike | None = None,
+    scheduler: str | None = None,
 ) -> list[Record]:
     """Read filled copies of a form. A bad page gives a record with an `error`, and the rest go on.
 
@@ -48,11 +53,13 @@ def extract(
         report: An HTML file on which to correct the cells.
         max_error: Reject doubtful cells, so that about this share of the rest is wrong.
         corrections: What that page exported. `out` remembers it for later calls.
+        scheduler: The address of a Dask scheduler, whose workers are to share the pages.
     """
     loaded = load_form(form)
     model = load_model() if model is None else model
     out, report, corrections = (None if x is None else Path(x) for x in (out, report, corrections))
-    pages = stream_forms(images, loaded, model, out, report, max_error, corrections)
+    job = FormJob(model, loaded, max_error)
+    pages = stream_forms(job, images, out, report, corrections, scheduler)
     with closing(pages):
         return [record for page in pages for record in page.records()]
 
@@ -63,26 +70,24 @@ def sheet_of(form: Form, max_error: float | None) -> Sheet:
 
 
 def stream_forms(
+    job: FormJob,
     images: ImageLike | Iterable[ImageLike],
-    form: Form,
-    model: Model,
     out: Path | None,
     report: Path | None,
-    max_error: float | None,
     corrections: Path | None,
+    scheduler: str | None,
 ) -> Generator[FilledPage, None, None]:
     """Each page as corrected, once it is in the file. Close it, or run it to its end."""
     given = images if isinstance(images, list | tuple) else [images]
     inputs = [Path(one) for one in given if isinstance(one, str | os.PathLike)]
     for path in (out, report):
-        check_writable(path, [*form.files, corrections, *inputs])
+        check_writable(path, [*job.form.files, corrections, *inputs])
     if out and report and os.path.realpath(out) == os.path.realpath(report):
         raise HwrjaxError(f"{out}: is named for the report too. Give two files.")
-    edits, review = CellCorrections(corrections, form), Report() if report else None
-    sheet = sheet_of(form, max_error)
-    file = OutFile(out, sheet, _settings(form, model, max_error)) if out else None
-    with file or ExitStack():
-        for source, read in _read_pages(sources_of(images), form, model, max_error, file):
+    edits, review = CellCorrections(corrections, job.form), Report() if report else None
+    file = OutFile(out, sheet_of(job.form, job.max_error), _settings(job)) if out else None
+    with file or ExitStack(), closing(_read_pages(job, images, file, scheduler)) as pages:
+        for source, read in pages:
             page, used = edits.correct(read, file.edits if file else {})
             if file:
                 file.add(read, page, used)
@@ -97,29 +102,32 @@ def stream_forms(
 
 
 def _read_pages(
-    sources: Iterable[Source],
-    form: Form,
-    model: Model,
-    max_error: float | None,
+    job: FormJob,
+    images: ImageLike | Iterable[ImageLike],
     file: OutFile | None,
-) -> Iterator[tuple[Source, FilledPage]]:
-    reader = FormReader(model, form, max_error)
-    for source in sources:
-        yield source, _recalled(source, file) or reader(source)
+    scheduler: str | None,
+) -> Generator[tuple[Source, FilledPage], None, None]:
+    recalled = deque[FilledPage]()
+
+    def done(source: Source) -> bool:
+        with suppress(HwrjaxError):
+            if earlier and (page := earlier.recall(source.name, ink_of(source.load().pixels))):
+                recalled.append(page)
+                return True
+        return False
+
+    earlier, ahead = file if file and file.has_pages else None, may_look_ahead(images)
+    options: dict[str, Any] = {"scheduler": scheduler, "processes": ahead, "done": file and done}
+    with closing(spread(job, sources_of(images), **options)) as results:
+        for source, page in results:
+            yield source, page or recalled.popleft()
 
 
-def _recalled(source: Source, file: OutFile | None) -> FilledPage | None:
-    with suppress(HwrjaxError):
-        if file and file.has_pages:
-            return file.recall(source.name, ink_of(source.load().pixels))
-    return None
-
-
-def _settings(form: Form, model: Model, max_error: float | None) -> str:
-    digest = hashlib.sha256(repr((_JOURNAL_FORMAT, max_error, model.alphabet)).encode())
-    for array in (form.image, *jax.tree.leaves(model)):
+def _settings(job: FormJob) -> str:
+    digest = hashlib.sha256(ascii((_JOURNAL_FORMAT, job.max_error, job.model.alphabet)).encode())
+    for array in (job.form.image, *jax.tree.leaves((job.model, job.finder))):
         digest.update(np.asarray(array).tobytes())
-    for path in form.files:
+    for path in job.form.files:
         with suppress(OSError), path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()

@@ -1,6 +1,9 @@
 """Read each cell of a page under its own grammar."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 
 from hwrjax.errors import HwrjaxError
@@ -15,16 +18,47 @@ from hwrjax.output.pictures import ink_of
 from hwrjax.page.forms.cells import CutCell, end_to_end, line_picture
 from hwrjax.page.forms.cutter import Cutter
 from hwrjax.page.forms.records import FilledPage, ReadCell
+from hwrjax.page.line_finders import LineFinder, line_finder, using
 from hwrjax.pipeline.reading.observing import kinds_left_out
 from hwrjax.pipeline.reading.preparing import Prepared
 from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
+from hwrjax.runtime.jobs import Job
 
 RIVALS = 5
 _SURE_TICK = 0.9
 _STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
+_NO_WRITING = "Its marks were taken for no writing"
 
 Lines = list[tuple[Reading, Prepared]]
+
+
+@dataclass
+class FormJob(Job[FilledPage]):
+    """Read each page's cells. Only a table whose rows are to be found needs a line `finder`."""
+
+    model: Model
+    form: Form
+    max_error: float | None
+    finder: LineFinder | None = None
+
+    def __post_init__(self) -> None:
+        if self.finder is None and any(table.rows is None for table in self.form.tables):
+            self.finder = line_finder()
+
+    def start(self) -> Callable[[Iterable[Source]], Iterator[FilledPage]]:
+        """`Job.start`."""
+        reader = FormReader(self.model, self.form, self.max_error)
+
+        def read(source: Source) -> FilledPage:
+            with using(self.finder) if self.finder else nullcontext():
+                return reader(source)
+
+        return partial(map, read)
+
+    def failed(self, source: Source, error: str) -> FilledPage:
+        """`Job.failed`."""
+        return FilledPage(source.name, "", [], [], error=error)
 
 
 class FormReader:
@@ -84,12 +118,13 @@ class FormReader:
             return both, self._max_error is not None and both[0][1] < _SURE_TICK, ""
         is_struck = any(_has_strike(prepared) for _, prepared in lines)
         # Bare rules and the back of the sheet leave a cell empty.
-        lines = [one for one in lines if one[1].instead is None]
+        has_marks, lines = bool(lines), [one for one in lines if one[1].instead is None]
         unread = [one.error or "Nothing fits" for one, own in lines if _is_unread(one, own)]
         read = [reading for reading, _ in lines if reading.hypotheses]
         if not read:
-            note = _STRUCK_OUT if is_struck else next(iter(unread), "")
-            return [("", 0.0 if note else 1.0)], bool(note), note
+            if is_struck or unread:
+                return [("", 0.0)], True, _STRUCK_OUT if is_struck else unread[0]
+            return [("", 0.5 if has_marks else 1.0)], False, _NO_WRITING * has_marks
         readings, threshold = _joined(read), 0.0
         if self._max_error is not None:
             threshold = self._model.confidence_under(cell.field.grammar).threshold(self._max_error)
