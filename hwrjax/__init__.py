@@ -20,10 +20,13 @@ from hwrjax.io.language.lexicons import load_lexicon
 from hwrjax.io.storage.models import load_model
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
+from hwrjax.page.forms.records import Cell, Record
 from hwrjax.page.transcript import Page
 from hwrjax.pipeline.decoding.api import decode
 from hwrjax.pipeline.evaluation import evaluate
 from hwrjax.pipeline.finding.api import find
+from hwrjax.pipeline.forms.drawing import draw_form
+from hwrjax.pipeline.forms.extraction import extract
 from hwrjax.pipeline.reading.pages import read_pages, transcribe
 from hwrjax.pipeline.reading.plotting import plot_word
 from hwrjax.pipeline.reading.preparing import prepare_images, prepare_lexicon
@@ -34,6 +37,7 @@ from hwrjax.training.api import adapt, calibrate, train
 from hwrjax.training.weight_fitting import fit_weights
 
 __all__ = [
+    "Cell",
     "Character",
     "Hit",
     "HwrjaxError",
@@ -45,13 +49,16 @@ __all__ = [
     "Page",
     "Pattern",
     "Reading",
+    "Record",
     "RunningText",
     "Word",
     "adapt",
     "calibrate",
     "common_words",
     "decode",
+    "draw_form",
     "evaluate",
+    "extract",
     "find",
     "fit_weights",
     "load_language_model",

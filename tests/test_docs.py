@@ -16,6 +16,7 @@ from experiments.robustness import compose
 from hwrjax.cli.main import app
 from hwrjax.core import limits
 from tests.factories import DEMO, TOWNS, WORD, page_xml, spoken
+from tests.forms.sheets import DEMO_FORM
 from tests.page.drawn import written
 
 ROOT = Path(__file__).parents[1]
@@ -34,9 +35,12 @@ def commands(page):
 
 
 @pytest.fixture
-def users_folder(tmp_path, monkeypatch):
+def users_folder(tmp_path, monkeypatch, page):
     """The files that the examples name."""
     monkeypatch.chdir(tmp_path)
+    if page == "forms.md":
+        shutil.copytree(DEMO_FORM, ".", dirs_exist_ok=True)
+        return
     shutil.copytree(DEMO, "scans")
     for name in ("word.png", "scan.png"):
         shutil.copy(WORD, name)

@@ -4,7 +4,7 @@ import gc
 
 import typer
 
-from hwrjax.cli import blocks, decode, demo, evaluate, find, recognize, train
+from hwrjax.cli import blocks, decode, demo, evaluate, find, forms, recognize, train
 from hwrjax.cli.console import guarded
 
 app = typer.Typer(
@@ -17,6 +17,8 @@ app = typer.Typer(
 for command in (
     demo.demo,
     recognize.recognize,
+    forms.form,
+    forms.extract,
     find.find,
     evaluate.evaluate,
     train.train,

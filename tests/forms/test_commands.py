@@ -1,0 +1,84 @@
+"""`extract` and `evaluate --form` on the demo's synthetic form."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import hwrjax
+from hwrjax.io.forms.form import Place
+from hwrjax.io.forms.form_file import load_form
+from hwrjax.models.lines.ink_kinds import InkKind
+from hwrjax.page.forms.cells import CutCell
+from hwrjax.pipeline.forms.reader import FormReader
+from hwrjax.pipeline.forms.samples import labelled_cells
+from hwrjax.pipeline.reading.preparing import Prepared
+from tests.forms.sheets import DEMO_FORM
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DEMO_FORM, tmp_path / "form"))
+
+
+def test_a_pile_is_read_corrected_and_gone_on_with(folder, cli, monkeypatch):
+    Image.new("L", (300, 200), 255).save("white.png")
+    command = "extract", "white.png", "filled.jpg", "--form", "form.toml", "--out", "out.csv"
+    result = cli(*command, "--format", "json")
+    failed, fields, *rows = map(json.loads, result.stdout.splitlines())
+    assert result.exit_code == 1 and list(failed) == ["input", "error"]
+    assert (fields["table"], fields["row"]) == (None, None)
+    texts = {name: cell["text"] for name, cell in fields["cells"].items() if name != "postcode"}
+    assert texts == {"town": "Leipzig", "gift": "x", "express": ""}
+    plants = [(row["row"], row["cells"]["plant"]["text"]) for row in rows]
+    assert plants == [(1, "poppy"), (2, "marigold"), (3, "parsley")]
+
+    monkeypatch.setattr(FormReader, "__call__", None)
+    typed = [{"file_name": f"filled.jpg#{cell}", "text": "Ulm"} for cell in ("town", "city")]
+    Path("typed.jsonl").write_text("\n".join(map(json.dumps, typed)))
+    with pytest.warns(hwrjax.HwrjaxWarning, match="1 of its rows, from line 2"):
+        hwrjax.extract("filled.jpg", "form.toml", out="out.csv", corrections="typed.jsonl")
+    again = hwrjax.extract("filled.jpg", "form.toml", out="out.csv", report="report.html")
+    assert again[0].cells["town"].text == "Ulm" and again[0].cells["town"].confidence == 1
+    assert "filled.jpg,,Ulm," in Path("out.csv").read_text("utf-8") and len(again) == 4
+
+
+def test_evaluate_counts_a_wrong_a_missing_and_an_extra_cell(folder, cli):
+    Path("truth.csv").write_text(
+        "file_name,row,plant\nfilled.jpg,1,poppy\nfilled.jpg,2,thyme\nfilled.jpg,4,leek\n"
+    )
+    summary = json.loads(
+        cli("evaluate", "truth.csv", "--form", "form.toml", "--format", "json").stdout
+    )
+    assert [summary[key] for key in ("count", "rows_found", "extra_cells")] == [3, 2, 1]
+    assert summary["top1"] == pytest.approx(1 / 3)
+
+
+def test_a_truth_gives_samples_with_their_grammars(folder):
+    samples = {
+        one.source.name: (one, own)
+        for one, own in labelled_cells(Path("truth.csv"), Path("form.toml"))
+    }
+    sample, grammar = samples["filled.jpg#seeds.2.plant"]
+    assert len(samples) == 11 and sample.text == "marigold" and "thyme" in grammar.entries
+    assert 3 < np.divide(*sample.source.load().pixels.shape[::-1]) < 6
+
+
+@pytest.mark.parametrize(("kind", "rejected"), [(InkKind.STRUCK_OUT, True), (InkKind.RULES, False)])
+def test_a_struck_out_answer_is_not_accepted(neural, kind, rejected):
+    form = load_form(DEMO_FORM / "form.toml")
+    form = form._replace(fields=form.fields[:1], tables=())
+    cell = CutCell(Place(None, None, "town"), form.fields[0], np.zeros((4, 2)))
+    line = hwrjax.Reading(input="town", rejected=True), Prepared("town", instead=kind)
+    read = FormReader(neural, form)._cell(cell, [line])
+    assert (read.text, read.rejected) == ("", rejected)
+
+
+def test_a_bad_form_stops_the_command_before_any_page(folder, cli):
+    Path("towns.txt").unlink()
+    result = cli("extract", "filled.jpg", "--form", "form.toml", "--out", "out.xlsx")
+    assert result.exit_code == 2 and "field 'town'" in result.stderr
+    assert not Path("out.xlsx").exists()
