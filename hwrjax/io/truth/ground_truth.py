@@ -19,6 +19,7 @@ from hwrjax.io.text_files import read_pasted, read_text
 from hwrjax.io.truth.corrections import is_checked
 from hwrjax.io.truth.exports import find_documents
 from hwrjax.io.truth.layout import read_layout
+from hwrjax.io.truth.page_texts import has_page_texts
 from hwrjax.io.truth.splits import Split, choose_split, split_named
 
 _FILE_NAMES = ("file_name", "file", "image", "image_path", "path", "image_file_name")
@@ -69,6 +70,13 @@ def read_ground_truth(
             "text, or a folder of images with .gt.txt, metadata or XML files."
         )
     return [Sample(source, text) for (_, text), source in samples.items()]
+
+
+def is_pages_with_text(path: Path, encoding: str | None = None) -> bool:
+    """Whether it is whole pages with plain texts, which must be aligned, and in no other layout."""
+    return has_page_texts(path) and not (
+        os.path.isdir(path) and _tables_among(list(files_below(path)), encoding)  # noqa: PTH112
+    )
 
 
 def _file(path: Path, encoding: str | None) -> Iterator[_Found]:

@@ -1,0 +1,152 @@
+"""Pages, and the plain text files that say what is written on them."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from hwrjax.core.limits import MAX_TEXT_BYTES
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.images.sources import (
+    PassedOver,
+    Source,
+    failed_source,
+    file_and_page,
+    files_below,
+    is_image,
+    sources_of,
+)
+from hwrjax.io.text_files import decode_text, read_bytes
+
+_DOCUMENTS = (".docx", ".doc", ".odt", ".rtf", ".md", ".html", ".htm", ".tei")
+_NOT_PLAIN = {
+    r"%PDF-|\{\\rtf|PK\x03\x04|\xd0\xcf\x11\xe0": "is a word processor's file or a PDF",
+    r"(?i)\s*<(\?xml|!doctype|html|tei)\b": "is XML or HTML",
+    r'\s*(\[\s*)?\{\s*"[^"]*"\s*:': "is JSON",
+}
+_TYPESETTING = {ord(char): unicodedata.normalize("NFKC", char) for char in "ﬀﬁﬂﬃﬄﬅﬆ"} | {
+    ord(char): "" for char in "\u00ad\u200b\u2060\ufeff"
+}
+
+
+class PageWithText(NamedTuple):
+    """A page and its text's file. If it has none, its source fails and says so."""
+
+    source: Source
+    text: Path | None
+
+
+def pages_with_texts(inputs: Iterable[Path], text: Path | None = None) -> list[PageWithText]:
+    """Each page of the inputs. Without one `text` for all, each has the nearest of its name."""
+    paths = list(inputs)
+    named = [path for path in paths if is_text(path)]
+    images = [file for path in paths if not is_text(path) for file in _images_at(path)]
+    if not images:
+        raise HwrjaxError(
+            f"{paths[0] if paths else 'the input'}: is no page. Give the images, with page.txt "
+            "beside page.jpg."
+        )
+    listing = cache(_listing)
+    pages = []
+    for source in sources_of(images):
+        file, number = file_and_page(source.name)
+        stems = [f"{file.stem}{dash}{number + 1:0{n}}" for dash in "-_" for n in range(1, 5)]
+        stems = stems * (str(file) != source.name) + [file.stem, file.name, f"{file.stem}.gt"]
+        own = (listing(file.parent).get(_key(f"{stem}.txt")) for stem in stems)
+        pages.append(PageWithText(source, text or next(filter(None, own), None)))
+
+    used = {page.text for page in pages if page.text}
+    spare = [path for path in named if path not in used]
+    if len(spare) == 1 and not used:
+        return [page._replace(text=spare[0]) for page in pages]
+    shared = cache(lambda folder: _shared_text(folder, listing(folder), listing(folder.parent)))
+    for index, (source, found) in enumerate(pages):
+        file = file_and_page(source.name)[0]
+        if found is None and file.is_file():
+            found = shared(file.parent.absolute())
+            source = source if found else failed_source(source.name, _no_text(file))
+            pages[index] = PageWithText(source, found)
+    for path in spare:
+        if not any(page.text and page.text == path.absolute() for page in pages):
+            warn(f"{path}: is not named after any page, so it was not used. Name it with --text.")
+    return pages
+
+
+def has_page_texts(path: Path) -> bool:
+    """Whether it is an image, or a folder in which some image has a text."""
+    if not os.path.isdir(path):  # noqa: PTH112
+        return is_image(path)
+    files = list(files_below(path))
+    texts = [*files, path.absolute().with_name(f"{path.absolute().name}.txt")]
+    return any(map(is_image, files)) and any(is_text(one) and one.is_file() for one in texts)
+
+
+def is_text(path: Path) -> bool:
+    """Whether its name says so."""
+    return path.suffix.lower() == ".txt"
+
+
+def read_page_text(path: Path, encoding: str | None = None) -> str:
+    """Plain text in any encoding, without the marks that only a typesetter sees."""
+    data = read_bytes(path)
+    if len(data) > MAX_TEXT_BYTES:
+        raise HwrjaxError(f"{path}: is beyond the limit of {MAX_TEXT_BYTES:,} bytes. Split it.")
+    _refuse_markup(path, data[:200].decode("latin-1"))
+    text = decode_text(data, path, encoding).translate(_TYPESETTING)
+    _refuse_markup(path, text[:200])
+    if not any(map(str.isalnum, text)):
+        raise HwrjaxError(f"{path}: holds no text. Type the page's text in, or leave the page out.")
+    return text
+
+
+def _refuse_markup(path: Path, head: str) -> None:
+    for opening, cause in _NOT_PLAIN.items():
+        if re.match(opening, head):
+            raise HwrjaxError(f"{path}: {cause}. Save it as plain text, in UTF-8.")
+
+
+def _images_at(path: Path) -> list[Path]:
+    if not os.path.isdir(path):  # noqa: PTH112
+        return [path]
+    files = list(files_below(path))
+    others = (file for file in files if not (is_image(file) or is_text(file)))
+    PassedOver(path, others).warn("neither an image nor a .txt file")
+    return list(filter(is_image, files))
+
+
+def _listing(folder: Path) -> dict[str, Path]:
+    try:
+        return {_key(file.name): file for file in sorted(folder.iterdir())}
+    except OSError:
+        return {}
+
+
+def _key(name: str) -> str:
+    """Windows ignores letter case and hides a doubled suffix, and macOS decomposes accents."""
+    return re.sub(r"(\.txt)+$", ".txt", unicodedata.normalize("NFC", name).casefold())
+
+
+def _shared_text(folder: Path, inside: dict[str, Path], beside: dict[str, Path]) -> Path | None:
+    """The text that is named after a folder, or else the only one in it, if that is no page's."""
+    name = _key(f"{folder.name}.txt")
+    texts = [file for file in inside.values() if is_text(file) and not file.name.startswith(".")]
+    owned = {_key(f"{file.stem}.txt") for file in inside.values() if is_image(file)}
+    texts = [file for file in texts if _key(file.name) not in owned] if len(texts) == 1 else []
+    if named := beside.get(name) or (inside.get(name) if name not in owned else None):
+        return named
+    if texts:
+        warn(f"{texts[0]}: was taken for the text of all the pages in its folder.")
+    return texts[0] if texts else None
+
+
+def _no_text(image: Path) -> HwrjaxError:
+    wanted = image.with_suffix(".txt").name
+    for other in (image.with_suffix(suffix) for suffix in _DOCUMENTS):
+        if other.exists():
+            return HwrjaxError(f"{other}: is not plain text. Save it as {wanted}, in UTF-8.")
+    return HwrjaxError(
+        f"{image}: has no text. Put {wanted} beside it, or name one text for all with --text."
+    )

@@ -1,0 +1,1 @@
+"""Lay the existing text of pages on their lines."""

@@ -1,0 +1,190 @@
+"""Align a stream of pages with their texts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hwrjax.core.progress import Track, no_progress
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.truth.page_texts import PageWithText, read_page_text
+from hwrjax.models.model import Model
+from hwrjax.output.pictures import line_drawing
+from hwrjax.page.sources import _cached_lines, sources_along
+from hwrjax.page.transcript import ReadLine, Transcript
+from hwrjax.pipeline.aligning.edition import Edition
+from hwrjax.pipeline.aligning.matching import Match, best_path_text, match_lines, with_pieces_marked
+from hwrjax.pipeline.hypotheses.boxes import boxes_of_spans, share_columns
+from hwrjax.pipeline.reading.frames import Line, frames_of
+from hwrjax.rescoring.confidence import sigmoid
+from hwrjax.results import Character, Hypothesis, Reading
+
+_LEAST_PLACED = 0.3
+"""Of a page's characters. The next page of a register shares nearly so many with it."""
+_BY_CHANCE = 10
+"""Characters. One name may resemble another."""
+_MISFIT_CONFIDENCE = 0.5
+_NEIGHBOURS = 50
+"""So many texts to each side are searched for the one that a page belongs to."""
+
+
+class AlignedPage(NamedTuple):
+    """A page whose lines have their parts of a text. Those that are not kept are rejected.
+
+    Attributes:
+        page: Here a line with no part has what the network reads, for a person to correct.
+        placed: For each line, whether its part is sure, even if the ink does not spell it out.
+        characters: Those of the whole text, but for its spaces and the editor's notes.
+        kept_characters: Those of them in the lines that are kept.
+    """
+
+    page: Transcript
+    text: Path | None = None
+    placed: tuple[bool, ...] = ()
+    characters: int = 0
+    kept_characters: int = 0
+
+    def edition(self) -> Transcript:
+        """The page with only the text that is surely placed."""
+        lines = [
+            one if placed else one._replace(reading=replace(one.reading, hypotheses=()))
+            for one, placed in zip(self.page.lines, self.placed, strict=True)
+        ]
+        return self.page._replace(lines=lines)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The kept lines, as the review page exports them."""
+        kept = [(one.reading, one.strip) for one in self.page.lines if not one.reading.rejected]
+        return [
+            {"file_name": one.input, "text": one.text, "image": line_drawing(one, strip)["image"]}
+            for one, strip in kept
+        ]
+
+
+class Tally:
+    """How much of a run was kept. A text that several pages share counts once."""
+
+    def __init__(self) -> None:
+        self.kept = self.lines = self.kept_characters = 0
+        self._characters: dict[Path | None, int] = {}
+
+    def add(self, one: AlignedPage) -> None:
+        """Count one more page."""
+        self.kept += sum(not line.reading.rejected for line in one.page.lines)
+        self.lines += len(one.page.lines)
+        self.kept_characters += one.kept_characters
+        self._characters[one.text] = one.characters
+
+    def __str__(self) -> str:
+        share = min(1, self.kept_characters / max(1, sum(self._characters.values())))
+        return f"kept {self.kept:,} of {self.lines:,} lines, with {share:.0%} of the text"
+
+
+def align_pages(
+    model: Model,
+    pages: Sequence[PageWithText],
+    encoding: str | None = None,
+    track: Track = no_progress,
+) -> Iterator[AlignedPage]:
+    """Each page in turn. Its lines and frames are cached, so a second run repeats little."""
+
+    @lru_cache(2 * _NEIGHBOURS + 1)
+    def edition_of(path: Path) -> Edition | str:
+        try:
+            return Edition(read_page_text(path, encoding))
+        except HwrjaxError as error:
+            return str(error)
+
+    for index in track(range(len(pages)), "aligning"):
+        (name, load), text = pages[index]
+        try:
+            picture = load()
+            if isinstance(edition := edition_of(text) if text else f"{name}: has no text.", str):
+                raise HwrjaxError(edition)
+            lines = _cached_lines(name, picture.pixels)
+        except HwrjaxError as error:
+            yield AlignedPage(Transcript(name, np.full((297, 210), 255, np.uint8), [], str(error)))
+            continue
+        frames = frames_of(model, sources_along(name, picture.pixels, lines))
+        inked = [pair for pair in zip(lines, frames, strict=True) if len(pair[1].log_probs)]
+        log_probs = [one.log_probs for _, one in inked]
+        matches = _if_they_belong(log_probs, model.alphabet, edition)
+        matches = with_pieces_marked(matches, [line for line, _ in inked])
+        if inked and not any(matches):
+            near = pages[max(0, index - _NEIGHBOURS) : index + _NEIGHBOURS]
+            others = {one.text: edition_of(one.text) for one in near if one.text}
+            others.pop(text)  # type: ignore[arg-type]
+            warn(f"{name}: {text} {_why_not(log_probs, model.alphabet, edition, others)}")
+        read = [
+            ReadLine(line, own.picture, _reading(own, match, model.alphabet))  # type: ignore[arg-type]
+            for (line, own), match in zip(inked, matches, strict=True)
+        ]
+        kept = np.zeros(len(edition.text), bool)
+        for match in matches:
+            if match and match.kept:
+                kept[slice(*match.span)] = True
+        yield AlignedPage(
+            Transcript(name, picture.pixels, read, file_scale=picture.file_scale),
+            text,
+            tuple(bool(match and match.placed) for match in matches),
+            int(edition.counted.sum()),
+            int(edition.counted[kept].sum()),
+        )
+
+
+def _if_they_belong(lines: list[np.ndarray], alphabet: str, edition: Edition) -> list[Match | None]:
+    """Another page's text fits a few lines too, but only nearly."""
+    matches = match_lines(lines, alphabet, edition)
+    written = sum(len(best_path_text(line, alphabet)) for line in lines)
+    placed = sum(len(match.text) for match in matches if match and match.placed)
+    size = min(written, len(edition.text))
+    enough = placed > min(_LEAST_PLACED * size + _BY_CHANCE, (1 - _LEAST_PLACED) * size)
+    return matches if enough else [None] * len(lines)
+
+
+def _why_not(
+    lines: list[np.ndarray], alphabet: str, edition: Edition, others: dict[Path, Edition | str]
+) -> str:
+    if (
+        2 * sum(char.isalnum() and char not in alphabet for char in edition.text)
+        > edition.letters.sum()
+    ):
+        return (
+            "is in a script that the model does not know, so no line was kept. Check its "
+            "encoding, or train a model on some lines of that script first."
+        )
+    reading = " ".join(best_path_text(line, alphabet) for line in lines)
+    rivals = {path: one for path, one in others.items() if isinstance(one, Edition)}
+    likeliest = max(rivals, key=lambda path: rivals[path].overlap(reading), default=None)
+    if likeliest and any(_if_they_belong(lines, alphabet, rivals[likeliest])):
+        return f"belongs to another page, so no line was kept. This page's text is in {likeliest}."
+    return (
+        "does not fit, so no line was kept. It may belong to another page. If it does not, the "
+        "model reads this hand too badly: correct a page, and train on that first."
+    )
+
+
+def _reading(line: Line, match: Match | None, alphabet: str) -> Reading:
+    if match is None:
+        text = best_path_text(line.log_probs, alphabet)
+        guess = Hypothesis(text=text, score=0.0, confidence=0.0)
+        return Reading(input=line.name, hypotheses=(guess,) * bool(text), rejected=True)
+    confidence = float(sigmoid(np.array(match.margin)))
+    if match.placed and not match.kept:
+        confidence *= _MISFIT_CONFIDENCE
+    found = Hypothesis(
+        text=match.text, score=0.0, confidence=confidence, characters=_characters(line, match)
+    )
+    return Reading(input=line.name, hypotheses=(found,), rejected=not match.kept, proved=True)
+
+
+def _characters(line: Line, match: Match) -> tuple[Character, ...]:
+    step = -1 if match.frames[0] > match.frames[-1] else 1
+    shown, columns = match.text[::step], line.boxes.reshape(-1, 4)
+    marks = (np.sort(match.frames)[:, None] + [0, 1]) * line.boxes.shape[1]
+    spans = share_columns(marks[None], [shown], columns)[0]
+    boxes = boxes_of_spans(columns, spans, np.array([char == " " for char in shown]))[::step]
+    return tuple(Character(char=c, box=box) for c, box in zip(match.text, boxes, strict=True))
