@@ -19,7 +19,10 @@ from hwrjax.training.examples import Remark
 Recipe = StrEnum("Recipe", list(CHOICES))  # type: ignore[misc]
 Manifests = Annotated[
     list[Path],
-    Argument(metavar="MANIFEST...", help="CSV files of file_name and text, or other ground truth."),
+    Argument(
+        metavar="MANIFEST...",
+        help="CSV files of file_name and text, other ground truth, or pages with their text.",
+    ),
 ]
 Out = Annotated[Path, Option(metavar="FILE", help="Where to write the model.")]
 Rivals = Annotated[
@@ -66,6 +69,11 @@ def train(
         encoding=encoding,
         progress=track,
     )
+    if errors := trained.held_out:
+        say(
+            f"character errors on {errors.rows:,} held-out rows: {errors.before:.1%} before, "
+            f"{errors.after:.1%} after"
+        )
     _finish(out, doubted=trained.doubted, skipped=trained.skipped)
 
 
@@ -73,28 +81,40 @@ def adapt(
     inputs: Annotated[
         list[Path],
         Argument(
-            metavar="IMAGE_OR_FOLDER...", help="Images that each show one entry.", readable=False
+            metavar="IMAGE_OR_FOLDER...",
+            help="Words, lines or pages, with no text.",
+            readable=False,
         ),
     ],
-    lexicon: options.LexiconFile,
     out: Out,
+    lexicon: options.OptionalLexicon = None,
     column: options.Column = None,
+    language: options.Language = None,
+    pattern: options.Regex = None,
+    running_text: options.Running = False,
+    language_model: options.LanguageModelFile = None,
+    weights: options.Weights = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
     page: options.Page = False,
     seed: Seed = 0,
 ) -> None:
-    """Learn a collection from its unlabelled images and a word list."""
-    check_writable(out, [lexicon, Path(model), *inputs])
+    """Learn a collection from its unlabelled images, under a word list or any other grammar."""
+    check_writable(out, [lexicon, language_model, Path(model), *inputs])
     _say_if_resuming(out)
-    words = load_lexicon(lexicon, column=column, encoding=encoding)
+    grammar = options.grammar_of(
+        lexicon, column, language, pattern, running_text, language_model, weights, encoding
+    )
     adapted = api.adapt(
-        inputs, words, out, model=load_model(model), page=page, seed=seed, progress=track
+        inputs, grammar, out, model=load_model(model), page=page, seed=seed, progress=track
     )
     for report in adapted.rounds:
         say(report)
     if not adapted.kept:
-        say("the model is as it was. Give more images, or transcribe some and use `hwrjax train`.")
+        say(
+            "the model is as it was. Give more images in a script that it reads, or transcribe "
+            "some and use `hwrjax train`."
+        )
     _finish(out, kept=adapted.kept, skipped=adapted.skipped)
 
 

@@ -1,43 +1,42 @@
 """Self-training: a model learns a collection from its own surest readings of it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import tee
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from hwrjax.core.direction import logical_order
 from hwrjax.core.progress import Track
 from hwrjax.errors import HwrjaxError
-from hwrjax.first_level.substitutions import small_letters
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.images.sources import Source
 from hwrjax.lexicon.words import Lexicon
-from hwrjax.models.lines.model import Frames, LineModel
+from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
 from hwrjax.pipeline.reading.preparing import prepare
-from hwrjax.rescoring.ranking import Ranking
-from hwrjax.training.examples import Adapted, Example, Remark
+from hwrjax.training.examples import Adapted, Example, Remark, rows_by_grammar
 from hwrjax.training.lines import recipe
-from hwrjax.training.nbest_lists import NBestReader
-from hwrjax.training.run import TrainingRun, fingerprint, front_end_in
+from hwrjax.training.lines.tuning import tune
+from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
+from hwrjax.training.self_labels import (
+    Guess,
+    favouring_repeats,
+    guesses_of,
+    sure_parts,
+    with_own_words,
+)
 from hwrjax.training.spool import Spool
 
-_ROUNDS, _EPOCHS = 2, 3
-_SURE, _CERTAIN = 0.6, 0.95
-"""The confidence at which a reading is learned from, and at which a round must not change it."""
-_MOST_CHANGED, _FEWEST_KEPT = 0.02, 10
-
-
-class _Guess(NamedTuple):
-    entry: int
-    text: str
-    confidence: float
+_ROUNDS, _EPOCHS, _MOST_STEPS = 2, 3, 300
+_CERTAIN, _MOST_CHANGED = 0.95, 0.02
+"""The confidence at which a round must not change a reading, and the share that it may."""
+_FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
+"""Rows, and a share of the characters. A script that the model cannot read yields some by luck."""
 
 
 def adapt_model(
     model: Model,
-    sources: Iterable[Source],
-    lexicon: Lexicon,
+    images: Iterable[tuple[Source, Grammar]],
     checkpoint: Path,
     seed: int,
     track: Track,
@@ -45,78 +44,112 @@ def adapt_model(
     """The model of the last round that did no harm, which may be the model as it came."""
     if not isinstance(recogniser := model.recogniser, LineModel):
         raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
-    # A stored checkpoint keeps the front end that it began with.
-    version = front_end_in(checkpoint) or recogniser.front_end
+    # A stored checkpoint keeps the front end and the recipe that it began with.
+    version, earlier = front_end_in(checkpoint) or recogniser.front_end, loops_in(checkpoint)
     model = model.replace(recogniser=(recogniser := recipe.with_front_end(recogniser, version)))
     skipped: list[Remark] = []
-    images = Spool(_legible(model, sources, skipped))
-    if not images:
-        cause = f" ({skipped[0].name}: {skipped[0].reason})" if skipped else ""
-        raise HwrjaxError(f"no image can be learned from{cause}. Give images of single entries.")
-    identity = fingerprint(images, "adapt", len(lexicon), model.alphabet, seed)
+    grammars: dict[str, Grammar] = {}
+    inked = Spool(_legible(model, images, grammars, skipped))
+    if not inked and skipped and all(one.unreadable for one in skipped):
+        raise HwrjaxError(f"no image can be learned from. {skipped[0].name}: {skipped[0].reason}")
+    if not inked:
+        return Adapted(model, [], skipped, ["no image holds any writing"])
+    kinds = [one for one, _ in rows_by_grammar(inked.names, grammars)]
+    settings = [len(one) if isinstance(one, Lexicon) else repr(one) for one in kinds]
+    identity = fingerprint(inked, "adapt", *settings, model.alphabet, seed)
     run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track, front_end=version)
-    pool, held_out = images.hold_out(run.random("held out"))
+    pool, held_out = inked.hold_out(run.random("held out"))
 
-    first = before = _guesses(model, lexicon, held_out, track)
+    first = before = _read(model, held_out, grammars, track)
+    guesses: list[Guess] = []
     kept: list[Remark] = []
     rounds = []
     for number in range(1, _ROUNDS + 1):
-        guesses = _guesses(model, lexicon, pool, track)
-        rows = [row for row, guess in enumerate(guesses) if guess.confidence >= _SURE]
-        report = f"round {number}: sure of {len(rows):,} of {len(pool):,} images"
-        if len(rows) < _FEWEST_KEPT:
+        guesses = _read(model, pool, grammars, track, earlier=guesses)
+        remarks: list[Remark] = []
+        labelled = Spool(_sure(pool, guesses, remarks))
+        share = _characters(labelled.texts) / max(1, _characters(_texts(guesses)))
+        report = f"round {number}: sure of {len(set(labelled.names)):,} of {len(pool):,} images"
+        report += f", with {share:.0%} of the characters"
+        if len(labelled) < _FEWEST_KEPT or share < _LEAST_SHARE:
             rounds.append(f"{report}, which is too few to learn from")
             break
-        labelled = Spool(pool[row]._replace(text=guesses[row].text) for row in rows)
-        recogniser = recipe.fit([labelled], run, recogniser, name=f"round {number}")
+        if (name := f"round {number}") in earlier:
+            recogniser = recipe.fit([labelled], run, recogniser, name=name)
+        else:
+            name = f"learning, round {number}"
+            recogniser = tune([labelled], run, recogniser, name=name, most_steps=_MOST_STEPS)
         tuned = model.replace(recogniser=recogniser)
-        after = _guesses(tuned, lexicon, held_out, track)
+        after = _read(tuned, held_out, grammars, track)
         report += f"; the mean confidence of {len(held_out):,} others went from "
         report += f"{_mean(before):.1%} to {_mean(after):.1%}"
         if (changed := _changed(first, after)) > _MOST_CHANGED or _mean(after) < _mean(before):
             rounds.append(f"{report}, and {changed:.1%} of the surest changed, so it was undone")
             break
         rounds.append(report)
-        model, before = tuned, after
-        kept = [
-            Remark(name, guesses[row].text, f"confidence {guesses[row].confidence:.3f}")
-            for name, row in zip(labelled.names, rows, strict=True)
-        ]
+        model, before, kept = tuned, after, remarks
     return Adapted(model, kept, skipped, rounds)
 
 
-def _legible(model: Model, sources: Iterable[Source], skipped: list[Remark]) -> Iterator[Example]:
-    for one in prepare(model.recogniser, sources):
+def _legible(
+    model: Model,
+    images: Iterable[tuple[Source, Grammar]],
+    grammars: dict[str, Grammar],
+    skipped: list[Remark],
+) -> Iterator[Example]:
+    ahead, behind = tee(images)
+    prepared = prepare(model.recogniser, (source for source, _ in ahead))
+    for one, (_, grammar) in zip(prepared, behind, strict=True):
         if one.ink and one.observation:
+            grammars[one.name] = grammar
             yield Example(one.name, one.ink, "")
         else:
             reason = (one.error or "the image is blank").removeprefix(f"{one.name}: ")
             skipped.append(Remark(one.name, "", reason, unreadable=one.error is not None))
 
 
-def _guesses(model: Model, lexicon: Lexicon, images: Spool, track: Track) -> list[_Guess]:
-    guesses = []
-    for frames, (ranking, _) in NBestReader(model, lexicon, track).with_inputs(images, "reading"):
-        found = ranking.entries[0] >= 0
-        confidence = model.confidence(ranking) * float(frames.legibility) if found else 0.0
-        text = _as_written(ranking, frames, model.alphabet)
-        guesses.append(_Guess(int(ranking.entries[0]), text, confidence))
-    return guesses
+def _read(
+    model: Model,
+    images: Spool,
+    grammars: dict[str, Grammar],
+    track: Track,
+    earlier: Sequence[Guess] | None = None,
+) -> list[Guess]:
+    """Each image under its grammar. Given an `earlier` round's guesses, repeats count too."""
+    guesses: dict[int, Guess] = {}
+    for grammar, rows in rows_by_grammar(images.names, grammars):
+        if earlier:
+            grammar = with_own_words(grammar, [earlier[row] for row in rows])
+        own = guesses_of(model, grammar, images.pick(rows), track)
+        guesses |= zip(rows, own if earlier is None else favouring_repeats(own), strict=True)
+    return [guesses[row] for row in range(len(images))]
 
 
-def _as_written(ranking: Ranking, frames: Frames, alphabet: str) -> str:
-    """The best entry in the letter case of the ink, or a list in small letters would teach that."""
-    length, letters = ranking.candidates.lengths[0], small_letters(alphabet)
-    symbols = ranking.candidates.symbols[0, :length]
-    seen = frames.posteriors[ranking.candidates.alignments.begins[0, :length], 1:]
-    cased = np.where(letters == letters[symbols, None], seen, -1).argmax(1)
-    return logical_order("".join(alphabet[symbol] for symbol in cased))
+def _sure(images: Spool, guesses: Sequence[Guess], remarks: list[Remark]) -> Iterator[Example]:
+    for image, guess in zip(images, guesses, strict=True):
+        for part, confidence in sure_parts(image, guess):
+            remarks.append(Remark(part.name, part.text, f"confidence {confidence:.3f}"))
+            yield part
 
 
-def _mean(guesses: Sequence[_Guess]) -> float:
-    return float(np.mean([guess.confidence for guess in guesses]))
+def _texts(guesses: Sequence[Guess]) -> list[str]:
+    return [word.text for guess in guesses for word in guess.words]
 
 
-def _changed(first: Sequence[_Guess], now: Sequence[_Guess]) -> float:
-    pairs = [(a, b) for a, b in zip(first, now, strict=True) if a.confidence >= _CERTAIN]
-    return sum(a.entry != b.entry for a, b in pairs) / max(1, len(pairs))
+def _characters(texts: Sequence[str]) -> int:
+    return sum(len(text.replace(" ", "")) for text in texts)
+
+
+def _mean(guesses: Sequence[Guess]) -> float:
+    return float(np.mean([np.mean([w.confidence for w in g.words] or 0) for g in guesses]))
+
+
+def _changed(first: Sequence[Guess], now: Sequence[Guess]) -> float:
+    """The share of the certain words that are gone. One may be chance, however few there are."""
+    gone = [
+        word.text.lower() not in {other.text.lower() for other in after.words}
+        for before, after in zip(first, now, strict=True)
+        for word in before.words
+        if word.confidence >= _CERTAIN
+    ]
+    return sum(gone) / len(gone) if sum(gone) > 1 else 0.0

@@ -6,25 +6,26 @@ from pathlib import Path
 
 from hwrjax.core.forks import refuse_if_forked
 from hwrjax.core.progress import Track, no_progress
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.image.framing import LATEST
 from hwrjax.io.atomic import check_writable
 from hwrjax.io.images.sources import ImageLike, sources_of
 from hwrjax.io.storage.models import load_model, save_model
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.places import place_names
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.models.registry import CHOICES, RECIPES, name_of
 from hwrjax.page.sources import line_sources
-from hwrjax.training.examples import Adapted, Remark, Trained
-from hwrjax.training.loading import FrontEnd, find_word, front_end_of, line_front_end, load_examples
+from hwrjax.training.examples import Adapted, Trained
+from hwrjax.training.loading import find_word, front_end_of, line_front_end
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
 from hwrjax.training.spool import Spool
+from hwrjax.training.truth_loader import TruthLoader
 
 File = str | os.PathLike[str]
+_FEWEST_TO_START_AFRESH = 1000
 
 
 def train(
@@ -43,7 +44,7 @@ def train(
     """Train a model on transcribed words and lines. After a kill, the same call resumes.
 
     Args:
-        manifests: CSV files of file_name and text, or other ground truth.
+        manifests: CSV files of file_name and text, other ground truth, or pages with their text.
         out: Where to write the model. The checkpoint lies beside it until then.
         valid: Ground truth to calibrate on. The default is a tenth of each manifest.
         recipe: "neural", "fast", "hybrid", "chunks" or "gaussian".
@@ -55,7 +56,8 @@ def train(
         progress: Wraps each loop's range and its name, as `tqdm` does.
 
     Returns:
-        The `model`, and the rows that were `doubted` or `skipped`.
+        The `model`, and the rows that were `doubted` or `skipped`. After tuning, `held_out` has
+        the character error rates `before` and `after`, on so many `rows`.
     """
     from hwrjax.training.job import train_model
     from hwrjax.training.legacy import word_model
@@ -83,13 +85,15 @@ def train(
         first = load_model("fast").recogniser
     version = front_end_in(checkpoint) or ((first and first.line_front_end) or LATEST)
     front_end = line_front_end(version) if by_lines else find_word
-    sets, unread = _load(manifests, "train", encoding, progress, front_end)
-    checks, unchecked = _load(valid, "valid", encoding, progress, front_end)
+    loader = TruthLoader(front_end, base, encoding, progress)
+    sets, checks = loader.load(manifests, "train"), loader.load(valid, "valid")
     if not sets:
         raise HwrjaxError("no manifest was given. Give at least one.")
+    if kind == "lines" and first is None and sum(map(len, sets)) < _FEWEST_TO_START_AFRESH:
+        warn("so few rows teach a new model little. To tune the bundled one, add --from neural.")
     name = start and os.fspath(start)
     identity = fingerprint(sum(sets, Spool()), recipe, name, epochs, seed, bool(checks))
-    model, doubted, skipped = train_model(
+    trained = train_model(
         kind,
         sets,
         sum(checks, Spool()),
@@ -97,15 +101,23 @@ def train(
         start=first,
         calibrated_like=base if by_lines else None,
         rivals=lexicon.entries if lexicon else None,
+        grammars=loader.grammars,
     )
-    save_model(model, Path(out))
+    save_model(trained.model, Path(out))
     checkpoint.unlink(missing_ok=True)
-    return Trained(model, doubted, unread + unchecked + skipped)
+    trained.skipped[:0] = loader.skipped
+    if (errors := trained.held_out) and errors.after > errors.before:
+        warn(
+            f"{out}: reads the {errors.rows:,} held-out rows worse than {start} does, with "
+            f"{errors.after:.1%} character errors against {errors.before:.1%}. Check the labels, "
+            f"give more of them, or keep {start}."
+        )
+    return trained
 
 
 def adapt(
     images: ImageLike | Iterable[ImageLike],
-    lexicon: Lexicon,
+    lexicon: Grammar,
     out: File,
     *,
     model: Model | None = None,
@@ -113,10 +125,10 @@ def adapt(
     seed: int = 0,
     progress: Track = no_progress,
 ) -> Adapted:
-    """Learn a collection from unlabelled images, each of which shows one entry of `lexicon`.
+    """Learn a collection from unlabelled images, under a list or any other grammar of `read`.
 
     It reads, keeps what it is sure of, trains and repeats. A round that reads held-out images
-    worse is undone. With `page`, the images are pages, and each of their lines is an entry.
+    worse is undone. With `page`, the images are pages, and it learns from their lines.
 
     Returns:
         The `model`, which is also written to `out`, the readings that it `kept`, the images that
@@ -127,7 +139,7 @@ def adapt(
     refuse_if_forked()
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
     sources = line_sources(sources_of(images)) if page else sources_of(images)
-    adapted = adapt_model(model, sources, lexicon, checkpoint, seed, progress)
+    adapted = adapt_model(model, ((one, lexicon) for one in sources), checkpoint, seed, progress)
     save_model(adapted.model, Path(out))
     checkpoint.unlink(missing_ok=True)
     return adapted
@@ -147,39 +159,22 @@ def calibrate(
     Returns:
         The `model`, which is also written to `out`, and the rows that were `skipped`.
     """
-    from hwrjax.training.calibration import refit_confidence
+    from hwrjax.training.calibration import refit_confidence, refit_to_form
 
     refuse_if_forked()
     checkpoint_of(out)
     model = load_model() if model is None else model
-    sets, skipped = _load(manifests, "valid", encoding, progress, front_end_of(model.recogniser))
-    rivals = lexicon.entries if lexicon else place_names()
-    model = refit_confidence(model, sum(sets, Spool()), rivals, TrainingRun(track=progress))
+    loader = TruthLoader(front_end_of(model.recogniser), model, encoding, progress)
+    valid, run = sum(loader.load(manifests, "valid"), Spool()), TrainingRun(track=progress)
+    if loader.grammars is None:
+        model = refit_confidence(model, valid, lexicon.entries if lexicon else place_names(), run)
+    else:
+        model = refit_to_form(model, valid, loader.grammars, run)
     save_model(model, Path(out))
-    return Trained(model, [], skipped)
+    return Trained(model, [], loader.skipped)
 
 
 def checkpoint_of(out: File) -> Path:
     """Where a job that writes `out` keeps its state. It fails now if it would fail at the end."""
     check_writable(path := Path(out))
     return path.with_name(f"{path.name}.checkpoint")
-
-
-def _load(
-    manifests: File | Iterable[File],
-    split: Split,
-    encoding: str | None,
-    track: Track,
-    front_end: FrontEnd,
-) -> tuple[list[Spool], list[Remark]]:
-    paths = [manifests] if isinstance(manifests, str | os.PathLike) else list(manifests)
-    samples = [read_ground_truth(Path(path), split=split, encoding=encoding) for path in paths]
-    sets, skipped = [], []
-    for path, own in zip(paths, samples, strict=True):
-        usable, others = load_examples(own, track, front_end)
-        if len(usable) < 2:
-            cause = f" ({others[0].name}: {others[0].reason})" if others else ""
-            raise HwrjaxError(f"{path}: has {len(usable)} usable rows{cause}. Give at least two.")
-        sets.append(usable)
-        skipped += others
-    return sets, skipped

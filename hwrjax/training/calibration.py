@@ -1,6 +1,6 @@
 """Make a model of a recogniser: choose its weights and fit its confidence on validation words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -9,14 +9,16 @@ from hwrjax.core.direction import visual_order
 from hwrjax.core.metrics import character_error_rate
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.bigram import count_bigram
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.lexicon.spelling import spell_entries
+from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.ranking import select
 from hwrjax.training.confidence import fit_confidence
-from hwrjax.training.examples import Example
+from hwrjax.training.examples import Example, rows_by_grammar
 from hwrjax.training.nbest_lists import (
     NBestList,
     NBestReader,
@@ -29,7 +31,7 @@ from hwrjax.training.run import TrainingRun
 WEIGHTS = np.linspace(0, 1, 21)
 _BIGRAM_SCALES = (0.0, 0.3, 1.0, 2.0)
 _MOST_WORDS, _MOST_FREE_WORDS, _BIGRAM_WORDS = 1000, 250, 80
-_LONGEST_CELL = 16
+_LONGEST_CELL, _FEWEST_TO_REWEIGHT = 16, 100
 
 
 def calibrate(
@@ -67,12 +69,51 @@ def calibrate(
 
 
 def refit_confidence(
-    model: Model, valid: Sequence[Example], rivals: Sequence[str], run: TrainingRun
+    model: Model,
+    valid: Sequence[Example],
+    rivals: Sequence[str],
+    run: TrainingRun,
+    *,
+    reweight: bool = False,
 ) -> Model:
-    """The same model, reading as it did, with a confidence that suits `valid`."""
+    """The same model with a confidence that suits `valid`.
+
+    It reads as it did, unless it may `reweight` its second opinion and has the words to.
+    """
     valid = _sample(valid, run)
-    reader = NBestReader(model, lexicon_with((one.text for one in valid), rivals), run.track)
-    return _with_confidence(model, reader, reader(valid, "validating"), valid, run)
+    lexicon = lexicon_with((one.text for one in valid), rivals)
+    reader = NBestReader(model, lexicon, run.track)
+    real = reader(valid, "validating")
+    if reweight and len(real) >= _FEWEST_TO_REWEIGHT:
+        model = model.replace(weight=np.array(best_weight(real), np.float32))
+        real = [_reweighted(nbest, model.weight) for nbest in real]
+        reader = NBestReader(model, lexicon, run.track)
+    return _with_confidence(model, reader, real, valid, run)
+
+
+def refit_to_form(
+    model: Model, valid: Sequence[Example], grammars: Mapping[str, Grammar], run: TrainingRun
+) -> Model:
+    """The same, where each cell is read under the grammar that goes with its name."""
+    valid, random = _sample(valid, run), run.random("judging")
+    outcomes: dict[str, list] = {}
+    for grammar, rows in rows_by_grammar([one.name for one in valid], grammars):
+        # Running text has no network of its own, and takes its threshold from that for any string.
+        reader = NBestReader(
+            model, None if isinstance(grammar, RunningText) else grammar, run.track
+        )
+        cells = [valid[row] for row in rows]
+        real = reader(cells, "validating")
+        if any(nbest.ranking.rows[0] >= 0 for nbest in real):
+            fields = {Lexicon: "confidence", Pattern: "pattern_confidence"}
+            field = fields.get(type(grammar), "free_confidence")
+            outcomes.setdefault(field, []).append(outcomes_of(real, reader, cells, random))
+    fitted = {}
+    for field, own in outcomes.items():
+        features, right, weights = map(np.concatenate, zip(*own, strict=True))
+        earlier = getattr(model, field) or model.confidence
+        fitted[field] = fit_confidence(features, right, weights, run.seed, earlier)
+    return model.replace(**fitted)
 
 
 def best_weight(lists: Sequence[NBestList]) -> float:

@@ -1,21 +1,24 @@
 """One training job, from ground truth to a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from hwrjax.core.direction import visual_order
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.models.registry import RECIPES
-from hwrjax.training.calibration import calibrate
-from hwrjax.training.examples import Example, Trained
+from hwrjax.training.calibration import calibrate, refit_confidence, refit_to_form
+from hwrjax.training.examples import Example, HeldOut, Trained
 from hwrjax.training.forced import review
+from hwrjax.training.lines.recipe import is_new_script
 from hwrjax.training.lines.span_rescorer import MOST_CHARACTERS, fit_rescorer, nbest_examples
+from hwrjax.training.lines.tuning import character_errors, checked_rows, tune
 from hwrjax.training.nbest_lists import NBestReader, distorted, lexicon_with
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.spool import Spool
@@ -32,26 +35,47 @@ def train_model(
     start: Recogniser | None = None,
     calibrated_like: Model | None = None,
     rivals: Sequence[str] | None = None,
+    grammars: Mapping[str, Grammar] | None = None,
 ) -> Trained:
-    """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out."""
+    """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out.
+
+    The cells of a form come with their `grammars`, by name.
+    """
     everything = sum(sets, Spool())
     if not valid:
         parts = [one.hold_out(run.random("held out")) for one in sets]
         sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
     train = sum(sets, Spool())
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
-    fit = fit_of(recipe)
-    if RECIPES[recipe].on_lines:
-        recogniser = with_rescorer(fit(sets, run, start), train, rivals, run)
+    base = calibrated_like
+    # A stored checkpoint keeps the recipe that it began with.
+    tunes = isinstance(start, LineModel) and not is_new_script(train.texts, start)
+    if tunes and base and not run.has_begun("lines"):
+        recogniser = with_rescorer(tune(sets, run, start), train, rivals, run)  # type: ignore[arg-type]
+    elif RECIPES[recipe].on_lines:
+        recogniser = with_rescorer(fit_of(recipe)(sets, run, start), train, rivals, run)
     else:
         # These learn from ink, with all their words in memory.
-        recogniser = fit(_as_shown(train), _as_shown(valid), run, *[start] * (start is not None))
+        earlier = [start] * (start is not None)
+        recogniser = fit_of(recipe)(_as_shown(train), _as_shown(valid), run, *earlier)
     doubted, skipped = review(recogniser, everything, run.track)
     # A validation word whose label is wrong would teach the confidence to distrust good readings.
     names = {remark.name for remark in doubted}
-    believed = valid.pick(row for row, name in enumerate(valid.names) if name not in names)
-    model = calibrate(recogniser, train.texts, believed or valid, rivals, run, calibrated_like)
-    return Trained(model, doubted, skipped)
+    believed = valid.pick(row for row, name in enumerate(valid.names) if name not in names) or valid
+    if tunes and base:
+        model = _with_recogniser(base, recogniser)
+        if grammars is None:
+            model = refit_confidence(model, believed, rivals, run, reweight=True)
+    else:
+        model = calibrate(recogniser, train.texts, believed, rivals, run, base)
+    if grammars is not None:
+        model = refit_to_form(model, believed, grammars, run)
+    trained = Trained(model, doubted, skipped)
+    if base and isinstance(start, LineModel):
+        checked = checked_rows(valid)
+        errors = (character_errors(one, checked) for one in (start, recogniser))
+        trained.held_out = HeldOut(len(checked), *errors)
+    return trained
 
 
 def fit_of(recipe: str) -> Callable[..., Any]:
@@ -77,3 +101,11 @@ def with_rescorer(
 
 def _as_shown(examples: Spool) -> list[Example]:
     return [one._replace(text=visual_order(one.text)) for one in examples]
+
+
+def _with_recogniser(base: Model, recogniser: Recogniser) -> Model:
+    """The bigram stays, as one of the new texts alone would rule out all other writing."""
+    bigram, new = np.asarray(base.bigram), len(recogniser.alphabet) - len(base.alphabet)
+    for axis in (0, 1):
+        bigram = np.insert(bigram, [len(base.alphabet)] * new, np.median(bigram), axis)
+    return base.replace(recogniser=recogniser, bigram=bigram)

@@ -80,6 +80,10 @@ class TrainingRun:
         """The generator for one named use."""
         return np.random.default_rng([self.seed, zlib.crc32(name.encode()), index])
 
+    def has_begun(self, name: str) -> bool:
+        """Whether the checkpoint holds this loop."""
+        return name in self._done
+
     def restored(self, name: str, state: State) -> State:
         """A loop's state as the checkpoint holds it, or else as it is."""
         if name not in self._done:

@@ -53,6 +53,8 @@ def fit_lines(
     frames: int = STRIP_FRAMES,
     taught: bool = False,
     pull: float = 0.0,
+    strips: int = STRIPS,
+    pace: float = 1.0,
 ) -> LineModel:
     """Minimise the CTC loss of drawn lines, with the learning rate moving between two `rates`.
 
@@ -60,10 +62,12 @@ def fit_lines(
     encoder learns too. Train the layers above it first, or their errors will spoil it. A network
     that is `taught` follows the teacher as well, less and less, in larger steps. A `pull`
     is a weight decay of the encoder towards its pretrained weights (Li et al., 2018, L2-SP).
+    A step of the `whole` network takes so many `strips`, and `pace` hastens its pretrained layers.
     """
     params, network = model.params, model.network(LINES, trains_in_bfloat16())
-    scales = jax.device_put(jax.tree.map_with_path(_step_size, _learned(params, whole)))
-    lay = partial(lay_strips, draw, model.alphabet, frames)
+    scales = jax.tree.map_with_path(partial(_step_size, pace), _learned(params, whole))
+    scales = jax.device_put(scales)
+    lay = partial(lay_strips, draw, model.alphabet, frames, count=strips if whole else STRIPS)
     if taught:
         lay = partial(lay, count=2 * STRIPS, strength=1.0, taught=True)
     replay = None
@@ -81,8 +85,8 @@ def fit_lines(
         rate = float(min(1, (done + 1) / warm_up) * np.interp(done, (0, steps), rates))
         teaching = float(np.interp(done, (0, steps), _TEACHING))
         # The strips are made while the step before them still runs.
-        strips = replay.strips(int(done), random) if replay else lay(random)
-        state = _update(network, jax.block_until_ready(state), scales, strips, rate, teaching)
+        batch = replay.strips(int(done), random) if replay else lay(random)
+        state = _update(network, jax.block_until_ready(state), scales, batch, rate, teaching)
         if anchor:
             encoder = _pulled(state.params["encoder"], anchor, pull * rate)
             state = state._replace(params=state.params | {"encoder": encoder})
@@ -205,9 +209,9 @@ def _optimiser(narrowest: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), partition)
 
 
-def _step_size(path: tuple, weights: Any) -> np.ndarray:
+def _step_size(pace: float, path: tuple, weights: Any) -> np.ndarray:
     pretrained = path[0].key in _PRETRAINED
-    return _scale(weights) * (_PRETRAINED_PACE[weights.ndim] if pretrained else 1)
+    return _scale(weights) * (pace * _PRETRAINED_PACE[weights.ndim] if pretrained else 1)
 
 
 def _scale(weights: Any) -> np.ndarray:

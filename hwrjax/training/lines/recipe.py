@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from hwrjax.training.lines.descent import fit_lines
 from hwrjax.training.lines.illegible import illegible
 from hwrjax.training.lines.non_answers import with_non_answers
 from hwrjax.training.lines.span_rescorer import untrained_rescorer
-from hwrjax.training.lines.strips import STRIP_FRAMES, STRIPS, Line, fewest_frames
+from hwrjax.training.lines.strips import STRIP_FRAMES, STRIPS, DrawAnyLine, Line, fewest_frames
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.spool import Spool
 
@@ -36,24 +36,49 @@ _TUNING_RATES, _LEARNING_RATES, _WHOLE_RATES = (0.006, 0.0003), (0.02, 0.001), (
 _ILLEGIBLE_SHARE, _SAMPLED_ROWS = 0.04, 200
 
 
+class Setup(NamedTuple):
+    """What `fit_lines` needs.
+
+    Attributes:
+        epoch: The strips that all the lines would fill.
+    """
+
+    model: LineModel
+    draw: DrawAnyLine
+    strip_frames: int
+    epoch: float
+    new_script: bool
+
+
 def fit(
     sets: Sequence[Spool], run: TrainingRun, start: LineModel | None = None, *, name: str = "lines"
 ) -> LineModel:
     """Learn from several sets at once. One four times as large gets twice the turns."""
+    model, draw, strip_frames, epoch, new_script = set_up(sets, run, start)
+    steps = max(np.clip(_STEPS / epoch, *_EPOCHS) * epoch, _FEWEST_STEPS)
+    steps = int(np.ceil(run.epochs * epoch if run.epochs else steps))
+    descend = partial(fit_lines, draw=draw, run=run, frames=strip_frames)
+    rates = _LEARNING_RATES if new_script else _TUNING_RATES
+    if "encoder" not in model.params:
+        return descend(model, name=name, steps=-(-steps // 2), rates=rates, whole=True)
+    first = min(steps, _STEPS_ABOVE_THE_ENCODER)
+    model = descend(model, name=name, steps=first, rates=rates, whole=False)
+    if rest := (steps - first) // STRIPS:
+        model = descend(model, name=f"{name}, whole", steps=rest, rates=_WHOLE_RATES, whole=True)
+    return model
+
+
+def set_up(sets: Sequence[Spool], run: TrainingRun, start: LineModel | None) -> Setup:
+    """The model to begin with, and the lines to show it."""
     sets = [one for one in sets if one]
     texts = [visual_order(text) for one in sets for text in one.texts]
     model = grow_alphabet(start, texts) if start else untrained(alphabet_of(texts), run.seed)
     model = with_front_end(model, run.front_end or (start.front_end if start else LATEST))
-    written = "".join(texts)
-    new_script = start is None or sum(c not in start.alphabet for c in written) > len(written) / 3
 
     widths = np.array([_mean_frames(one) for one in sets])
     frames = widths * [len(one) for one in sets]
     chances = np.sqrt(frames) / widths
     strip_frames = max(STRIP_FRAMES, bucket(max(map(fewest_frames, texts)) * 3 // 2))
-    epoch = frames.sum() / strip_frames
-    steps = max(np.clip(_STEPS / epoch, *_EPOCHS) * epoch, _FEWEST_STEPS)
-    steps = int(np.ceil(run.epochs * epoch if run.epochs else steps))
 
     def real(random: np.random.Generator) -> Line:
         chosen = sets[random.choice(len(sets), p=chances / chances.sum())]
@@ -66,15 +91,14 @@ def fit(
         return (spoiled if random.random() < _ILLEGIBLE_SHARE else real)(random)
 
     mixed = with_non_answers(draw, model.framing) if "kinds" in model.params else draw
-    descend = partial(fit_lines, draw=mixed, run=run, frames=strip_frames)
-    rates = _LEARNING_RATES if new_script else _TUNING_RATES
-    if "encoder" not in model.params:
-        return descend(model, name=name, steps=-(-steps // 2), rates=rates, whole=True)
-    first = min(steps, _STEPS_ABOVE_THE_ENCODER)
-    model = descend(model, name=name, steps=first, rates=rates, whole=False)
-    if rest := (steps - first) // STRIPS:
-        model = descend(model, name=f"{name}, whole", steps=rest, rates=_WHOLE_RATES, whole=True)
-    return model
+    new_script = start is None or is_new_script(texts, start)
+    return Setup(model, mixed, strip_frames, frames.sum() / strip_frames, new_script)
+
+
+def is_new_script(texts: Sequence[str], model: LineModel) -> bool:
+    """Whether the model lacks so many of their characters that it must learn to read anew."""
+    written = "".join(texts)
+    return sum(char not in model.alphabet for char in written) > len(written) / 3
 
 
 def untrained(alphabet: str, seed: int) -> LineModel:

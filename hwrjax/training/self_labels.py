@@ -1,0 +1,165 @@
+"""Labels that a model gives itself: what it is sure of, in the light of the whole collection."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hwrjax.core.direction import logical_order
+from hwrjax.core.progress import Track
+from hwrjax.core.words import words_of
+from hwrjax.first_level.substitutions import small_letters
+from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
+from hwrjax.grammar.vocabulary import WORD
+from hwrjax.image.ink import Ink
+from hwrjax.lexicon.words import Lexicon, make_lexicon
+from hwrjax.models.lines.model import Frames
+from hwrjax.models.model import Model
+from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.pipeline.reading.observing import BATCH, observe_all
+from hwrjax.pipeline.reading.preparing import Prepared
+from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.rescoring.ranking import Ranking
+from hwrjax.results import Word
+from hwrjax.training.examples import Example
+
+_SURE, _SURE_WORD = 0.6, 0.4
+_RIVALS, _FEWEST_CHARACTERS = 3, 4
+_OWN_SHARE, _FEWEST_REPEATS, _SHORTEST_NEW_WORD = 0.2, 2, 5
+"""The collection's share of a word's probability, and what a word needs to count as its own."""
+
+
+class Guess(NamedTuple):
+    """An image's reading.
+
+    Attributes:
+        words: Those of running text, with boxes on the canvas. An entry or a match is one word.
+        rivals: An entry's or a match's N best, itself included.
+    """
+
+    words: tuple[Word, ...] = ()
+    rivals: tuple[Word, ...] = ()
+
+
+def guesses_of(
+    model: Model, grammar: Grammar, examples: Sequence[Example], track: Track
+) -> list[Guess]:
+    """Read examples as `read` would their images."""
+    reader, rows = (
+        _Guesser(model, grammar, top=_RIVALS),
+        iter(track(range(len(examples)), "reading")),
+    )
+    guesses: list[Guess] = []
+    while inks := [_on_its_canvas(examples[row].ink) for row in islice(rows, BATCH)]:
+        guesses += reader.guesses(inks)
+    return guesses
+
+
+def favouring_repeats(guesses: Sequence[Guess]) -> list[Guess]:
+    """Share each image's confidence out anew, towards what other images were read as."""
+    counts: Counter[str] = Counter()
+    for one in (one for guess in guesses for one in guess.rivals):
+        counts[one.text] += one.confidence  # type: ignore[assignment]
+
+    def favoured(guess: Guess) -> Guess:
+        own = np.array([one.confidence for one in guess.rivals])
+        odds = own * (1 + np.array([counts[one.text] for one in guess.rivals]) - own)
+        if not odds.any():
+            return guess
+        best, confidence = guess.rivals[odds.argmax()], own.sum() * odds.max() / odds.sum()
+        return guess._replace(words=(Word(text=best.text, confidence=float(confidence)),))
+
+    return list(map(favoured, guesses))
+
+
+def with_own_words(grammar: Grammar, guesses: Sequence[Guess]) -> Grammar:
+    """Running text that expects the words and names which a collection repeats.
+
+    An unknown word gets little confidence, but a misreading is seldom spelled twice alike.
+    """
+    if not isinstance(grammar, RunningText):
+        return grammar
+    counts = Counter(
+        core.lower() if word.known else core
+        for guess in guesses
+        for word in guess.words
+        for core in WORD.findall(word.text)
+        if core.isalpha()
+        and (word.confidence >= _SURE_WORD if word.known else len(core) >= _SHORTEST_NEW_WORD)
+    )
+    own = {word: count for word, count in counts.items() if count >= _FEWEST_REPEATS}
+    if not own:
+        return grammar
+    total = sum(own.values())
+    rows = [(word, _OWN_SHARE * count / total) for word, count in own.items()]
+    if general := grammar.lexicon:
+        shares = np.exp(general.log_priors.astype(float))
+        shares *= (1 - _OWN_SHARE) / shares.sum()
+        rows = [*zip(general.entries, shares.tolist(), strict=True), *rows]
+    lexicon = make_lexicon(rows, general.name if general else "the collection's words")
+    return RunningText(lexicon, grammar.language_model, weights=grammar.weights)
+
+
+def sure_parts(example: Example, guess: Guess) -> Iterator[tuple[Example, float]]:
+    """Each run of sure words, cut out of its line, with its confidence."""
+    words, canvas = guess.words, example.ink.pixels
+    least = _SURE if guess.rivals or len(words) == 1 else _SURE_WORD
+    for sure, group in groupby(range(len(words)), lambda at: words[at].confidence >= least):
+        run = list(group)
+        text = " ".join(words[at].text for at in run)
+        confidence = float(np.mean([words[at].confidence for at in run]))
+        if sure and len(run) == len(words):
+            yield example._replace(text=text), confidence
+        elif sure and len(text) >= _FEWEST_CHARACTERS and (columns := _columns(words, run)):
+            ink = example.ink._replace(pixels=canvas[:, columns])
+            yield Example(example.name, ink, text), confidence
+
+
+class _Guesser(Reader):
+    def guesses(self, inks: list[Ink]) -> Iterator[Guess]:
+        seen = list(observe_all(jax.device_put(self.model.recogniser), inks))
+        for one, ranking in zip(seen, self.rank([one.inputs for one in seen]), strict=True):
+            hypotheses = self._reading(Prepared("", observation=one), ranking).hypotheses
+            if not hypotheses:
+                yield Guess()
+            elif not isinstance(self.lexicon, Lexicon | Pattern):
+                yield Guess(words_of(hypotheses[0]))
+            else:
+                entries = self._spelled.entries(*ranking.found)
+                rivals = tuple(
+                    Word(text=self._written(ranking, e.place, one.inputs), confidence=h.confidence)
+                    for e, h in zip(entries, hypotheses, strict=False)
+                )
+                yield Guess(rivals[:1], rivals)
+
+    def _written(self, ranking: Ranking, place: int, frames: Frames) -> str:
+        """An entry in the letter case of the ink, or a list in small letters would teach that."""
+        alphabet, candidates = self.model.alphabet, ranking.candidates
+        if isinstance(self.lexicon, Pattern) and self.lexicon.lexicon is None:
+            return logical_order(spelling_of(candidates, place, alphabet))
+        length, letters = candidates.lengths[place], small_letters(alphabet)
+        symbols = candidates.symbols[place, :length]
+        seen = frames.posteriors[candidates.alignments.begins[place, :length], 1:]
+        cased = np.where(letters == letters[symbols, None], seen, -1).argmax(1)
+        return logical_order("".join(alphabet[symbol] for symbol in cased))
+
+
+def _on_its_canvas(ink: Ink) -> Ink:
+    height, width = ink.pixels.shape
+    return Ink(ink.pixels, np.eye(3), (width, height))
+
+
+def _columns(words: Sequence[Word], run: list[int]) -> slice | None:
+    """From the middle of the gap before some words to that of the gap after them."""
+    spans = np.array([word.box[::2] if word.box else (-1, -1) for word in words])
+    if spans.min() < 0:
+        return None
+    left, right = spans[run, 0].min(), spans[run, 1].max()
+    others = np.delete(spans, run, axis=0)
+    before, after = others[others[:, 0] < left, 1], others[others[:, 1] > right, 0]
+    start = (before.max() + left) // 2 if len(before) else 0
+    stop = (right + after.min()) // 2 if len(after) else right + right - left
+    return slice(start, stop) if stop - start >= 16 else None
