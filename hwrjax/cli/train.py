@@ -29,6 +29,9 @@ Rivals = Annotated[
     Path | None,
     Option(metavar="FILE", help="The word list to calibrate against; by default place names."),
 ]
+FormFile = Annotated[
+    Path | None, Option(metavar="FORM.toml", help="Learn from the cells of this form's copies.")
+]
 Seed = Annotated[int, Option(min=0, max=2**31 - 1, help="Seeds every random choice.")]
 
 
@@ -47,6 +50,7 @@ def train(
         str | None, Option("--from", metavar="NAME_OR_FILE", help="A model to fine-tune.")
     ] = None,
     lexicon: Rivals = None,
+    form: FormFile = None,
     column: options.Column = None,
     encoding: options.Encoding = None,
     epochs: Annotated[
@@ -55,7 +59,7 @@ def train(
     seed: Seed = 0,
 ) -> None:
     """Train a model on transcribed words and lines. After a kill, the same command resumes."""
-    check_writable(out, [*manifests, *(valid or []), lexicon])
+    check_writable(out, [*manifests, *(valid or []), lexicon, form])
     _say_if_resuming(out)
     trained = api.train(
         manifests,
@@ -64,6 +68,7 @@ def train(
         recipe=recipe.value,
         start=start,
         lexicon=load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None,
+        form=form,
         epochs=epochs,
         seed=seed,
         encoding=encoding,
@@ -97,16 +102,24 @@ def adapt(
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
     page: options.Page = False,
+    form: FormFile = None,
     seed: Seed = 0,
 ) -> None:
     """Learn a collection from its unlabelled images, under a word list or any other grammar."""
-    check_writable(out, [lexicon, language_model, Path(model), *inputs])
+    check_writable(out, [lexicon, language_model, form, Path(model), *inputs])
     _say_if_resuming(out)
     grammar = options.grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding
     )
     adapted = api.adapt(
-        inputs, grammar, out, model=load_model(model), page=page, seed=seed, progress=track
+        inputs,
+        grammar,
+        out,
+        form=form,
+        model=load_model(model),
+        page=page,
+        seed=seed,
+        progress=track,
     )
     for report in adapted.rounds:
         say(report)
@@ -122,15 +135,22 @@ def calibrate(
     manifests: Manifests,
     out: Out,
     lexicon: Rivals = None,
+    form: FormFile = None,
     column: options.Column = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
 ) -> None:
     """Refit a model's confidence to a few hundred transcribed images."""
-    check_writable(out, [*manifests, lexicon, Path(model)])
+    check_writable(out, [*manifests, lexicon, form, Path(model)])
     words = load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None
     refitted = api.calibrate(
-        manifests, out, model=load_model(model), lexicon=words, encoding=encoding, progress=track
+        manifests,
+        out,
+        model=load_model(model),
+        lexicon=words,
+        form=form,
+        encoding=encoding,
+        progress=track,
     )
     _finish(out, skipped=refitted.skipped)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hwrjax.core.progress import Track
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.kinds import Grammar
+from hwrjax.grammar.kinds import Grammar, RunningText
 from hwrjax.io.images.sources import Source
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.lines.model import LineModel
@@ -22,6 +22,7 @@ from hwrjax.training.self_labels import (
     Guess,
     favouring_repeats,
     guesses_of,
+    least_confidence,
     sure_parts,
     with_own_words,
 )
@@ -32,6 +33,7 @@ _CERTAIN, _MOST_CHANGED = 0.95, 0.02
 """The confidence at which a round must not change a reading, and the share that it may."""
 _FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
 """Rows, and a share of the characters. A script that the model cannot read yields some by luck."""
+_LEAST_CONFIRMED = 0.025
 
 
 def adapt_model(
@@ -73,6 +75,9 @@ def adapt_model(
         report += f", with {share:.0%} of the characters"
         if len(labelled) < _FEWEST_KEPT or share < _LEAST_SHARE:
             rounds.append(f"{report}, which is too few to learn from")
+            break
+        if number == 1 and not _reads_the_language(guesses, kinds):
+            rounds.append(f"{report}, but hardly a word is one of the language")
             break
         if (name := f"round {number}") in earlier:
             recogniser = recipe.fit([labelled], run, recogniser, name=name)
@@ -126,10 +131,19 @@ def _read(
 
 
 def _sure(images: Spool, guesses: Sequence[Guess], remarks: list[Remark]) -> Iterator[Example]:
+    least = least_confidence(guesses)
     for image, guess in zip(images, guesses, strict=True):
-        for part, confidence in sure_parts(image, guess):
+        for part, confidence in sure_parts(image, guess, least):
             remarks.append(Remark(part.name, part.text, f"confidence {confidence:.3f}"))
             yield part
+
+
+def _reads_the_language(guesses: Sequence[Guess], grammars: Sequence[Grammar]) -> bool:
+    """Running text finds words in any ink, but in another script the network alone finds none."""
+    if not all(isinstance(one, RunningText) and one.lexicon for one in grammars):
+        return True
+    confirmed = sum(guess.confirmed for guess in guesses)
+    return confirmed >= _LEAST_CONFIRMED * _characters(_texts(guesses))
 
 
 def _texts(guesses: Sequence[Guess]) -> list[str]:

@@ -18,6 +18,7 @@ from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.models.registry import CHOICES, RECIPES, name_of
 from hwrjax.page.sources import line_sources
+from hwrjax.pipeline.forms.samples import filled_cells
 from hwrjax.training.examples import Adapted, Trained
 from hwrjax.training.loading import find_word, front_end_of, line_front_end
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
@@ -36,6 +37,7 @@ def train(
     recipe: str = "neural",
     start: File | None = None,
     lexicon: Lexicon | None = None,
+    form: File | None = None,
     epochs: int | None = None,
     seed: int = 0,
     encoding: str | None = None,
@@ -50,6 +52,7 @@ def train(
         recipe: "neural", "fast", "hybrid", "chunks" or "gaussian".
         start: The name or file of a neural or a fast model to fine-tune.
         lexicon: The list to calibrate against. The default is place names.
+        form: A form's TOML file. The manifests are then spreadsheets of its filled copies.
         epochs: Passes over the data, in place of the recipe's own number.
         seed: Seeds every random choice.
         encoding: The code page of manifests that are not Unicode.
@@ -63,6 +66,7 @@ def train(
     from hwrjax.training.legacy import word_model
 
     refuse_if_forked()
+    _check_form(form, lexicon)
     if recipe not in CHOICES:
         raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(CHOICES)}.")
     checkpoint, kind = checkpoint_of(out), CHOICES[recipe]
@@ -85,7 +89,7 @@ def train(
         first = load_model("fast").recogniser
     version = front_end_in(checkpoint) or ((first and first.line_front_end) or LATEST)
     front_end = line_front_end(version) if by_lines else find_word
-    loader = TruthLoader(front_end, base, encoding, progress)
+    loader = TruthLoader(front_end, base, encoding, progress, form)
     sets, checks = loader.load(manifests, "train"), loader.load(valid, "valid")
     if not sets:
         raise HwrjaxError("no manifest was given. Give at least one.")
@@ -117,9 +121,10 @@ def train(
 
 def adapt(
     images: ImageLike | Iterable[ImageLike],
-    lexicon: Grammar,
-    out: File,
+    lexicon: Grammar = None,
+    out: File | None = None,
     *,
+    form: File | None = None,
     model: Model | None = None,
     page: bool = False,
     seed: int = 0,
@@ -128,7 +133,8 @@ def adapt(
     """Learn a collection from unlabelled images, under a list or any other grammar of `read`.
 
     It reads, keeps what it is sure of, trains and repeats. A round that reads held-out images
-    worse is undone. With `page`, the images are pages, and it learns from their lines.
+    worse is undone. With `page`, the images are pages, and it learns from their lines. With a
+    `form`, they are its filled copies, and each cell has its own grammar.
 
     Returns:
         The `model`, which is also written to `out`, the readings that it `kept`, the images that
@@ -137,9 +143,13 @@ def adapt(
     from hwrjax.training.adaptation import adapt_model
 
     refuse_if_forked()
+    _check_form(form, lexicon, page)
+    if out is None:
+        raise HwrjaxError("adapt writes a model. Name its file with out=.")
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
     sources = line_sources(sources_of(images)) if page else sources_of(images)
-    adapted = adapt_model(model, ((one, lexicon) for one in sources), checkpoint, seed, progress)
+    cells = filled_cells(sources, Path(form)) if form else ((one, lexicon) for one in sources)
+    adapted = adapt_model(model, cells, checkpoint, seed, progress)
     save_model(adapted.model, Path(out))
     checkpoint.unlink(missing_ok=True)
     return adapted
@@ -151,6 +161,7 @@ def calibrate(
     *,
     model: Model | None = None,
     lexicon: Lexicon | None = None,
+    form: File | None = None,
     encoding: str | None = None,
     progress: Track = no_progress,
 ) -> Trained:
@@ -162,9 +173,10 @@ def calibrate(
     from hwrjax.training.calibration import refit_confidence, refit_to_form
 
     refuse_if_forked()
+    _check_form(form, lexicon)
     checkpoint_of(out)
     model = load_model() if model is None else model
-    loader = TruthLoader(front_end_of(model.recogniser), model, encoding, progress)
+    loader = TruthLoader(front_end_of(model.recogniser), model, encoding, progress, form)
     valid, run = sum(loader.load(manifests, "valid"), Spool()), TrainingRun(track=progress)
     if loader.grammars is None:
         model = refit_confidence(model, valid, lexicon.entries if lexicon else place_names(), run)
@@ -178,3 +190,10 @@ def checkpoint_of(out: File) -> Path:
     """Where a job that writes `out` keeps its state. It fails now if it would fail at the end."""
     check_writable(path := Path(out))
     return path.with_name(f"{path.name}.checkpoint")
+
+
+def _check_form(form: File | None, lexicon: Grammar, page: bool = False) -> None:
+    if form and (lexicon is not None or page):
+        raise HwrjaxError(
+            "--form gives each box its own grammar. Leave out --page and the grammar's options."
+        )

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import entr
 
 from hwrjax.core.direction import logical_order
 from hwrjax.core.progress import Track
@@ -18,6 +20,7 @@ from hwrjax.image.ink import Ink
 from hwrjax.lexicon.words import Lexicon, make_lexicon
 from hwrjax.models.lines.model import Frames
 from hwrjax.models.model import Model
+from hwrjax.pipeline.aligning.matching import best_path_text
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.pipeline.reading.observing import BATCH, observe_all
 from hwrjax.pipeline.reading.preparing import Prepared
@@ -28,6 +31,10 @@ from hwrjax.training.examples import Example
 
 _SURE, _SURE_WORD = 0.6, 0.4
 _RIVALS, _FEWEST_CHARACTERS = 3, 4
+_BLANK_ODDS = 0.2
+"""In a strange hand the network passes over letters, and would learn to pass over more."""
+_DOUBTED_SHARE = 0.25
+"""Of the words of running text. However easy the hand, most errors lie among these."""
 _OWN_SHARE, _FEWEST_REPEATS, _SHORTEST_NEW_WORD = 0.2, 2, 5
 """The collection's share of a word's probability, and what a word needs to count as its own."""
 
@@ -38,10 +45,12 @@ class Guess(NamedTuple):
     Attributes:
         words: Those of running text, with boxes on the canvas. An entry or a match is one word.
         rivals: An entry's or a match's N best, itself included.
+        confirmed: In running text, the letters of the long known words that need no grammar's help.
     """
 
     words: tuple[Word, ...] = ()
     rivals: tuple[Word, ...] = ()
+    confirmed: int = 0
 
 
 def guesses_of(
@@ -103,10 +112,18 @@ def with_own_words(grammar: Grammar, guesses: Sequence[Guess]) -> Grammar:
     return RunningText(lexicon, grammar.language_model, weights=grammar.weights)
 
 
-def sure_parts(example: Example, guess: Guess) -> Iterator[tuple[Example, float]]:
+def least_confidence(guesses: Sequence[Guess]) -> float:
+    """What a word within a line needs to be learned from."""
+    within = [word.confidence for guess in guesses if len(guess.words) > 1 for word in guess.words]
+    return max(_SURE_WORD, float(np.quantile(within or [0], _DOUBTED_SHARE)))
+
+
+def sure_parts(
+    example: Example, guess: Guess, least: float = _SURE_WORD
+) -> Iterator[tuple[Example, float]]:
     """Each run of sure words, cut out of its line, with its confidence."""
     words, canvas = guess.words, example.ink.pixels
-    least = _SURE if guess.rivals or len(words) == 1 else _SURE_WORD
+    least = _SURE if len(words) == 1 else least
     for sure, group in groupby(range(len(words)), lambda at: words[at].confidence >= least):
         run = list(group)
         text = " ".join(words[at].text for at in run)
@@ -121,10 +138,14 @@ def sure_parts(example: Example, guess: Guess) -> Iterator[tuple[Example, float]
 class _Guesser(Reader):
     def guesses(self, inks: list[Ink]) -> Iterator[Guess]:
         seen = list(observe_all(jax.device_put(self.model.recogniser), inks))
-        for one, ranking in zip(seen, self.rank([one.inputs for one in seen]), strict=True):
+        running = isinstance(self.lexicon, RunningText)
+        inputs = [_bolder(one.inputs) if running else one.inputs for one in seen]
+        for ink, one, ranking in zip(inks, seen, self.rank(inputs), strict=True):
             hypotheses = self._reading(Prepared("", observation=one), ranking).hypotheses
             if not hypotheses:
                 yield Guess()
+            elif running:
+                yield _judged(words_of(hypotheses[0]), one.inputs, ink, self.model.alphabet)
             elif not isinstance(self.lexicon, Lexicon | Pattern):
                 yield Guess(words_of(hypotheses[0]))
             else:
@@ -145,6 +166,32 @@ class _Guesser(Reader):
         seen = frames.posteriors[candidates.alignments.begins[place, :length], 1:]
         cased = np.where(letters == letters[symbols, None], seen, -1).argmax(1)
         return logical_order("".join(alphabet[symbol] for symbol in cased))
+
+
+def _bolder(frames: Frames) -> Frames:
+    posteriors = np.array(frames.posteriors)
+    posteriors[:, 0] *= _BLANK_ODDS
+    return frames._replace(posteriors=posteriors / posteriors.sum(1, keepdims=True))
+
+
+def _judged(words: Sequence[Word], frames: Frames, ink: Ink, alphabet: str) -> Guess:
+    """In a hard hand, the entropy of a word's frames and of its line's tells more than the search.
+
+    The exponents were chosen on such a hand's training lines.
+    """
+    posteriors = np.asarray(frames.posteriors)
+    entropies, width = entr(posteriors).sum(1), ink.pixels.shape[1]
+    of_line = entropies.sum() / sum(len(word.text) + 1 for word in words)
+    judged = []
+    for word in words:
+        start, stop = np.array(word.box[::2] if word.box else (0, width)) * len(entropies) // width
+        own = entropies[max(start - 1, 0) : stop + 2].sum() / (len(word.text) + 1)
+        sureness = frames.legibility * word.confidence**0.125 * np.exp(-(own + of_line) / 4)
+        judged.append(replace(word, confidence=float(sureness)))
+    free = WORD.findall(best_path_text(posteriors, alphabet).lower())
+    known = {core for word in words if word.known for core in WORD.findall(word.text.lower())}
+    confirmed = (core for core in free if core in known and len(core) >= _FEWEST_CHARACTERS)
+    return Guess(tuple(judged), confirmed=sum(map(len, confirmed)))
 
 
 def _on_its_canvas(ink: Ink) -> Ink:

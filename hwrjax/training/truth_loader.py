@@ -16,6 +16,7 @@ from hwrjax.io.truth.splits import Split, choose_split, split_named
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
 from hwrjax.pipeline.aligning.pages import Tally, align_pages
+from hwrjax.pipeline.forms.samples import labelled_cells
 from hwrjax.training.examples import Remark
 from hwrjax.training.loading import FrontEnd, load_examples
 from hwrjax.training.spool import Spool
@@ -29,6 +30,7 @@ class TruthLoader:
 
     Attributes:
         model: Aligns pages with their text, if it reads lines. Otherwise the bundled one does.
+        form: If there is one, each manifest is a spreadsheet of its filled copies.
         skipped: The rows and pages that could not be used, so far.
         grammars: With a form, the grammar of each cell so far, by its name.
     """
@@ -37,13 +39,16 @@ class TruthLoader:
     model: Model | None = None
     encoding: str | None = None
     track: Track = no_progress
+    form: File | None = None
     skipped: list[Remark] = field(default_factory=list, init=False)
     grammars: dict[str, Grammar] | None = field(default=None, init=False)
 
     def load(self, given: File | Iterable[File], split: Split) -> list[Spool]:
         """A set for each manifest, and one for all the pages."""
         paths = list(map(Path, [given] if isinstance(given, str | os.PathLike) else given))
-        pages = [path for path in paths if is_pages_with_text(path, self.encoding)]
+        pages = [
+            path for path in paths if not self.form and is_pages_with_text(path, self.encoding)
+        ]
         # A shell's * names the texts too.
         stems = {path.with_suffix("") for path in pages if path.name}
         pages += [path for path in paths if is_text(path) and path.with_suffix("") in stems]
@@ -53,7 +58,12 @@ class TruthLoader:
         return [self._usable(*pair) for pair in found]
 
     def _samples(self, path: Path, split: Split) -> list[Sample]:
-        return read_ground_truth(path, split=split, encoding=self.encoding)
+        if self.form is None:
+            return read_ground_truth(path, split=split, encoding=self.encoding)
+        cells = labelled_cells(path, Path(self.form), encoding=self.encoding, track=self.track)
+        own = {sample.source.name: grammar for sample, grammar in cells}
+        self.grammars = (self.grammars or {}) | own
+        return [sample for sample, _ in cells]
 
     def _aligned(self, paths: list[Path], split: Split) -> list[Sample]:
         def split_of(name: str) -> Split | None:

@@ -1,7 +1,5 @@
 """Learning a collection from few labels, or from none."""
 
-from pathlib import Path
-
 import jax
 import matplotlib
 import numpy as np
@@ -14,10 +12,13 @@ from hwrjax.image.ink import Ink
 from hwrjax.training import job
 from hwrjax.training.examples import Example
 from hwrjax.training.lines.tuning import character_errors, tune
+from hwrjax.training.loading import front_end_of
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.self_labels import Guess, favouring_repeats, sure_parts, with_own_words
 from hwrjax.training.spool import Spool
+from hwrjax.training.truth_loader import TruthLoader
 from tests.factories import DEMO, TOWNS, printed
+from tests.forms.sheets import DEMO_FORM
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +75,7 @@ def test_a_model_that_reads_held_out_rows_worse_is_not_written_in_silence(
     "texts", [[""], ["жизнь людей", "щедрый июль", "для флажков", "Лёгкий шифр"]]
 )
 def test_blanks_and_another_script_leave_the_model_as_it_was(cli, tmp_path, fast, texts):
-    face = Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf")
+    face = f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf"
     for number in range(16):
         image, font = Image.new("L", (280, 60), 255), ImageFont.truetype(face, 20 + number)
         ImageDraw.Draw(image).text((8, 8), texts[number % len(texts)], 0, font)
@@ -82,6 +83,20 @@ def test_blanks_and_another_script_leave_the_model_as_it_was(cli, tmp_path, fast
     result = cli("adapt", *tmp_path.glob("*.png"), "--model", "fast", "--out", tmp_path / "own")
     assert result.exit_code == 0 and "the model is as it was" in result.stderr
     jax.tree.map(np.testing.assert_array_equal, load_model(tmp_path / "own"), fast)
+
+
+def test_a_forms_cells_come_with_their_own_grammars(cli, tmp_path, fast, towns_file):
+    truth, form = DEMO_FORM / "truth.csv", DEMO_FORM / "form.toml"
+    loader = TruthLoader(front_end_of(fast.recogniser), form=form)
+    (cells,) = loader.load(truth, "train")
+    grammars = {one.text: loader.grammars[one.name] for one in cells}
+    assert len(cells) == 11 and grammars["04109"].regex == r"\d{5}"
+    assert grammars["poppy"] is grammars["parsley"] and "poppy" in grammars["poppy"].entries
+    for command in ("train", "adapt", "calibrate"):
+        result = cli(
+            command, truth, "--form", form, "--lexicon", towns_file, "--out", tmp_path / "m"
+        )
+        assert result.exit_code == 2 and "each box its own grammar" in result.stderr
 
 
 def entry(**confidences):
