@@ -22,6 +22,7 @@ from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.page.forms.records import Cell, Record
 from hwrjax.page.transcript import Page
+from hwrjax.pipeline.aligning.api import align
 from hwrjax.pipeline.decoding.api import decode
 from hwrjax.pipeline.evaluation import evaluate
 from hwrjax.pipeline.finding.api import find
@@ -53,6 +54,7 @@ __all__ = [
     "RunningText",
     "Word",
     "adapt",
+    "align",
     "calibrate",
     "common_words",
     "decode",

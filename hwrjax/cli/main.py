@@ -4,7 +4,7 @@ import gc
 
 import typer
 
-from hwrjax.cli import blocks, decode, demo, evaluate, find, forms, recognize, train
+from hwrjax.cli import align, blocks, decode, demo, evaluate, find, forms, recognize, train
 from hwrjax.cli.console import guarded
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     forms.extract,
     find.find,
     evaluate.evaluate,
+    align.align,
     train.train,
     train.adapt,
     train.calibrate,

@@ -54,5 +54,6 @@ def _cached_lines(name: str, pixels: Pixels) -> list[Line]:
     if found := load_cached(path):
         return [Line(np.array(baseline), *rest) for baseline, *rest in found[1]["lines"]]
     lines = find_lines(pixels, name)
-    store_cached(path, {}, {"lines": [(line.baseline.tolist(), *line[1:]) for line in lines]})
+    stored = [[np.asarray(part).tolist() for part in line] for line in lines]
+    store_cached(path, {}, {"lines": stored})
     return lines

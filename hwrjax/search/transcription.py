@@ -60,7 +60,8 @@ def place_lines(lines: list[ScoredLine], sentence: Sentence) -> list[Placement |
     symbols, omissions, openings = sentence
     places = np.arange(len(symbols) + 1)
     # Backward: the best score of the later lines, from a line's start and from the end before it.
-    from_start, from_end = [], [np.zeros(len(places))]
+    from_start: list[Places] = []
+    from_end = [np.zeros(len(places))]
     for scores, endings in reversed(lines):
         last = (from_end[0] - endings)[::-1]
         from_start.insert(0, _sweep(scores[::-1], symbols[::-1], omissions[::-1], last)[::-1])
