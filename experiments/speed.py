@@ -1,6 +1,15 @@
 """How fast is hwrjax beside its peers and baselines, and how does its time grow?"""
 
-from experiments.benchmarks import ctc, growth, hybrid, lanes, large_list, sweeps, whole_path
+from experiments.benchmarks import (
+    ctc,
+    growth,
+    hybrid,
+    lanes,
+    large_list,
+    own_program,
+    sweeps,
+    whole_path,
+)
 from experiments.benchmarks.spread_states import spread_states
 from experiments.harness.corpus import subset
 from experiments.harness.study import Study
@@ -29,6 +38,7 @@ def from_files(study: Study) -> None:
     words = lines = subset(study.corpus.samples("test"), _IMAGES)
     lexicon = load_lexicon(study.corpus.entries)
     study.table("Words, from file to result", whole_path.against_rapidocr(study, words, lexicon))
+    study.table("`recognize` in a program of one's own", own_program.against_read(study))
     if manifest := study.corpus.extra("hands/copiste/test.csv"):
         lines = subset(read_ground_truth(manifest), _IMAGES)
         study.table("Lines, from file to result", whole_path.against_rapidocr(study, lines, None))

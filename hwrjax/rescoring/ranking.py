@@ -38,12 +38,16 @@ class Ranking(NamedTuple):
     def symbols(self) -> Int[Array, "count characters"]:
         """Each place's spelling from left to right, as indices into the alphabet, padded with 0."""
         symbols = self.candidates.symbols
+        if self.trace is not None and self.trace.stray is not None:
+            xp = symbols.__array_namespace__()
+            symbols = xp.take_along_axis(symbols, self.trace.stray.argsort(stable=True), -1)
         return symbols * (np.arange(symbols.shape[-1]) < self.lengths[..., None])
 
     @property
     def lengths(self) -> Int[Array, " count"]:
         """The number of each place's symbols."""
-        return self.candidates.lengths * (self.rows >= 0)
+        stray = 0 if self.trace is None or self.trace.stray is None else self.trace.stray.sum(-1)
+        return (self.candidates.lengths - stray) * (self.rows >= 0)
 
     @property
     def proved(self) -> Bool[Array, ""]:

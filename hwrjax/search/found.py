@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import NO_ROW
 from hwrjax.search.alignment import Candidates
@@ -28,12 +28,14 @@ class Trace(NamedTuple):
             place after a string's last character is for its last word.
         fit: The log score of each character's frames and the blanks after it, on the best path.
         nodes: In a pattern, the lexical tree's node at each character, or the root outside it.
+        stray: In running text, the spaces that part no two words.
     """
 
     upper_bound: Float[Array, " count"]
     agreement: Float[Array, "count characters+1"] | None = None
     fit: Float[Array, "count characters"] | None = None
     nodes: Int[Array, "count characters"] | None = None
+    stray: Bool[Array, "count characters"] | None = None
 
 
 class Found(NamedTuple):
@@ -41,6 +43,15 @@ class Found(NamedTuple):
 
     best: FirstPass
     trace: Trace | None
+
+
+def stray_spaces(candidates: Candidates, space: Int[Array, ""]) -> Bool[Array, "count characters"]:
+    """The spaces at either end of each candidate, and those that follow another."""
+    real = jnp.arange(candidates.symbols.shape[1]) < candidates.lengths[:, None]
+    written = real & (candidates.symbols != space)
+    after_word = jnp.pad(written[:, :-1], ((0, 0), (1, 0)))
+    before_word = written.cumsum(1) < written.sum(1, keepdims=True)
+    return real & ~written & ~(after_word & before_word)
 
 
 def in_order(

@@ -18,7 +18,7 @@ from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.search.best import Best, spell
 from hwrjax.search.ctc.prefix_beam import prefix_beam
-from hwrjax.search.found import FirstPass, Found
+from hwrjax.search.found import FirstPass, Found, stray_spaces
 from hwrjax.search.level_beam import level_beam
 from hwrjax.search.patterns import search_pattern
 from hwrjax.search.steps import backtrack
@@ -91,8 +91,11 @@ def _best_strings(
         return jax.custom_batching.sequential_vmap(search)(table, graph)
     if isinstance(graph, WordLoop):
         if isinstance(table, CtcTable):
-            return prefix_beam(table, graph, count=count, space=graph.space)
-        return level_beam(table, graph, count=count)
+            best, trace = prefix_beam(table, graph, count=count, space=graph.space)
+        else:
+            best, trace = level_beam(table, graph, count=count)
+        assert trace is not None
+        return Found(best, trace._replace(stray=stray_spaces(best.candidates, graph.space)))
     graph = graph or AnyString()
     bigram = Bigram(table.symbols, graph.bigram)
     if isinstance(table, CtcTable) and not graph.by_levels:
