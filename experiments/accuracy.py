@@ -28,6 +28,7 @@ from hwrjax.first_level.substitutions import small_letters
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.models.lines.model import LineModel
 from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.training.nbest_lists import lexicon_with
 
 _LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))
 _LINES = (
@@ -43,7 +44,7 @@ _LINES = (
 _ENGLISH_LINES = ("gnhk_lines", "stanford", "bentham")
 _DOUBTFUL = 0.8
 _MAX_ERROR = 0.01
-_TABLES = ("lists", "absent", "lines", "short_words", "patterns", "doubts", "paper")
+_TABLES = ("lists", "rescoring", "absent", "lines", "short_words", "patterns", "doubts", "paper")
 
 
 class Measures:
@@ -110,16 +111,24 @@ class Measures:
 
     def short_words(self) -> list[Row]:
         """Character errors on words of up to three letters, cut from lines with their margins."""
-        rows, reader = [], self._model.recogniser
-        assert isinstance(reader, LineModel)
+        rows = []
         for name in _ENGLISH_LINES:
-            lines = examples(self._data, name, self._split, reader.front_end, 120)
-            cut = cut_lines(reader, [one.ink for one in lines], lines.texts, lines.names)
-            words = [(one.paper(a, b), one.text[a:b]) for one in cut for a, b in one.words()]
-            images, truths = map(list, zip(*(x for x in words if _is_short(x[1])), strict=True))
+            images, truths = self._cut_words(name, _is_short)
             texts = self._transcribed(images)
             errors = {key: _errors(own, truths, range(len(truths))) for key, own in texts.items()}
             rows.append({"set": name, "words": len(truths)} | errors)
+        return rows
+
+    def rescoring(self) -> list[Row]:
+        """Top-1 on words cut from sets that no training has seen, among 80,000 with no counts."""
+        rows: list[Row] = []
+        for name, counts in (("copiste", "fr-counts.tsv"), ("hooker", "en-counts.tsv")):
+            images, truths = self._cut_words(name, str.isalpha)
+            truths = [truth.lower() for truth in truths]
+            words = lexicon_with(truths, word_list(self._data, counts).entries)
+            ours = summarise(hwrjax.read(images, self._model, words, top=5), truths)
+            figures = {key: f"{ours[key]:.1%}" for key in ("top1", "top1_first_pass")}
+            rows.append({"set": name, "words": len(truths)} | figures)
         return rows
 
     def patterns(self) -> list[Row]:
@@ -156,6 +165,17 @@ class Measures:
             hits = [one.text == truth for one, truth in zip(readings, truths, strict=True)]
             rows.append({"paper": kind, "words": len(hits), "top-1": Rate(hits)})
         return rows
+
+    def _cut_words(
+        self, name: str, is_wanted: Callable[[str], bool]
+    ) -> tuple[list[np.ndarray], list[str]]:
+        """Words of 120 lines, with their real margins. Their boundaries are model-labelled."""
+        reader = self._model.recogniser
+        assert isinstance(reader, LineModel)
+        lines = examples(self._data, name, self._split, reader.front_end, 120)
+        cut = cut_lines(reader, [one.ink for one in lines], lines.texts, lines.names)
+        words = [(one, a, b) for one in cut for a, b in one.words() if is_wanted(one.text[a:b])]
+        return [one.paper(a, b) for one, a, b in words], [one.text[a:b] for one, a, b in words]
 
     def _transcribed(self, images: list[np.ndarray]) -> dict[str, list[str]]:
         readings = hwrjax.read(images, self._model, top=1)

@@ -1,8 +1,8 @@
 """Build the bundled fast model: python -m experiments.distil --data DIR --fonts DIR --out FILE"""
 
 import argparse
-import pickle
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ import numpy as np
 
 from experiments import finishing
 from experiments.curriculum import mixture
+from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources, turns
 from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.atomic import atomic_write
 from hwrjax.io.storage.models import save_model
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.lines.precision import reads_in_bfloat16
@@ -77,11 +77,14 @@ def main() -> None:
     data, work = arguments.data, arguments.out.with_suffix(".work")
     work.mkdir(exist_ok=True)
 
-    teacher = load_model().recogniser
+    teacher = load_model("neural").recogniser
     assert isinstance(teacher, LineModel)
     sources = Sources(teacher, data, arguments.fonts, arguments.share, work)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
-    draws = [_recut(*_stored(name, teacher, sources, work), MIX[name]) for name in MIX]
+    draws = [
+        _recut(*kept(work / f"{name}.pickle", partial(_taught, name, teacher, sources)), share)
+        for name, share in MIX.items()
+    ]
     draws += [sources[name] for name in _UNTAUGHT]
     draw = mixture(draws, [*(one.columns for one in MIX.values()), *_UNTAUGHT.values()], run)
     student = fit_lines(
@@ -99,28 +102,18 @@ def main() -> None:
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 
 
-def _stored(
-    name: str, teacher: LineModel, sources: Sources, work: Path
-) -> tuple[list[TaughtLine], list[str]]:
+def _taught(name: str, teacher: LineModel, sources: Sources) -> tuple[list[TaughtLine], list[str]]:
     """Some of a set's lines with the teacher's targets, and who wrote each."""
-    path = work / f"{name}.pickle"
-    if not path.exists():
-        samples, texts, writers = sources.rows(name)
-        weights, count = turns(writers), min(MIX[name].rows, len(samples))
-        rows = np.random.default_rng(0).choice(len(samples), count, False, weights / weights.sum())
-        inks = {
-            row: ink for row in rows if (ink := teacher.find_ink(samples[row].source.load()[0]))
-        }
-        all_targets = teacher_targets(
-            teacher, (ink.pixels for ink in inks.values()), reads_in_bfloat16()
-        )
-        lines = [
-            TaughtLine.whole(ink.pixels, texts[row], targets)
-            for (row, ink), targets in zip(inks.items(), all_targets, strict=True)
-        ]
-        with atomic_write(path) as file:
-            pickle.dump((lines, [writers[row] for row in inks]), file)
-    return pickle.loads(path.read_bytes())
+    samples, texts, writers = sources.rows(name)
+    weights, count = turns(writers), min(MIX[name].rows, len(samples))
+    rows = np.random.default_rng(0).choice(len(samples), count, False, weights / weights.sum())
+    inks = {row: ink for row in rows if (ink := teacher.find_ink(samples[row].source.load()[0]))}
+    targets = teacher_targets(teacher, (ink.pixels for ink in inks.values()), reads_in_bfloat16())
+    lines = [
+        TaughtLine.whole(ink.pixels, texts[row], own)
+        for (row, ink), own in zip(inks.items(), targets, strict=True)
+    ]
+    return lines, [writers[row] for row in inks]
 
 
 def _recut(lines: Sequence[TaughtLine], writers: Sequence[str], share: Share) -> DrawAnyLine:

@@ -1,10 +1,12 @@
 """Build the bundled neural model: python -m experiments.pretrain --fonts DIR --out FILE"""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from experiments import finishing
 from experiments.curriculum import STAGES, shares_in, train_stage
+from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from hwrjax import load_model
 from hwrjax.cli.console import track
@@ -12,6 +14,7 @@ from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.storage.models import save_model
 from hwrjax.models.lines.model import LineModel
 from hwrjax.training.lines.recipe import untrained, with_front_end
+from hwrjax.training.nbest_lists import Outcomes
 from hwrjax.training.run import TrainingRun
 
 CREDIT = (
@@ -47,11 +50,19 @@ def main() -> None:
         save_model(model, files[index])
         recogniser = model.recogniser
 
-    run, model = TrainingRun(track=track), load_model(files[-1])
-    earlier = load_model(files[finishing.HELD_OUT_STAGE])
-    outcomes = finishing.outcomes(finishing.HELD_OUT, earlier, data, run)
-    outcomes += finishing.outcomes(finishing.VALID, model, data, run)
-    save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
+    outcomes = _outcomes(files[finishing.HELD_OUT_STAGE], finishing.HELD_OUT, data)
+    outcomes += _outcomes(files[-1], finishing.VALID, data)
+    save_model(finishing.with_confidence(load_model(files[-1]), outcomes), arguments.out, CREDIT)
+
+
+def _outcomes(
+    model: Path, parts: Sequence[finishing.Part], data: Path
+) -> list[tuple[finishing.Part, Outcomes]]:
+    """They are kept beside the stage's model."""
+    return kept(
+        model.with_suffix(".outcomes"),
+        lambda: finishing.outcomes(parts, load_model(model), data, TrainingRun(track=track)),
+    )
 
 
 if __name__ == "__main__":

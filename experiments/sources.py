@@ -1,6 +1,5 @@
 """The lines that the bundled models learn from: real ones, pieces of those, and synthetic ones."""
 
-import pickle
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,13 +9,13 @@ import cv2
 import numpy as np
 
 from experiments.harness import hands
+from experiments.harness.kept import kept
 from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
 from hwrjax.core.text import canonical
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.image.lines import find_line
-from hwrjax.io.atomic import atomic_write
 from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
 from hwrjax.models.lines.model import LineModel
 from hwrjax.training.lines.illegible import illegible
@@ -110,12 +109,11 @@ class Sources:
 
     @cached_property
     def _cut(self) -> list[CutLine]:
-        path = self._work / "cut lines.pickle"
-        if not path.exists():
-            lines = [tuple(line) for name in _CUT_ROWS for line in self._cut_set(name)]
-            with atomic_write(path) as file:
-                pickle.dump(lines, file)
-        return [CutLine(*line) for line in pickle.loads(path.read_bytes())]
+        lines = kept(
+            self._work / "cut lines.pickle",
+            lambda: [tuple(line) for name in _CUT_ROWS for line in self._cut_set(name)],
+        )
+        return [CutLine(*line) for line in lines]
 
     def _cut_set(self, name: str) -> list[CutLine]:
         samples, texts, writers = self.rows(name)

@@ -1,5 +1,6 @@
 """Seeded random models, lexicons and images."""
 
+import re
 import subprocess
 import sys
 
@@ -86,7 +87,10 @@ def command(*words):
 
 
 def run_command(*words, **options):
-    return subprocess.run(command(*words), capture_output=True, encoding="utf-8", **options)
+    """The lines of progress, which only a slow run prints, are left out."""
+    done = subprocess.run(command(*words), capture_output=True, encoding="utf-8", **options)
+    done.stderr = re.sub(r"(?m)^[a-z ]+\d*: [\d,]+( of [\d,]+)?\n", "", done.stderr)
+    return done
 
 
 def page_xml(body, version="2019-07-15", size=(400, 200)):

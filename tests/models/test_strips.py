@@ -1,4 +1,4 @@
-import numpy as np
+import chex
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -23,5 +23,6 @@ def test_a_line_reads_the_same_whatever_shares_its_strip(name):
     recogniser, sources = load_model(name).recogniser, list(sources_of(sorted(DEMO.glob("*.png"))))
     for source, together in zip(sources, prepare(recogniser, sources), strict=True):
         (alone,) = prepare(recogniser, [source])
-        for ours, theirs in zip(together.observation.inputs, alone.observation.inputs, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=1e-4)
+        chex.assert_trees_all_close(
+            together.observation.inputs, alone.observation.inputs, atol=1e-4
+        )
