@@ -11,7 +11,7 @@ import numpy as np
 from experiments.harness.hands import examples, word_list
 from experiments.harness.words import cut_words
 from experiments.sources import Sources
-from hwrjax import Lexicon, Model, Pattern
+from hwrjax import Lexicon, Model, Pattern, load_model
 from hwrjax.image.ink import Ink
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.lines.model import LineModel
@@ -91,7 +91,7 @@ _DISTORTION = 0.8
 def with_rescorer(
     recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Model:
-    """A model with no confidence yet. Its rescorer learns only from the named sources."""
+    """A model with no confidence of its own yet. Its rescorer learns only from the named sources."""
     lists = list(rescorer_examples(recogniser, sources, names, data, run))
     untrained = untrained_rescorer(recogniser.alphabet, run.seed)
     rescorer = fit_rescorer(untrained, recogniser.alphabet, lists, run)
@@ -146,9 +146,15 @@ def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Mod
 
 
 def uncalibrated(recogniser: LineModel) -> Model:
-    """The bigram is flat: one counted on mostly French lines would harm other languages."""
+    """With the bundled `fast` model's confidence, until it has its own.
+
+    The bigram is flat: one counted on mostly French lines would harm other languages.
+    """
     flat = np.zeros((len(recogniser.alphabet) + 1,) * 2, np.float32)
-    return Model(recogniser, np.array(WEIGHT, np.float32), flat, None, None)  # type: ignore[arg-type]
+    lender = load_model("fast")
+    return Model(
+        recogniser, np.array(WEIGHT, np.float32), flat, lender.confidence, lender.free_confidence
+    )
 
 
 def words_of_part(
