@@ -91,7 +91,7 @@ _DISTORTION = 0.8
 def with_rescorer(
     recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Model:
-    """A model with no confidence of its own yet. Its rescorer learns only from the named sources."""
+    """A model with a borrowed confidence. Its rescorer learns only from the named sources."""
     lists = list(rescorer_examples(recogniser, sources, names, data, run))
     untrained = untrained_rescorer(recogniser.alphabet, run.seed)
     rescorer = fit_rescorer(untrained, recogniser.alphabet, lists, run)

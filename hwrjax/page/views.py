@@ -6,11 +6,13 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from hwrjax.image.dotted import dotted_rules
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.head import STRIDE
 from hwrjax.page.maps import Maps, page_maps
 
 FROM_CELLS = np.array([[STRIDE, 0, STRIDE / 2], [0, STRIDE, STRIDE / 2], [0, 0, 1]])
+_THICKEST_DOT, _FAINTEST_DOT = 5, 40
 
 
 class View(NamedTuple):
@@ -36,5 +38,17 @@ def look_at(pixels: Pixels, scale: float = 1, angle: float = 0) -> View:
         view = cv2.warpAffine(view, move, turned.tolist(), borderValue=paper)
     else:
         view = np.ascontiguousarray(np.rot90(view, round(angle / 90)))
+    view = _without_dotted_rules(view)
     move[:, :2] *= resized / size
     return View(view, page_maps(view), cv2.invertAffineTransform(move) @ FROM_CELLS)
+
+
+def _without_dotted_rules(view: Pixels) -> Pixels:
+    """The networks would take one for a line of tiny writing, and cut the letters on it to fit."""
+    grey, window = cv2.cvtColor(view, cv2.COLOR_RGB2GRAY), np.ones((9, 9), np.uint8)
+    shade = cv2.morphologyEx(grey, cv2.MORPH_BLACKHAT, window)
+    ink = shade > np.maximum(cv2.dilate(shade, window) // 2, _FAINTEST_DOT)
+    if (dots := dotted_rules(ink, _THICKEST_DOT)) is None:
+        return view
+    erased = cv2.dilate(dots.view(np.uint8), window[:5, :5]) > (ink & ~dots)
+    return np.where(erased[..., None], cv2.morphologyEx(view, cv2.MORPH_CLOSE, window), view)

@@ -7,15 +7,20 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hwrjax.core.limits import DEFAULT_TOP
+from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Grammar
+from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture, Source
 from hwrjax.models.lines.ink_kinds import InkKind
 from hwrjax.models.model import Model
 from hwrjax.page.finder import find_lines
 from hwrjax.page.line_finders import LineFinder, line_finder, using
 from hwrjax.page.lines import Line
+from hwrjax.page.show_through import front_of
 from hwrjax.page.sources import sources_along
 from hwrjax.pipeline.reading.observing import BATCH
 from hwrjax.pipeline.reading.reader import Reader
@@ -108,19 +113,38 @@ class PageJob(Job[FoundPage]):
 
 
 def find_and_read(reader: Reader, finder: LineFinder, source: Source) -> FoundPage:
-    """One page."""
+    """One page. If the back of the sheet shows through, the front is read again without it."""
+
+    def found_on(pixels: Pixels) -> FoundPage:
+        with using(finder):
+            lines = find_lines(pixels, source.name)
+        strips = sources_along(source.name, pixels, lines) if lines else []
+        return FoundPage(lines, read_strips(reader, strips))
+
     try:
         if source.name.lower().endswith(".xml"):
             raise HwrjaxError(
                 f"{source.name}: has its lines already. Give its image, or drop --page."
             )
         pixels = source.load().pixels
-        with using(finder):
-            lines = find_lines(pixels, source.name)
+        lines, results, _ = page = found_on(pixels)
+        mirrored = np.array([one.instead == InkKind.MIRRORED for one in results], bool)
+        doubted = np.array([_is_doubted(one.reading) for one in results], bool)
+        if not (front := front_of(pixels, list(lines), mirrored, doubted)):
+            return page
+        again, ghosts = found_on(front.pixels), np.flatnonzero(front.ghosts)
     except HwrjaxError as error:
         return FoundPage(error=str(error))
-    strips = sources_along(source.name, pixels, lines) if lines else []
-    return FoundPage(lines, read_strips(reader, strips))
+    # They stay in the list as mirrored lines, so that the user hears of them.
+    return FoundPage(
+        [*again.lines, *(lines[row] for row in ghosts)],
+        [*again.results, *(results[row]._replace(instead=InkKind.MIRRORED) for row in ghosts)],
+    )
+
+
+def _is_doubted(reading: Reading) -> bool:
+    words = words_of(reading.hypotheses[0]) if reading.hypotheses else ()
+    return sum(word.confidence for word in words) <= len(words) / 2
 
 
 def read_strips(reader: Reader, strips: Iterable[Source]) -> list[LineResult]:
