@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from hwrjax.core.guards import Method, check_inputs, check_search
 from hwrjax.core.vmap_rules import in_turn
 from hwrjax.first_level.gaps import close_gaps
+from hwrjax.first_level.substitutions import bind_initials
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
@@ -68,10 +69,13 @@ def first_level(shared: tuple[Model, PreparedGrammar], encoded: PyTree[Array]) -
     In a list or a pattern a letter may stand for a relative. In a transcription the ink decides.
     """
     model, shard = shared
-    if isinstance(shard, Shard | PatternGraph):
-        table = model.recogniser.first_level(encoded)
-        return close_gaps(table, model.alphabet, shard.closes_gaps)
-    return model.recogniser.as_written(encoded)
+    if not isinstance(shard, Shard | PatternGraph):
+        return model.recogniser.as_written(encoded)
+    table = model.recogniser.first_level(encoded)
+    if isinstance(shard, PatternGraph) and shard.bound_initials is not None:
+        written = model.recogniser.as_written(encoded)
+        table = bind_initials(table, written, model.alphabet, shard.bound_initials)
+    return close_gaps(table, model.alphabet, shard.closes_gaps)
 
 
 def rescore(

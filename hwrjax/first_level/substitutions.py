@@ -7,7 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hwrjax.core.arrays import AnyArray
 from hwrjax.core.text import base_letters
+from hwrjax.first_level.tables import CtcTable, Table
 
 SUBSTITUTIONS = (
     "capital for small",
@@ -17,6 +19,7 @@ SUBSTITUTIONS = (
 )
 _TIE_BREAK = 0.99
 """Just under 1, so that an entry which has the capital goes first."""
+_INITIAL_COST = 3.0
 
 
 @cache
@@ -71,6 +74,21 @@ def free_initials(
     initial = begun - lax.cummax(jnp.where(breaks, begun, 0)) < 1.5
     lowered = np.eye(len(alphabet), dtype=np.float32)[small_letters(alphabet)]
     return jnp.where(initial[:, None], _TIE_BREAK * (written @ lowered), 0)
+
+
+def bind_initials(
+    table: Table, written: Table, alphabet: str, bound: Bool[AnyArray, " symbols"]
+) -> Table:
+    """A table in which the `bound` small letters pay for being written as first capitals.
+
+    Otherwise a pattern that allows `Hh` could read one long H as both, and gain by it.
+    """
+    if not isinstance(table, CtcTable):
+        return table
+    own = jnp.exp(written.scores)
+    is_capital = bound & (free_initials(own, alphabet) > 2 * own)
+    charged = jnp.maximum(written.scores, table.scores - _INITIAL_COST)
+    return table.replace(scores=jnp.where(is_capital, charged, table.scores))
 
 
 def sharp_s(

@@ -46,6 +46,7 @@ class PatternGraph(struct.PyTreeNode):
             an entry it takes any of the entries' characters, and only counts them.
         finals: Its final states. Its first states are the pattern's own.
         closes_gaps: The kinds of gap in a number that it forgives.
+        bound_initials: The small letters that need no free capital, from `needless_initials`.
         depth: No longer string is searched.
     """
 
@@ -57,6 +58,7 @@ class PatternGraph(struct.PyTreeNode):
     entries: Entries | None
     closes_gaps: Bool[AnyArray, " kinds"]
     depth: int = struct.field(pytree_node=False)
+    bound_initials: Bool[AnyArray, " symbols"] | None = None
 
 
 def pattern_graph(
@@ -114,6 +116,17 @@ def gaps_in_pattern(automaton: Automaton, alphabet: str) -> Bool[np.ndarray, "2 
         both = room & (targets[spaced][:, after] != DEAD) & (spaced != DEAD)[:, None]
         found.append((room.any(), " " in alphabet and both.any()))
     return np.array(found).T
+
+
+def needless_initials(automaton: Automaton, alphabet: str) -> Bool[np.ndarray, " symbols"]:
+    """The small letters that begin no word of a match, unless their capital may begin it too."""
+    targets = automaton.targets
+    breaks = [place for place, char in enumerate(alphabet) if char in " -"]
+    allowed = targets[np.setdiff1d(np.append(targets[:, breaks], 0), [DEAD])] != DEAD
+    capitals = [max(alphabet.find(char.upper()[0]), 0) for char in alphabet]
+    needed = (allowed[:, :-1] & ~allowed[:, capitals]).any(0)
+    # The last column stands for an entry of a list, which may begin with anything.
+    return ~needed & (targets[:, -1] == DEAD).all()
 
 
 def _longest_match(automaton: Automaton, entry: int) -> int:

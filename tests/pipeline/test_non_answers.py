@@ -73,3 +73,18 @@ def test_the_back_of_a_sheet_gives_no_lines_and_faint_writing_does(neural, towns
     with pytest.warns(HwrjaxWarning, match="mirrored"):
         front, back = read_pages([faint, faint[:, ::-1]], neural, towns)
     assert front.text.split("\n")[:4] == TOWNS[:4] and not back.lines
+
+
+def test_the_back_is_taken_out_from_between_the_lines_of_the_front(neural, towns):
+    front = written([(n + 1, 40, 30 + 64 * n) for n in range(2)], (320, 320), 44)[0]
+    back = written([(n + 3, 40, 56 + 64 * n) for n in range(4)], (320, 320), 44)[0][:, ::-1]
+    with pytest.warns(HwrjaxWarning, match="mirrored"):
+        (page,) = read_pages((front * (1 - (255 - back) / 1200)).astype(np.uint8), neural, towns)
+    assert [line.text for line in page.lines] == TOWNS[:2]
+
+
+def test_a_page_gives_the_words_on_its_dotted_lines_and_nothing_else(neural, towns):
+    page = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), 44)[0].copy()
+    for row in range(66, 320, 64):
+        page[row : row + 2, np.arange(320) % 7 < 2] = 0
+    assert [line.text for line in next(read_pages(page, neural, towns)).lines] == TOWNS[:4]

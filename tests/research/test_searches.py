@@ -117,7 +117,7 @@ def test_an_accelerator_gets_all_words_of_a_batch_in_shared_lanes(monkeypatch, p
         (lambda: research.search(np.zeros((5, 7)), TREE), "ctc_table"),
         (lambda: research.search(research.ctc_table(np.zeros((5, 6))), TREE), "5 symbols"),
         (lambda: research.search(research.ctc_table(np.zeros((2, 5, 7))), TREE), "vmap"),
-        (lambda: research.search(TABLE, TREE, method="beam"), "method"),
+        (lambda: research.search(TABLE, TREE, method="beam"), "one of auto, certified"),
         (lambda: research.search(TABLE, WORDS), "lexical_tree"),
         (lambda: research.lexicon_loss(TABLE, hwrjax.load_lexicon(WORDS), 0), "lexical_tree"),
     ],

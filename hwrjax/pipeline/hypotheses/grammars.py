@@ -16,7 +16,7 @@ from hwrjax.core.direction import logical_order, visual_order
 from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
-from hwrjax.grammar.pattern_graph import gaps_in_pattern, pattern_graph
+from hwrjax.grammar.pattern_graph import gaps_in_pattern, needless_initials, pattern_graph
 from hwrjax.grammar.restoring import Restorer
 from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
 from hwrjax.grammar.word_loop import word_loop
@@ -107,7 +107,9 @@ class SpelledPattern(SpelledGrammar):
             priors = lexicon.log_priors[distinct.likeliest]
             (self._tree,) = build_trees(distinct.spellings, alphabet, priors, backward=False)
             gaps |= gaps_in_list(lexicon)
-        self.graph = jax.device_put(pattern_graph(automaton, self._tree, gaps[0] & ~gaps[1]))
+        graph = pattern_graph(automaton, self._tree, gaps[0] & ~gaps[1])
+        bound = needless_initials(automaton, alphabet)
+        self.graph = jax.device_put(graph.replace(bound_initials=bound))
 
     def _text(self, spelling: str, trace: Trace, place: int) -> str:
         if self._tree is None or trace.nodes is None:

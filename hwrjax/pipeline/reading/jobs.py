@@ -143,8 +143,10 @@ def find_and_read(reader: Reader, finder: LineFinder, source: Source) -> FoundPa
 
 
 def _is_doubted(reading: Reading) -> bool:
-    words = words_of(reading.hypotheses[0]) if reading.hypotheses else ()
-    return sum(word.confidence for word in words) <= len(words) / 2
+    """A character or two may be read with confidence from the strokes of a neighbour."""
+    if len(reading.text or "") < 3:
+        return True
+    return bool(np.mean([word.confidence for word in words_of(reading.hypotheses[0])]) < 0.5)
 
 
 def read_strips(reader: Reader, strips: Iterable[Source]) -> list[LineResult]:
