@@ -109,7 +109,7 @@ class Sources:
 
     @cached_property
     def _cut(self) -> list[CutLine]:
-        lines = kept(
+        lines: list[tuple] = kept(
             self._work / "cut lines.pickle",
             lambda: [tuple(line) for name in _CUT_ROWS for line in self._cut_set(name)],
         )

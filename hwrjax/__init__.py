@@ -31,7 +31,7 @@ from hwrjax.pipeline.forms.extraction import extract
 from hwrjax.pipeline.reading.pages import read_pages, transcribe
 from hwrjax.pipeline.reading.plotting import plot_word
 from hwrjax.pipeline.reading.preparing import prepare_images, prepare_lexicon
-from hwrjax.pipeline.reading.reader import read
+from hwrjax.pipeline.reading.words import read
 from hwrjax.recognize import recognize
 from hwrjax.results import Character, Hit, Hypothesis, Reading, Word
 from hwrjax.training.api import adapt, calibrate, train

@@ -132,7 +132,7 @@ def find_and_read(reader: Reader, finder: LineFinder, source: Source) -> FoundPa
         doubted = np.array([_is_doubted(one.reading) for one in results], bool)
         if not (front := front_of(pixels, list(lines), mirrored, doubted)):
             return page
-        again, ghosts = found_on(front.pixels), np.flatnonzero(front.ghosts)
+        again, ghosts = found_on(front.pixels), np.flatnonzero(front.ghosts).tolist()
     except HwrjaxError as error:
         return FoundPage(error=str(error))
     # They stay in the list as mirrored lines, so that the user hears of them.

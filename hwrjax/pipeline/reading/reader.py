@@ -1,6 +1,5 @@
 """Read a stream of images in constant memory."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
@@ -14,8 +13,7 @@ from hwrjax.core.forks import refuse_if_forked
 from hwrjax.core.limits import DEFAULT_TOP, check_top
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
-from hwrjax.io.images.sources import ImageLike, Source, sources_of
-from hwrjax.io.storage.models import load_model
+from hwrjax.io.images.sources import Source
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Observation, Recogniser
@@ -23,53 +21,12 @@ from hwrjax.pipeline.hypotheses.characters import boxed_characters, with_states
 from hwrjax.pipeline.hypotheses.entries import Entry, hypotheses_of, spelling_of
 from hwrjax.pipeline.hypotheses.grammars import is_proved
 from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
-from hwrjax.pipeline.reading.corrections import Corrections
 from hwrjax.pipeline.reading.preparing import Prepared, encode_batch, load_batches
 from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.results import Character, Hypothesis, Reading
 from hwrjax.runtime.overlap import map_ahead
-
-
-def read(
-    images: ImageLike | Iterable[ImageLike],
-    model: Model | None = None,
-    lexicon: Grammar = None,
-    *,
-    top: int = DEFAULT_TOP,
-    max_error: float | None = None,
-    shards: int = 1,
-    devices: int = 1,
-    states: bool = False,
-    corrections: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
-) -> list[Reading]:
-    """Read words or lines. A bad image gives a reading with an `error`, and the rest go on.
-
-    Args:
-        images: One or several of: a file, a folder, a Pillow image, an array.
-        model: From `load_model`. The default is the bundled neural model.
-        lexicon: From `load_lexicon`, or a `Pattern` or a `RunningText`. Without one, any string
-            may be read.
-        top: The most hypotheses to return for each image.
-        max_error: Reject doubtful readings, so that about this share of the rest is wrong.
-        shards: Search the lexicon in this many parts. The result is the same.
-        devices: Spread shards and images over this many of JAX's devices.
-        states: Also give each character's HMM states. Only the hybrid recipe has them.
-        corrections: What the review page exported. Its texts replace those that are read.
-        scheduler: The address of a Dask scheduler, whose workers read the images.
-    """
-    from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
-
-    edits = Corrections(corrections)
-    model = load_model() if model is None else model
-    settings = ReaderSettings(model, lexicon, top, max_error, shards, devices, states)
-    job = WordJob(settings, pictures=corrections is not None)
-    stream = stream_words(job, sources_of(images), scheduler=scheduler, processes=False)
-    readings = [edits.correct(*result) for result in stream]
-    edits.finish()
-    return readings
 
 
 class Reader:
