@@ -13,6 +13,8 @@ from experiments.harness.kept import kept
 from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
+from hwrjax import align, load_model
+from hwrjax.cli.console import track
 from hwrjax.core.text import canonical
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.image.lines import find_line
@@ -37,6 +39,8 @@ _CUT_ROWS = {
     "poilus": 350,
 }
 """How many lines of each set are cut into words and characters."""
+_PAGE_SETS = ("american_letters",)
+"""Whole pages with their text, but with no boxes of lines."""
 _OTHER_SCRIPTS = (
     "абвгдежзийклмнптфцчшщыэюяБГДЖИЛПФЯ",
     "αβγδεζηθλμξπσφψωΓΔΘΛΞΣΦΩ",
@@ -98,14 +102,27 @@ class Sources:
 
     def rows(self, name: str) -> tuple[list[Sample], list[str], list[str]]:
         """A real set's training lines that the alphabet can spell, their texts and writers."""
-        writer_of = hands.writers_by_file(self._data, name, "train")
         rows = [
-            (one, text, f"{name} {writer_of[Path(one.source.name).name]}")
-            for one in read_ground_truth(hands.manifest(self._data, name, "train"))
+            (one, text, f"{name} {writer}")
+            for one, writer in (self._aligned if name in _PAGE_SETS else self._published)(name)
             if (text := canonical(one.text.translate(_SLIPS))) and set(text) <= set(LATIN)
         ]
         samples, texts, writers = map(list, zip(*rows, strict=True))
         return samples, texts, writers
+
+    def _published(self, name: str) -> list[tuple[Sample, str]]:
+        writer_of = hands.writers_by_file(self._data, name, "train")
+        samples = read_ground_truth(hands.manifest(self._data, name, "train"))
+        return [(one, writer_of[Path(one.source.name).name]) for one in samples]
+
+    def _aligned(self, name: str) -> list[tuple[Sample, str]]:
+        """Each page counts as a writer. Which text belongs to which line is model-labelled."""
+        if not (lines := self._work / f"{name}.jsonl").exists():
+            model = load_model("fast").replace(recogniser=self._model)
+            align(self._data / name / "train", lines, model=model, progress=track)
+        return [
+            (one, Path(one.source.name.partition("#")[0]).stem) for one in read_ground_truth(lines)
+        ]
 
     @cached_property
     def _cut(self) -> list[CutLine]:

@@ -20,7 +20,7 @@ def line_sources(pages: Iterable[Source]) -> Iterator[Source]:
     for page in pages:
         try:
             picture = page.load()
-            lines = _cached_lines(page.name, picture.pixels)
+            lines = cached_lines(page.name, picture.pixels)
         except HwrjaxError as error:
             yield failed_source(page.name, error)
         else:
@@ -47,7 +47,7 @@ def _in_file(cut: Callable[[], Picture], scale: tuple[float, float]) -> Picture:
     return in_file(cut(), scale)
 
 
-def _cached_lines(name: str, pixels: Pixels) -> list[Line]:
+def cached_lines(name: str, pixels: Pixels) -> list[Line]:
     """A collection is searched many times, and its lines need finding only once."""
     setting = repr((pixels.shape, line_finder().is_small)).encode()
     path = cache_path("lines", setting, pixels.tobytes())

@@ -13,7 +13,7 @@ from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.truth.page_texts import PageWithText, read_page_text
 from hwrjax.models.model import Model
 from hwrjax.output.pictures import line_drawing
-from hwrjax.page.sources import _cached_lines, sources_along
+from hwrjax.page.sources import cached_lines, sources_along
 from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.pipeline.aligning.edition import Edition
 from hwrjax.pipeline.aligning.matching import Match, best_path_text, match_lines, with_pieces_marked
@@ -104,7 +104,7 @@ def align_pages(
             picture = load()
             if isinstance(edition := edition_of(text) if text else f"{name}: has no text.", str):
                 raise HwrjaxError(edition)
-            lines = _cached_lines(name, picture.pixels)
+            lines = cached_lines(name, picture.pixels)
         except HwrjaxError as error:
             yield AlignedPage(Transcript(name, np.full((297, 210), 255, np.uint8), [], str(error)))
             continue
