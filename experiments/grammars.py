@@ -1,6 +1,7 @@
 """What do running text, patterns and `find` gain over free reading, on real lines?"""
 
 import re
+import time
 from collections.abc import Iterable
 from functools import cache
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
-from experiments.harness.corpus import Corpus
+from experiments.harness.corpus import Corpus, subset
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
 from experiments.harness.study import Row, Study
 from hwrjax.core.metrics import calibration_error, right_words, summarise
@@ -38,7 +39,7 @@ VALID = (
 )
 """A set, its language, and whether its train texts give a language model."""
 NUMBER = r"\d+([.,]\d+)?"
-_TOP = 3
+_TOP, _PROVED_LINES = 3, 60
 
 
 def run(study: Study) -> None:
@@ -55,6 +56,7 @@ def run(study: Study) -> None:
         rows.append(
             {"set": name, "grammar": "list and trigram" if modelled else "list"}
             | _summary(lines, found)
+            | (_with_proof(lines, text, found) if not study.quick else {})
             | {
                 "word calibration error %": 100
                 * calibration_error(word_confidences(features), right)
@@ -100,6 +102,20 @@ def search(lines: Lines, grammar: RunningText) -> list[Found]:
 def best(results: Iterable[Found]) -> list[str]:
     """The best text of each."""
     return [spelling_of(one.best.candidates, 0, default_model().alphabet) for one in results]
+
+
+def _with_proof(lines: Lines, text: RunningText, beam: list[Found]) -> Row:
+    """On a seeded choice of the lines. The first call of each shape compiles, and is not timed."""
+    rows = subset(list(range(len(beam))), _PROVED_LINES)
+    some = Lines([lines.frames[row] for row in rows], [lines.truths[row] for row in rows])
+    proving = RunningText(text.lexicon, text.language_model, prove=True)
+    shapes = {one.table().blank.shape: one for one in some.frames}
+    search(Lines(list(shapes.values()), []), proving)
+    start, found = time.perf_counter(), search(some, proving)
+    seconds = (time.perf_counter() - start) / len(rows)
+    mended = np.not_equal(best(found), best(beam[row] for row in rows))
+    shares = {f"--prove, {key}": x for key, x in _summary(some, found).items() if "proved" in key}
+    return shares | {"--prove, s a line": seconds, "beam's search errors %": 100 * mended.mean()}
 
 
 def _summary(lines: Lines, results: list[Found]) -> Row:

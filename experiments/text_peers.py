@@ -47,7 +47,7 @@ class Ours:
             return [reading.text or "" for reading in readings]
         graph = spell_grammar(text, self._alphabet).graph
         search = jax.jit(partial(prefix_beam, count=3, beam=beam))
-        found = (search(Line("", log_probs=line).table(), graph) for line in lines)
+        found = (search(Line("", log_probs=line).table(), graph)[0] for line in lines)
         return [spelling_of(jax.device_get(f.best.candidates), 0, self._alphabet) for f in found]
 
 

@@ -26,6 +26,7 @@ def decode(
     running_text: options.Running = False,
     language_model: options.LanguageModelFile = None,
     weights: options.Weights = None,
+    prove: options.Prove = False,
     encoding: options.Encoding = None,
     alphabet: Annotated[
         Path | None,
@@ -49,7 +50,7 @@ def decode(
     tokens = read_alphabet(alphabet, encoding) if alphabet else saved.alphabet
     saved = saved._replace(alphabet=tokens, axes=axes or saved.axes)
     grammar = options.grammar_of(
-        lexicon, column, language, pattern, running_text, language_model, weights, encoding=encoding
+        lexicon, column, language, pattern, running_text, language_model, weights, encoding, prove
     )
     readings = decode_saved(saved, posteriors, grammar, top, blank, values, order)
     proof = not isinstance(grammar, Lexicon)

@@ -50,6 +50,9 @@ Weights = Annotated[
     str | None,
     Option(metavar="A,B,C,D", help="For running text: what evaluate --fit-weights printed."),
 ]
+Prove = Annotated[
+    bool, Option("--prove", help="For running text: follow the beam with a slow, exact search.")
+]
 Page = Annotated[bool, Option("--page", help="Find the lines of whole pages, and read each.")]
 ModelName = Annotated[
     str, Option("--model", metavar="NAME_OR_FILE", help=f"{', '.join(BUNDLED)} or a file.")
@@ -83,6 +86,7 @@ def grammar_of(
     language_model: Path | None,
     weights: str | None,
     encoding: str | None = None,
+    prove: bool = False,
 ) -> Grammar:
     """What the options say may have been written."""
     if lexicon and language is not None:
@@ -91,6 +95,11 @@ def grammar_of(
         raise HwrjaxError("--pattern and --running-text are two grammars. Choose one.")
     if not running_text and (language_model or weights is not None):
         raise HwrjaxError("--language-model and --weights serve running text. Add --running-text.")
+    if prove and not running_text:
+        raise HwrjaxError(
+            "--prove serves running text, as lists and patterns are proved anyway. Add "
+            "--running-text, or leave it out."
+        )
     words = None if language is None else common_words(language)
     if lexicon:
         words = load_lexicon(lexicon, column=column, encoding=encoding)
@@ -100,4 +109,4 @@ def grammar_of(
         return words
     ngrams = load_language_model(language_model, encoding=encoding) if language_model else None
     numbers = None if weights is None else weights.split(",")
-    return RunningText(words, ngrams, weights=numbers)  # type: ignore[arg-type]
+    return RunningText(words, ngrams, weights=numbers, prove=prove)  # type: ignore[arg-type]

@@ -51,6 +51,7 @@ def recognize(
     running_text: options.Running = False,
     language_model: options.LanguageModelFile = None,
     weights: options.Weights = None,
+    prove: options.Prove = False,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
     top: options.Top = DEFAULT_TOP,
@@ -88,7 +89,15 @@ def recognize(
     with joined_hosts(coordinator, processes, process) as all_devices:
         loaded = load_model(model)
         grammar = options.grammar_of(
-            lexicon, column, language, pattern, running_text, language_model, weights, encoding
+            lexicon,
+            column,
+            language,
+            pattern,
+            running_text,
+            language_model,
+            weights,
+            encoding,
+            prove,
         )
         devices = all_devices if devices is None or processes > 1 else devices
         settings = ReaderSettings(loaded, grammar, top, max_error, shards, devices)

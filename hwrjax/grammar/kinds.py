@@ -44,6 +44,7 @@ class RunningText:
         language_model: From `load_language_model`. Its words are known too.
         weights: Four numbers, from `fit_weights`: the scale of a word's log probability, the
             bonus for a word, the cost of an unknown one, and the language model's share.
+        prove: Follow the beam with an exact search, which proves most lines but is much slower.
     """
 
     def __init__(
@@ -52,10 +53,11 @@ class RunningText:
         language_model: LanguageModel | None = None,
         *,
         weights: Sequence[float] | None = None,
+        prove: bool = False,
     ) -> None:
         _check(lexicon, Lexicon | None, "what load_lexicon returns")
         _check(language_model, LanguageModel | None, "what load_language_model returns")
-        self.lexicon, self.language_model = lexicon, language_model
+        self.lexicon, self.language_model, self.prove = lexicon, language_model, prove
         self.weights = Weights() if weights is None else _checked_weights(weights)
         self.compiled: dict[str, Any] = {}
 

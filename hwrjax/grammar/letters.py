@@ -9,7 +9,7 @@ from hwrjax.lexicon.packed import encode
 
 GROUPS = 48
 """The commonest letters are a group each, and so are the word's edge, digits, and all the rest."""
-EDGE, _DIGIT, _RARE = range(3)
+EDGE, DIGIT, _RARE = range(3)
 _SMOOTHING = 20.0
 
 
@@ -24,7 +24,7 @@ def letter_trigram(
     is_letter = np.array([char.isalpha() for char in alphabet])
     totals = np.bincount(symbols, minlength=len(alphabet)) * is_letter
     common = np.argsort(-totals, kind="stable")[: min(GROUPS - 3, np.count_nonzero(totals))]
-    groups = np.where(is_letter, _RARE, [_DIGIT if char.isalnum() else EDGE for char in alphabet])
+    groups = np.where(is_letter, _RARE, [DIGIT if char.isalnum() else EDGE for char in alphabet])
     groups[common] = 3 + np.arange(len(common))
     groups = groups[folded].astype(np.int32)
 
@@ -40,5 +40,5 @@ def letter_trigram(
         chances = (level + _SMOOTHING * chances) / (level.sum(-1, keepdims=True) + _SMOOTHING)
     chances = chances / np.maximum(sizes, 1)
     # Lists hold few numbers, and any digit may follow any.
-    chances[:, :, _DIGIT], chances[:, _DIGIT, EDGE] = 0.1, 1.0
+    chances[:, :, DIGIT], chances[:, DIGIT, EDGE] = 0.1, 1.0
     return groups, np.log(np.maximum(chances, 1e-9), dtype=np.float32).reshape(-1, GROUPS)

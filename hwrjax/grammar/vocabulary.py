@@ -30,7 +30,9 @@ class Vocabulary(NamedTuple):
         spellings: Every word, as the tree spells it.
         folded: The symbol under which the tree files each symbol.
         children: From a node and a folded symbol to the next node.
+        parents, symbols: The arc into each node that the tree uses.
         listed: The list's log probability of the word that ends here.
+        highest: The most that the language model gives that word in any context.
         forms: The language model's number for that word in each of `shapes.CASINGS`, or 0.
         proper: Whether the word is known only with a capital.
         below: Over the words at and below a node, the most of `listed`, of the language model's
@@ -42,7 +44,10 @@ class Vocabulary(NamedTuple):
     spellings: frozenset[str]
     folded: Int[np.ndarray, " symbols"]
     children: Children
+    parents: Int[np.ndarray, " used"]
+    symbols: Int[np.ndarray, " used"]
     listed: Float[np.ndarray, " nodes"]
+    highest: Float[np.ndarray, " nodes"]
     forms: Int[np.ndarray, "nodes 3"]
     proper: Bool[np.ndarray, " nodes"]
     below: Float[np.ndarray, "3 nodes"]
@@ -114,12 +119,16 @@ def gather_vocabulary(
     proper = np.ones(len(row_of) + 1, bool)
     proper[np.r_[entry_rows[entry_casings != 1], word_rows[word_casings != 1]]] = False
 
-    children, rows, below = _tree(list(row_of), alphabet, values)
+    tree, rows, below = _tree(list(row_of), alphabet, values)
+    used = slice(1 + tree.nodes.children[:, 1].sum())
     return Vocabulary(
         frozenset(row_of),
         folded,
-        children,
+        children_of(tree, alphabet),
+        np.array(tree.parents[used]),
+        tree.nodes.symbols[used].copy(),
         values[0, rows],
+        values[2, rows],
         forms[rows],
         proper[rows],
         below,
@@ -130,8 +139,8 @@ def gather_vocabulary(
 
 def _tree(
     spellings: list[str], alphabet: str, values: Float[np.ndarray, "3 rows"]
-) -> tuple[Children, Int[np.ndarray, " nodes"], Float[np.ndarray, "3 nodes"]]:
-    """The arcs, each node's row, and the most of each value at and below each node."""
+) -> tuple[Tree, Int[np.ndarray, " nodes"], Float[np.ndarray, "3 nodes"]]:
+    """The tree, each node's row, and the most of each value at and below each node."""
     # With no words, the tree holds one that has no probability.
     (tree,) = build_trees(spellings or [alphabet[0]], alphabet, backward=False)
     nodes = np.arange(1, 1 + tree.nodes.children[:, 1].sum())
@@ -141,7 +150,7 @@ def _tree(
     for level in reversed(list(_levels(tree, len(nodes)))):
         for row in below:
             np.maximum.at(row, tree.parents[level], row[level])
-    return children_of(tree, alphabet), rows, below
+    return tree, rows, below
 
 
 def _levels(tree: Tree, last: int) -> Iterator[slice]:

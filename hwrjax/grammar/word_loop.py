@@ -15,6 +15,7 @@ from hwrjax.grammar.children import Children
 from hwrjax.grammar.hashing import MISSING, mix
 from hwrjax.grammar.letters import EDGE, GROUPS
 from hwrjax.grammar.ngrams import NO_CONTEXT, NGrams
+from hwrjax.grammar.relaxed_text import AFTER_SPACE, FIRST_NODE, RelaxedText, relaxed_text
 from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, GAP, NUMBER, shape_automaton
 from hwrjax.grammar.vocabulary import Vocabulary
 from hwrjax.lexicon.tree import ROOT
@@ -83,6 +84,7 @@ class WordLoop(struct.PyTreeNode):
         addresses, is_address: From `address_automaton`.
         log_share: The log of the language model's share.
         space: Its symbol, or -1.
+        relaxed: What a proof needs, if one is asked for.
     """
 
     folded: Int[AnyArray, " symbols"]
@@ -104,6 +106,7 @@ class WordLoop(struct.PyTreeNode):
     scale: Float[AnyArray, ""]
     bonus: Float[AnyArray, ""]
     space: Int[AnyArray, ""]
+    relaxed: RelaxedText | None = None
 
     def start(self) -> TextState:
         zero, nothing = jnp.int32(0), jnp.float32(0)
@@ -147,14 +150,40 @@ class WordLoop(struct.PyTreeNode):
     def upper_bound(self, state: TextState) -> Float[Array, " *prefixes"]:
         spelled = state.spelled + self.endings.max()
         unlisted = jnp.where(state.shape >= FIRST_IN_WORD, spelled, self._most_for_a_word())
-        may_be_address = (self.addresses != START).any()
-        return self._best(state, 1, unlisted) + state.style - may_be_address * state.owed
+        return self._best(state, 1, unlisted) + self._best_style(state)
 
     def gains(self) -> Float[Array, " symbols"]:
         ending = jnp.where(self.groups == EDGE, self._most_for_a_word(), 0)
         # In an address, no shape costs anything.
         shaped = jnp.where((self.addresses != START).any(), 0, self.styles.max(0))
-        return ending + shaped + (0 if self.characters is None else self.characters.gain())
+        return ending + shaped + self.character_gain()
+
+    def character_gain(self) -> Float[Array, ""] | float:
+        """The most that a model of characters gives a symbol."""
+        return 0.0 if self.characters is None else self.characters.gain()
+
+    def relaxed_states(
+        self, state: TextState, symbols: Int[Array, " *prefixes"]
+    ) -> tuple[Int[Array, "3 *prefixes"], Float[Array, "3 *prefixes"]]:
+        """The states of `relaxed` in which prefixes that end in `symbols` may be, with log weights.
+
+        They are for a word of the tree, for a compound, and for a spelled word or none.
+        """
+        nodes = jnp.stack([state.word.node, state.compound.node])
+        weights = jnp.where(
+            nodes > ROOT, jnp.stack([state.word.weight, state.compound.weight]), -jnp.inf
+        )
+        spelling = jnp.where(symbols == self.space, AFTER_SPACE, state.history)
+        return (
+            jnp.concatenate([FIRST_NODE + nodes, spelling[None]]),
+            jnp.concatenate([weights, (state.word.weight + state.spelled)[None]])
+            + self._best_style(state),
+        )
+
+    def best_weight(self, state: TextState) -> Float[Array, " *prefixes"]:
+        """No weight of `relaxed_states` is higher after one more symbol, apart from its gain."""
+        weights = self.relaxed_states(state, self.space)[1].max(0)
+        return jnp.maximum(weights, self._closed(state).weight + self._best_style(state))
 
     def future(self, state: TextState) -> UInt32[Array, " *prefixes"]:
         word = mix(state.word.node, state.word.context)
@@ -163,6 +192,10 @@ class WordLoop(struct.PyTreeNode):
 
     def _style(self, state: TextState) -> Float[Array, " *prefixes"]:
         return state.style - jnp.where(self.is_address[state.address], state.owed, 0)
+
+    def _best_style(self, state: TextState) -> Float[Array, " *prefixes"]:
+        may_be_address = (self.addresses != START).any()
+        return state.style - may_be_address * state.owed
 
     def _best(self, state: TextState, column: int, unlisted: Array) -> Array:
         word, compound = (track.weight + self.lookaheads[track.node, column] for track in state[:2])
@@ -191,7 +224,11 @@ class WordLoop(struct.PyTreeNode):
 
 
 def word_loop(
-    vocabulary: Vocabulary, ngrams: NGrams | None, weights: Weights, alphabet: str
+    vocabulary: Vocabulary,
+    ngrams: NGrams | None,
+    weights: Weights,
+    alphabet: str,
+    prove: bool = False,
 ) -> WordLoop:
     """Apply the weights. It is quick, and the result has the same shapes for any weights."""
     has_list = np.isfinite(vocabulary.below[0, ROOT])
@@ -209,6 +246,12 @@ def word_loop(
     letters = np.minimum(_LETTER_SCALE * vocabulary.letters + _LETTER_BONUS, 0)
     if not vocabulary.spellings:
         endings, letters = 0 * endings, 0 * letters
+    relaxed = None
+    if prove:
+        words = np.logaddexp(rest + vocabulary.listed, log_share + vocabulary.highest)
+        words = weights.language * words + weights.word
+        unknown = endings[FIRST_IN_WORD], endings[NUMBER]
+        relaxed = relaxed_text(vocabulary, words, letters, unknown, alphabet.find(" "))
     return WordLoop(
         vocabulary.folded,
         vocabulary.children,
@@ -228,6 +271,7 @@ def word_loop(
         np.float32(weights.language),
         np.float32(weights.word),
         np.int32(alphabet.find(" ")),
+        relaxed,
     )
 
 

@@ -110,7 +110,7 @@ def _pickled(value: Any) -> tuple[bytes, dict[str, Path]]:
                 case Pattern():
                     return Pattern, (one.regex, one.lexicon)
                 case RunningText():
-                    fresh = partial(RunningText, weights=one.weights)
+                    fresh = partial(RunningText, weights=one.weights, prove=one.prove)
                     return fresh, (one.lexicon, one.language_model)
             return super().reducer_override(one)
 

@@ -18,6 +18,7 @@ from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.search.best import Best, spell
 from hwrjax.search.ctc.prefix_beam import prefix_beam
+from hwrjax.search.ctc.text_proof import prove_text
 from hwrjax.search.found import FirstPass, Found, stray_spaces
 from hwrjax.search.level_beam import level_beam
 from hwrjax.search.patterns import search_pattern
@@ -90,14 +91,22 @@ def _best_strings(
         search = partial(search_pattern, count=count, prune=prune)
         return jax.custom_batching.sequential_vmap(search)(table, graph)
     if isinstance(graph, WordLoop):
-        if isinstance(table, CtcTable):
-            best, trace = prefix_beam(table, graph, count=count, space=graph.space)
-        else:
-            best, trace = level_beam(table, graph, count=count)
-        assert trace is not None
-        return Found(best, trace._replace(stray=stray_spaces(best.candidates, graph.space)))
+        return _best_text(graph, table, count)
     graph = graph or AnyString()
     bigram = Bigram(table.symbols, graph.bigram)
     if isinstance(table, CtcTable) and not graph.by_levels:
-        return prefix_beam(table, bigram, count=count)
+        return prefix_beam(table, bigram, count=count)[0]
     return level_beam(table, bigram, count=count)
+
+
+def _best_text(loop: WordLoop, table: Table, count: int) -> Found:
+    agreement = None
+    if isinstance(table, CtcTable):
+        found, votes = prefix_beam(table, loop, count=count, space=loop.space)
+        found = found if loop.relaxed is None else prove_text(table, loop, found)
+        agreement = jax.vmap(votes.agreement, (0, None))(found.best.candidates, loop.space)
+    else:
+        found = level_beam(table, loop, count=count)
+    assert found.trace is not None
+    stray = stray_spaces(found.best.candidates, loop.space)
+    return Found(found.best, found.trace._replace(agreement=agreement, stray=stray))

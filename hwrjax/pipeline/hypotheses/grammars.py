@@ -134,7 +134,8 @@ class SpelledText(SpelledGrammar):
         self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
         self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
         ngrams = text.language_model.ngrams if text.language_model else None
-        self.graph = jax.device_put(word_loop(self.vocabulary, ngrams, text.weights, alphabet))
+        loop = word_loop(self.vocabulary, ngrams, text.weights, alphabet, text.prove)
+        self.graph = jax.device_put(loop)
 
     def completed(
         self,

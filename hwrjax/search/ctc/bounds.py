@@ -55,7 +55,7 @@ class CtcBounds:
         if self._in_bytes:
             favourite = take(groups, scores.argmax(2))
             rest = blank + jnp.where(groups == favourite[..., None], 0, scores).sum(2)
-            rows = [*map(_to_bytes, [*rows, rest[:, None]]), favourite[:, None].astype(jnp.uint8)]
+            rows = [*map(to_bytes, [*rows, rest[:, None]]), favourite[:, None].astype(jnp.uint8)]
         table = jnp.pad(jnp.concatenate(rows, axis=1), ((0, 0), (0, 0), (0, spare)), "edge")
         self._rows = table.shape[1]
         if self._in_bytes:
@@ -74,7 +74,7 @@ class CtcBounds:
     def by_length(self, rows: Rows, frame: Array, size: int) -> Float[Array, "size lanes"]:
         """The most that the entry's other characters can score if they start at each frame."""
         bound = smaller(*(self._window(row + frame, size) for row in rows[:2]))
-        return _from_bytes(bound) if self._in_bytes else bound
+        return from_bytes(bound) if self._in_bytes else bound
 
     def shares_left(self, rows: Rows, frame: Array, size: int) -> list[Float[Array, " lanes"]]:
         """The share of each frame's probability that the letters below each node can have."""
@@ -83,7 +83,7 @@ class CtcBounds:
             for start in (rows.favourite + frame, rows.favourite + frame + self._cuts)
         )
         return [
-            jnp.where((rows.letters >> group) & 1 == 1, 1, _from_bytes(rest))
+            jnp.where((rows.letters >> group) & 1 == 1, 1, from_bytes(rest))
             for rest, group in zip(rests, groups, strict=True)
         ]
 
@@ -111,11 +111,12 @@ def _by_range(completions: Float[Array, "words lengths cuts"]) -> list[Array]:
     ]
 
 
-def _to_bytes(probabilities: Float[Array, "*shape"]) -> UInt8[Array, "*shape"]:
+def to_bytes(probabilities: Float[Array, "*shape"]) -> UInt8[Array, "*shape"]:
     """The exponent and one more bit, rounded up."""
     bits = lax.bitcast_convert_type(jnp.clip(probabilities, 1e-30, 1).astype("f4"), jnp.uint32)
     return ((bits + (2**_DROPPED_BITS - 1)) >> _DROPPED_BITS).astype(jnp.uint8)
 
 
-def _from_bytes(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+def from_bytes(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The probabilities that those bytes stand for."""
     return lax.bitcast_convert_type(bits << _DROPPED_BITS, jnp.float32)

@@ -20,6 +20,7 @@ from hwrjax.grammar.hashing import mix
 from hwrjax.search.alignment import Candidates
 from hwrjax.search.completions import ctc_completions
 from hwrjax.search.ctc.trellis import score_and_align
+from hwrjax.search.ctc.word_votes import WordHashes, WordVotes
 from hwrjax.search.found import Found, Trace, in_order
 from hwrjax.search.loops import pack, scan_frames, unpack
 
@@ -41,8 +42,7 @@ class _Lanes(NamedTuple):
     length: Int[Array, " lanes"]
     text: UInt32[Array, " lanes"]
     text_before: UInt32[Array, " lanes"]
-    word: UInt32[Array, " lanes"]
-    word_before: UInt32[Array, " lanes"]
+    words: WordHashes
     state: State
 
 
@@ -57,10 +57,10 @@ class _Note(NamedTuple):
 
 def prefix_beam(
     table: CtcTable, grammar: Acceptor, *, count: int, space: Array | None = None, beam: int = BEAM
-) -> Found:
+) -> tuple[Found, WordVotes]:
     """The `count` best distinct strings that the beam finds, each then scored over all its paths.
 
-    Given the symbol of the `space`, the trace tells how far the beam agreed on each word.
+    The votes and the trace's `fit` need the symbol of the `space`.
     """
     table = jax.tree.map(jnp.asarray, table)
     table = table.replace(scores=jnp.float32(table.scores), blank=jnp.float32(table.blank))
@@ -70,24 +70,22 @@ def prefix_beam(
     kept, chosen = top_k(totals, count + 1)
 
     def follow(lane: Array) -> tuple:
-        path, added = _backtrack(history, lane, table.length)
+        added = _added(history, lane, table.length)
         progress, size = jnp.cumsum(added >= 0), len(added)
         places = jnp.where(added >= 0, progress - 1, size)
         symbols = jnp.zeros(size, jnp.int32).at[places].set(added, mode="drop")
         score, alignment, fit = score_and_align(table, symbols, progress[-1], progress)
-        trace = Trace(kept[-1])
-        if space is not None:
-            shares = _agreement(history.word, history.score, path)
-            ending = _agreement(_last_word(lanes)[None], totals[None], lane[None])[0]
-            agreement = jnp.append(shares[jnp.maximum(alignment.ends - 1, 0)], 0)
-            trace = Trace(kept[-1], agreement.at[progress[-1]].set(ending), fit)
+        trace = Trace(kept[-1], fit=None if space is None else fit)
         return score, Candidates(symbols, progress[-1], alignment), trace
 
     scores, candidates, trace = jax.vmap(follow)(chosen[:-1])
     scores = jnp.where(kept[:-1] > -jnp.inf, scores + priors[chosen[:-1]], -jnp.inf)
     lost = _most_lost(table, grammar.gains(), dropped, scores.max())
     trace = trace._replace(upper_bound=LOG.plus(trace.upper_bound, lost))
-    return in_order(scores, priors[chosen[:-1]], candidates, trace)
+    votes = WordVotes(
+        jnp.vstack([history.word, lanes.words.last()]), jnp.vstack([history.score, totals])
+    )
+    return in_order(scores, priors[chosen[:-1]], candidates, trace), votes
 
 
 def _most_lost(
@@ -114,7 +112,14 @@ def _search(
     choices = min(max(CHOICES, count + 1), table.scores.shape[1])
     never, zero, hashed = jnp.float32(-jnp.inf), jnp.int32(0), jnp.uint32(0)
     dead = _Lanes(
-        never, never, zero + _NO_SYMBOL, zero, hashed + 1, hashed, hashed, hashed, grammar.start()
+        never,
+        never,
+        zero + _NO_SYMBOL,
+        zero,
+        hashed + 1,
+        hashed,
+        WordHashes(hashed, hashed),
+        grammar.start(),
     )
     idle, gain = _Note(zero, zero + _NO_SYMBOL, hashed, never), grammar.gains().max()
 
@@ -141,7 +146,7 @@ def _search(
         packed = packed.reshape(len(packed), -1)[:, places[:-1]]
         new, (row, parents) = unpack(packed, dead), jnp.divmod(places[:-1], beam)
         added = jnp.where(row > 0, new.last, _NO_SYMBOL)
-        note = _Note(parents, added, new.word_before, scores.ravel()[places[:-1]])
+        note = _Note(parents, added, new.words.before, scores.ravel()[places[:-1]])
         return packed, (pack(note, idle), lost)
 
     def pause(packed: Array, frame: tuple) -> tuple[Array, tuple]:
@@ -152,7 +157,7 @@ def _search(
         # A string loses the paths through its last symbol, and those through its next.
         lost = total + grammar.upper_bound(lanes.state) + emitted.max() + jax.nn.softplus(gain)
         scores = total + grammar.estimate(lanes.state)
-        note = _Note(jnp.arange(beam), idle.added, lanes.word_before, scores)
+        note = _Note(jnp.arange(beam), idle.added, lanes.words.before, scores)
         return pack(paused, dead), (pack(note, idle), lost)
 
     start = pack(dead._replace(in_blank=jnp.where(jnp.arange(beam) == 0, 0, never)), dead)
@@ -200,16 +205,7 @@ def _grow(
         text_before=lanes.text,
         state=grammar.advance(lanes.state, symbols),
     )
-    if space is None:
-        return grown
-    return grown._replace(
-        word=jnp.where(symbols == space, 0, mix(lanes.word, symbols)),
-        word_before=jnp.where(symbols == space, _last_word(lanes), lanes.word_before),
-    )
-
-
-def _last_word(lanes: _Lanes) -> UInt32[Array, " *lanes"]:
-    return jnp.where(lanes.word == 0, lanes.word_before, lanes.word)
+    return grown if space is None else grown._replace(words=lanes.words.after(symbols, space))
 
 
 def _outdone(lanes: _Lanes, scores: Array, grammar: Acceptor, count: int) -> Bool[Array, " lanes"]:
@@ -222,8 +218,8 @@ def _beaten_by(groups: Array, scores: Float[Array, " lanes"]) -> Int[Array, " la
     return ((groups[:, None] == groups) & (scores[:, None] < scores)).sum(1)
 
 
-def _backtrack(history: _Note, lane: Array, length: Array) -> tuple[Array, Array]:
-    """At each frame, the lane of a prefix's ancestor and the symbol that it added."""
+def _added(history: _Note, lane: Array, length: Array) -> Int[Array, " frames"]:
+    """The symbol that a prefix's ancestor added at each frame."""
     _, path = scan_frames(
         lambda lane, parents: (parents[lane], lane),
         lane,
@@ -232,14 +228,4 @@ def _backtrack(history: _Note, lane: Array, length: Array) -> tuple[Array, Array
         length,
         reverse=True,
     )
-    return path, history.added[jnp.arange(len(path)), path]
-
-
-def _agreement(
-    words: UInt32[Array, "frames lanes"],
-    scores: Float[Array, "frames lanes"],
-    path: Int[Array, " frames"],
-) -> Float[Array, " frames"]:
-    """The share of each frame's beam whose word is that of the lane on the path."""
-    same = words == jnp.take_along_axis(words, path[:, None], 1)
-    return jnp.nan_to_num((jax.nn.softmax(scores) * same).sum(1))
+    return history.added[jnp.arange(len(path)), path]
