@@ -114,8 +114,16 @@ def _with_excited(layers: Iterator[Layer], x: Map) -> Map:
 
 
 def _excitation(layers: Iterator[Layer], x: Map, slope: float) -> Map:
-    squeezed = jax.nn.relu(convolve(next(layers), x.mean((0, 1), keepdims=True)))
+    squeezed = jax.nn.relu(convolve(next(layers), _mean(x)))
     return jnp.clip(slope * convolve(next(layers), squeezed) + 0.5, 0, 1)
+
+
+def _mean(x: Map) -> Float[Array, "1 1 channels"]:
+    """Added in order. XLA's own sum is rounded differently for each number of threads."""
+    total = x
+    for _ in range(2):
+        total = lax.scan(lambda so_far, row: (so_far + row, None), 0 * total[0], total)[0]
+    return total[None, None] / (len(x) * x.shape[1])
 
 
 def _depthwise(layer: Layer, x: Map, stride: int = 1) -> Map:

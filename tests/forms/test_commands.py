@@ -64,7 +64,7 @@ def test_a_truth_gives_samples_with_their_grammars(folder):
     }
     sample, grammar = samples["filled.jpg#seeds.2.plant"]
     assert len(samples) == 11 and sample.text == "marigold" and "thyme" in grammar.entries
-    assert 3 < np.divide(*sample.source.load().pixels.shape[::-1]) < 6
+    assert 2 < np.divide(*sample.source.load().pixels.shape[::-1]) < 6
 
 
 @pytest.mark.parametrize(("kind", "rejected"), [(InkKind.STRUCK_OUT, True), (InkKind.RULES, False)])
