@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ class Lexicon:
     name: str
     compiled: dict[Any, Any] = field(default_factory=dict)
     """Trees already built, by alphabet and number of shards."""
+
+    @cached_property
+    def has_counts(self) -> bool:
+        """In a plain list every log prior is 0."""
+        return bool(self.log_priors.any())
 
     def __len__(self) -> int:
         return len(self.entries)

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,7 +18,8 @@ def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 3 * _MOST_THREADS
 ) -> Iterator[Result]:
     """`map` on threads. OpenCV and XLA release the interpreter's lock, so these overlap."""
-    if (threads := min(usable_cores(), _MOST_THREADS)) == 1 or _ALONE.get():
+    single = isinstance(items, Sized) and len(items) == 1
+    if single or (threads := min(usable_cores(), _MOST_THREADS)) == 1 or _ALONE.get():
         yield from map(function, items)
         return
     workers = ThreadPoolExecutor(threads)

@@ -46,7 +46,7 @@ class Runner:
         # Beside a line network, a list's search takes little time and most of the compiling.
         is_listed = function is recognize and isinstance(shards[0], Shard)
         self._hasty = is_listed and bool(model.recogniser.line_front_end)
-        self._model, self._shards = jax.device_put(model), shards
+        self._model, self._shards = model and jax.device_put(model), shards
         self._mesh = _DeviceMesh(model, shards, devices) if devices > 1 else None
         self._map = map_ahead if threads and not self._mesh else map
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ _BLANKS_AT_AN_END = ("<s>", "<b>", "blank", "-", "_", "*", "∅", "ε", "ϵ", "^
 _FAIRSEQ_FIRST = ["<s>", "<pad>", "</s>", "<unk>"]
 FIRST_STAND_IN = 0xF0000
 """Where the private-use characters start that stand for tokens of other lengths than one."""
+_ALPHABETS = 8
+"""So many are remembered, since some programs decode one word at a time."""
 
 
 class Classes(NamedTuple):
@@ -69,7 +72,17 @@ def tokens_of(alphabet: Sequence[str] | Mapping[str, int], name: str) -> list[st
 
 def ways_to_number(tokens: Sequence[str], blank_at_end: bool) -> list[Classes]:
     """The classes that these tokens may stand for, the likeliest way first."""
-    tokens = list(map(str, tokens))
+    return _ways_to_number(tuple(map(str, tokens)), blank_at_end)
+
+
+def make_speller(tokens: Sequence[str]) -> Speller:
+    """From the tokens besides the blank. One that is special or repeated matches no entry."""
+    return _speller(tuple(tokens))
+
+
+@lru_cache(_ALPHABETS)
+def _ways_to_number(given: tuple[str, ...], blank_at_end: bool) -> list[Classes]:
+    tokens = list(given)
     as_given = _named(tokens, blank_at_end)
     is_named = any(map(names_the_blank, tokens))
     ways = [as_given] if is_named else [Classes(tokens, []), as_given]
@@ -89,8 +102,8 @@ def ways_to_number(tokens: Sequence[str], blank_at_end: bool) -> list[Classes]:
     return ways
 
 
-def make_speller(tokens: Sequence[str]) -> Speller:
-    """From the tokens besides the blank. One that is special or repeated matches no entry."""
+@lru_cache(_ALPHABETS)
+def _speller(tokens: tuple[str, ...]) -> Speller:
     if len(tokens) > 0x110000 - FIRST_STAND_IN:
         raise HwrjaxError(f"has {len(tokens):,} symbols, beyond the limit of 131,072.")
     texts = ["" if _is_special(token) else token for token in tokens]

@@ -58,8 +58,7 @@ class Decoder:
         self._runner = Runner(_search, None, [self._spelled.graph], batch_size, threads=False)
         self._usual_prior, self._all_spellings = 0.0, True
         if lexicon := self._lexicon:
-            # In a plain list every log prior is 0.
-            self._usual_prior = -math.log(len(lexicon)) if lexicon.log_priors.any() else 0.0
+            self._usual_prior = -math.log(len(lexicon)) if lexicon.has_counts else 0.0
             limit = spelling_limit(len(lexicon))
             self._all_spellings = not speller.tokens or self._spelled.most_spellings < limit
             if not self._all_spellings:

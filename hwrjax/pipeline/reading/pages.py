@@ -178,7 +178,7 @@ def _contents(value: Any) -> Iterator[bytes]:
         yield from _contents(list(value.items()))
     elif hasattr(value, "__dict__"):
         yield STORED_NAMES.get(kind := type(value).__name__, kind).encode()
-        skipped = ("name", "compiled", "expression", "network")
+        skipped = ("name", "compiled", "expression", "network", "has_counts")
         fields = [(STORED_NAMES.get(k, k), v) for k, v in vars(value).items() if k not in skipped]
         yield from _contents([(k, v) for k, v in fields if k not in _ADDED or v != _ADDED[k]])
     else:
