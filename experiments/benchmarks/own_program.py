@@ -9,7 +9,8 @@ from experiments.harness.corpus import subset
 from experiments.harness.study import Row, Study
 from experiments.harness.timing import in_turns
 
-_WORDS, _TOP = 256, 3
+_WORDS, _TOP = 256, 5
+"""`read` rescores five strings even if fewer are asked for, so both sides get five."""
 
 
 def against_read(study: Study) -> list[Row]:
