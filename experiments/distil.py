@@ -58,6 +58,7 @@ MIX = {
     "peraire": Share(3, 400, 0.4),
     "bentham": Share(8, 1500, 0.4, 0.05),
     "bundesrat": Share(4, 1000, 0.2),
+    "american_letters": Share(7, 900, 0.4, 0.1),
 }
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
@@ -79,7 +80,7 @@ def main() -> None:
 
     teacher = load_model("neural").recogniser
     assert isinstance(teacher, LineModel)
-    sources = Sources(teacher, data, arguments.fonts, arguments.share, work)
+    sources = Sources(teacher, data, arguments.fonts, arguments.share, work, MIX)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
     draws = [
         _recut(*kept(work / f"{name}.pickle", partial(_taught, name, teacher, sources)), share)

@@ -44,7 +44,7 @@ def main() -> None:
         assert isinstance(recogniser, LineModel)
         run = TrainingRun(checkpoint=work / f"stage {index}.checkpoint", track=track)
         start = with_front_end(recogniser, STAGES[index].front_end)
-        sources = Sources(start, data, arguments.fonts, arguments.share, work)
+        sources = Sources(start, data, arguments.fonts, arguments.share, work, shares_in(index))
         trained = train_stage(index, start, sources, run)
         model = finishing.with_rescorer(trained, sources, list(shares_in(index)), data, run)
         save_model(model, files[index])

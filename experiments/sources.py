@@ -1,8 +1,8 @@
 """The lines that the bundled models learn from: real ones, pieces of those, and synthetic ones."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 
 import cv2
@@ -25,6 +25,7 @@ from hwrjax.training.lines.strips import DrawLine, Line
 
 TRAINED_ON = (
     "Trained on DHSD, GNHK, CSAFE, CodeOCR, Bentham R0, the Minutes of the Swiss Federal Council, "
+    "letters of the Library of Congress, "
     "the French and English sets of HTR-United and HTRomance, EMNIST, UJI Pen Characters, "
     "Pendigits and openly licensed fonts. docs/models.md of hwrjax names their makers and licences."
 )
@@ -37,6 +38,7 @@ _CUT_ROWS = {
     "codeocr": 200,
     "cremma20": 100,
     "poilus": 350,
+    "american_letters": 900,
 }
 """How many lines of each set are cut into words and characters."""
 _PAGE_SETS = ("american_letters",)
@@ -56,11 +58,19 @@ class Sources:
 
     Besides the sets' own names there are "words", which are cut from real lines with their real
     margins, "stitched", "synthetic", "codes" and "illegible". `model` places the characters of
-    the lines that are cut, and those wait in the folder `work`.
+    the lines that are cut, and those wait in the folder `work`. Only the sets `in_use` are cut.
     """
 
-    def __init__(self, model: LineModel, data: Path, fonts: Path, share: Path, work: Path) -> None:
-        self._model, self._data, self._work = model, data, work
+    def __init__(
+        self,
+        model: LineModel,
+        data: Path,
+        fonts: Path,
+        share: Path,
+        work: Path,
+        in_use: Collection[str],
+    ) -> None:
+        self._model, self._data, self._work, self._in_use = model, data, work, in_use
         self._writer, self._texts = Writer(fonts, data / "glyphs"), Texts(share)
         self._draws: dict[str, DrawLine] = {}
 
@@ -126,18 +136,19 @@ class Sources:
 
     @cached_property
     def _cut(self) -> list[CutLine]:
-        lines: list[tuple] = kept(
-            self._work / "cut lines.pickle",
-            lambda: [tuple(line) for name in _CUT_ROWS for line in self._cut_set(name)],
-        )
-        return [CutLine(*line) for line in lines]
+        return [
+            CutLine(*line)
+            for name in _CUT_ROWS
+            if name in self._in_use
+            for line in kept(self._work / f"cut {name}.pickle", partial(self._cut_set, name))
+        ]
 
-    def _cut_set(self, name: str) -> list[CutLine]:
+    def _cut_set(self, name: str) -> list[tuple]:
         samples, texts, writers = self.rows(name)
         rows = np.random.default_rng(0).permutation(len(samples))[: _CUT_ROWS[name]]
         inks = {row: self._model.find_ink(samples[row].source.load().pixels) for row in rows}
         found = [(ink, texts[row], writers[row]) for row, ink in inks.items() if ink]
-        return list(cut_lines(self._model, *zip(*found, strict=True)))
+        return list(map(tuple, cut_lines(self._model, *zip(*found, strict=True))))
 
     @cached_property
     def _stitcher(self) -> Stitcher:
