@@ -1,5 +1,6 @@
 """The lines that the bundled models learn from: real ones, pieces of those, and synthetic ones."""
 
+import json
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial
@@ -130,9 +131,9 @@ class Sources:
         if not (lines := self._work / f"{name}.jsonl").exists():
             model = load_model("fast").replace(recogniser=self._model)
             align(self._data / name / "train", lines, model=model, progress=track)
-        return [
-            (one, Path(one.source.name.partition("#")[0]).stem) for one in read_ground_truth(lines)
-        ]
+        rows = map(json.loads, lines.read_text("utf-8").splitlines())
+        pages = [Path(row["file_name"].partition("#")[0]).stem for row in rows]
+        return list(zip(read_ground_truth(lines), pages, strict=True))
 
     @cached_property
     def _cut(self) -> list[CutLine]:
