@@ -99,6 +99,7 @@ def main() -> None:
         taught=True,
     )
     model = finishing.with_rescorer(student, sources, [*MIX, *_UNTAUGHT], data, run)
+    model = model.replace(letters=load_model("neural").letters)
     outcomes = finishing.outcomes(finishing.VALID, model, data, run)
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 

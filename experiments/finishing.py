@@ -148,7 +148,7 @@ def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Mod
 def uncalibrated(recogniser: LineModel) -> Model:
     """With the bundled `fast` model's confidence, until it has its own.
 
-    The bigram is flat: one counted on mostly French lines would harm other languages.
+    The bigram is flat, as a model of letters will take its place.
     """
     flat = np.zeros((len(recogniser.alphabet) + 1,) * 2, np.float32)
     lender = load_model("fast")

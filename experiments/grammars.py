@@ -20,10 +20,11 @@ from hwrjax.pipeline.finding.api import Finder
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.pipeline.hypotheses.grammars import SpelledText, is_proved, spell_grammar
 from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.recognize import graph_of
 from hwrjax.rescoring.word_confidence import word_confidences
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.found import Found
-from hwrjax.search.second_level import AnyString, second_level
+from hwrjax.search.second_level import second_level
 
 TESTS = (
     ("gnhk_lines", "en", False),
@@ -83,9 +84,9 @@ def running_text(corpus: Corpus, name: str, language: str, modelled: bool) -> Ru
 
 def read_freely(lines: Lines) -> list[Found]:
     """As `recognize` does with no grammar."""
-    bigram = jax.device_put(default_model().bigram)
+    graph = jax.device_put(graph_of(default_model(), None))
     return [
-        jax.device_get(run_cached(second_level, one.table(), AnyString(bigram), count=_TOP))
+        jax.device_get(run_cached(second_level, one.table(), graph, count=_TOP))
         for one in lines.frames
     ]
 

@@ -8,9 +8,11 @@ from experiments import finishing
 from experiments.curriculum import STAGES, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
+from experiments.spelling import letter_model
 from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
+from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.io.storage.models import save_model
 from hwrjax.models.lines.model import LineModel
 from hwrjax.training.lines.recipe import untrained, with_front_end
@@ -50,19 +52,21 @@ def main() -> None:
         save_model(model, files[index])
         recogniser = model.recogniser
 
-    outcomes = _outcomes(files[finishing.HELD_OUT_STAGE], finishing.HELD_OUT, data)
-    outcomes += _outcomes(files[-1], finishing.VALID, data)
-    save_model(finishing.with_confidence(load_model(files[-1]), outcomes), arguments.out, CREDIT)
+    assert isinstance(recogniser, LineModel)
+    sources = Sources(recogniser, data, arguments.fonts, arguments.share, work, ())
+    letters = kept(work / "letters.pickle", lambda: letter_model(sources, arguments.share))
+    outcomes = _outcomes(files[finishing.HELD_OUT_STAGE], letters, finishing.HELD_OUT, data)
+    outcomes += _outcomes(files[-1], letters, finishing.VALID, data)
+    model = load_model(files[-1]).replace(letters=letters)
+    save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 
 
 def _outcomes(
-    model: Path, parts: Sequence[finishing.Part], data: Path
+    file: Path, letters: LetterModel, parts: Sequence[finishing.Part], data: Path
 ) -> list[tuple[finishing.Part, Outcomes]]:
     """They are kept beside the stage's model."""
-    return kept(
-        model.with_suffix(".outcomes"),
-        lambda: finishing.outcomes(parts, load_model(model), data, TrainingRun(track=track)),
-    )
+    model, run = load_model(file).replace(letters=letters), TrainingRun(track=track)
+    return kept(file.with_suffix(".outcomes"), lambda: finishing.outcomes(parts, model, data, run))
 
 
 if __name__ == "__main__":

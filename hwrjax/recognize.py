@@ -15,6 +15,7 @@ from hwrjax.core.vmap_rules import in_turn
 from hwrjax.first_level.gaps import close_gaps
 from hwrjax.first_level.substitutions import bind_initials
 from hwrjax.first_level.tables import Table
+from hwrjax.grammar.letter_model import LetterAcceptor, letters_of
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.shards import Shard
@@ -57,7 +58,7 @@ def recognize(
 
     encoded = model.recogniser.encode(inputs)
     table = in_turn(first_level, wanted, (model, shard), encoded)
-    graph = _graph(model, shard)
+    graph = graph_of(model, shard)
     found = second_level(table, graph, wanted, count=top, method=search, rivals=rivals)
     return in_turn(rescore, wanted, (model, shard), encoded, table, found)
 
@@ -110,7 +111,10 @@ def rescore(
     return select(ranking, jnp.argsort(-scores, stable=True))
 
 
-def _graph(model: Model, shard: PreparedGrammar) -> Graph:
+def graph_of(model: Model, shard: PreparedGrammar) -> Graph:
+    """What the second level searches. With no grammar, the model has a say in the spelling."""
+    if shard is None and model.letters is not None:
+        return LetterAcceptor(model.letters, letters_of(model.alphabet))
     if shard is None:
         return AnyString(model.bigram, by_levels=model.recogniser.transcribes_by_levels)
     return shard.tree if isinstance(shard, Shard) else shard

@@ -103,6 +103,9 @@ def recognize(
         settings = ReaderSettings(loaded, grammar, top, max_error, shards, devices)
         sharing: dict = {"scheduler": scheduler, "processes": devices == 1 and not coordinator}
         writes, proof = process == 0, pattern is not None or running_text
+        if page and style == Format.TEXT:
+            # Here it would be a warning on every page, and a beam was never meant to prove.
+            proof = pattern is not None or prove
         review = Report() if report and writes else None
         if page:
             folder = open_folder(out, loaded, grammar, top, max_error) if out else None

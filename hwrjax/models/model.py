@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.grammar.kinds import Grammar, Pattern
+from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.rescoring.confidence import ConfidenceNetwork
@@ -20,6 +21,7 @@ class Model(struct.PyTreeNode):
         free_confidence: Gives it when there is none.
         pattern_confidence: Gives it under a pattern, whose rivals are near twins. Older models
             have none, and use that for a lexicon.
+        letters: If there is one, it takes the bigram's place.
     """
 
     recogniser: Recogniser
@@ -28,6 +30,7 @@ class Model(struct.PyTreeNode):
     confidence: ConfidenceNetwork
     free_confidence: ConfidenceNetwork
     pattern_confidence: ConfidenceNetwork | None = None
+    letters: LetterModel | None = None
 
     @property
     def alphabet(self) -> str:
@@ -36,7 +39,8 @@ class Model(struct.PyTreeNode):
 
     def for_search(self) -> "Model":
         """Without what `recognize` never reads of encoded images."""
-        return Model(self.recogniser.for_search(), self.weight, self.bigram, None, None)  # type: ignore[arg-type]
+        unused = dict.fromkeys(("confidence", "free_confidence", "pattern_confidence"))
+        return self.replace(recogniser=self.recogniser.for_search(), **unused)
 
     def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
         """The network that judges readings under a grammar."""

@@ -13,6 +13,7 @@ from hwrjax.core.guards import Method
 from hwrjax.core.vmap_rules import as_batch, in_turn
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.bigram import Bigram
+from hwrjax.grammar.letter_model import LetterAcceptor
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
@@ -37,7 +38,7 @@ class AnyString(struct.PyTreeNode):
     by_levels: bool = struct.field(pytree_node=False, default=False)
 
 
-Graph = Tree | PatternGraph | WordLoop | AnyString | None
+Graph = Tree | PatternGraph | WordLoop | LetterAcceptor | AnyString | None
 """A grammar as the search takes it. None is any string, and all weigh the same."""
 
 
@@ -84,7 +85,10 @@ def _trace_back(tree: Tree, table: Table, best: Best, count: int) -> FirstPass:
 
 
 def _best_strings(
-    graph: PatternGraph | WordLoop | AnyString | None, table: Table, count: int, prune: bool
+    graph: PatternGraph | WordLoop | LetterAcceptor | AnyString | None,
+    table: Table,
+    count: int,
+    prune: bool,
 ) -> Found:
     if isinstance(graph, PatternGraph):
         # On an accelerator too each table gets its own loop, so that none waits for the hardest.
@@ -92,6 +96,9 @@ def _best_strings(
         return jax.custom_batching.sequential_vmap(search)(table, graph)
     if isinstance(graph, WordLoop):
         return _best_text(graph, table, count)
+    if isinstance(graph, LetterAcceptor):
+        assert isinstance(table, CtcTable)
+        return prefix_beam(table, graph, count=count)[0]
     graph = graph or AnyString()
     bigram = Bigram(table.symbols, graph.bigram)
     if isinstance(table, CtcTable) and not graph.by_levels:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hwrjax.core.forks import refuse_if_forked
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.io.storage.nodes import build, nest, take_apart
 from hwrjax.io.storage.offsets import from_offsets, to_offsets
 from hwrjax.io.storage.tensors import Arrays, read_tensors, write_tensors
@@ -27,6 +28,7 @@ STORED_NAMES = {
     "upper_bounds": "ceilings",
 }
 """What files call the things that the code calls otherwise."""
+_OPTIONAL = {"pattern_confidence": ConfidenceNetwork, "letters": LetterModel}
 _OWN, _NETWORK = "own", "recogniser/params/"
 BUNDLED_FOLDER = Path(__file__).parents[2] / "bundled"
 DEFAULT = "neural, or else fast"
@@ -79,8 +81,8 @@ def _load(
             arrays = _with_precision(arrays, np.float32)
         names = {stored: name for name, stored in STORED_NAMES.items()}
         fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
-        if patterns := fields.get("pattern_confidence"):
-            fields["pattern_confidence"] = build(ConfidenceNetwork, patterns)
+        for name, kind in _OPTIONAL.items():
+            fields[name] = fields.get(name) and build(kind, fields[name])
         if network is not None:
             own = fields["recogniser"]
             return build(Model, fields, recogniser=None).replace(

@@ -35,7 +35,13 @@ from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.pipeline.reading.transcripts import loaded_once, transcript_of
 from hwrjax.runtime.jobs import spread
 
-_ADDED = {"front_end": 1, "pattern_confidence": None, "of_characters": False, "prove": False}
+_ADDED = {
+    "front_end": 1,
+    "pattern_confidence": None,
+    "of_characters": False,
+    "prove": False,
+    "letters": None,
+}
 """Fields that came later, with the values under which a folder's key must stay as it was."""
 
 

@@ -1,0 +1,95 @@
+"""The grammar of any string, with a mild liking for words that are spelled as in some language.
+
+It is the thesis's character bigram (chapter 3) with a longer memory. A string is weighed under each
+language and under none, so that codes and other languages lose little.
+"""
+
+import math
+import string
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int, UInt8, UInt16, UInt32
+
+from hwrjax.core.arrays import AnyArray
+from hwrjax.core.semiring import LOG
+from hwrjax.core.text import base_letters
+
+LETTERS = " " + string.ascii_lowercase + "éß"
+"""Each stands for its capital and its accents too. The space is for all that ends a word."""
+WORD_START = 0
+STEP = 1 / 16
+"""The nats in one unit of a cost."""
+
+
+class LetterModel(struct.PyTreeNode):
+    """An automaton whose states are the last few letters of a word.
+
+    Attributes:
+        contexts: The state after each letter.
+        costs: The negative log probability of each letter in each language.
+        usual: The cost in nats of any letter under no language.
+        scale: Of the log probabilities, against those of the first level.
+    """
+
+    contexts: UInt16[AnyArray, "contexts letters"]
+    costs: UInt8[AnyArray, "contexts letters languages"]
+    usual: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]
+
+
+class LetterState(NamedTuple):
+    """A prefix's context, and how much likelier it is in each language than in none, in logs."""
+
+    context: Int[Array, " *prefixes"]
+    odds: tuple[Float[Array, " *prefixes"], ...]
+
+
+class LetterAcceptor(struct.PyTreeNode):
+    """The `Acceptor` of a `LetterModel`, for symbols that stand for these `letters`."""
+
+    model: LetterModel
+    letters: Int[AnyArray, " symbols"]
+
+    def start(self) -> LetterState:
+        return LetterState(jnp.int32(WORD_START), (jnp.float32(0),) * self.model.costs.shape[2])
+
+    def advance(self, state: LetterState, symbols: Int[Array, " *prefixes"]) -> LetterState:
+        return self._after(state, self.letters[symbols])
+
+    def finish(self, state: LetterState) -> Float[Array, " *prefixes"]:
+        return self.estimate(self._after(state, 0))
+
+    def estimate(self, state: LetterState) -> Float[Array, " *prefixes"]:
+        ways = [*state.odds, jnp.zeros_like(state.odds[0])]
+        return self.model.scale * (LOG.sum(ways) - math.log(len(ways)))
+
+    def upper_bound(self, state: LetterState) -> Float[Array, " *prefixes"]:
+        return self.estimate(state) + self.model.scale * self.model.usual
+
+    def gains(self) -> Float[Array, " symbols"]:
+        return jnp.full(len(self.letters), self.model.scale * self.model.usual)
+
+    def future(self, state: LetterState) -> UInt32[Array, " *prefixes"]:
+        return state.context.astype(jnp.uint32)
+
+    def _after(self, state: LetterState, letters: Array | int) -> LetterState:
+        steps = self.model.usual - STEP * self.model.costs[state.context, letters].astype(
+            jnp.float32
+        )
+        # Digits, marks and further spaces between two words weigh nothing.
+        counts = (state.context != WORD_START) | (letters != 0)
+        odds = [x + jnp.where(counts, steps[..., at], 0) for at, x in enumerate(state.odds)]
+        return LetterState(
+            self.model.contexts[state.context, letters].astype(jnp.int32), tuple(odds)
+        )
+
+
+@cache
+def letters_of(alphabet: str) -> Int[np.ndarray, " symbols"]:
+    """The place in `LETTERS` for each character."""
+    plain = [c if c in LETTERS else base_letters(c)[:1] for c in (c.lower()[0] for c in alphabet)]
+    return np.array([max(LETTERS.find(char), 0) for char in plain], np.int32)
