@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.models.lines.layers import Linear, SegmentIds, line_means
 
-_WEIGHTS = np.array([1, 1, 0.7, 0.7], np.float32)
+_WEIGHTS = np.array([1, 3, 0.7, 0.7], np.float32)
 """Of each kind's votes. The network may see a strike in few of a word's frames."""
 
 
