@@ -31,7 +31,8 @@ from hwrjax.training.run import TrainingRun
 WEIGHTS = np.linspace(0, 1, 21)
 _BIGRAM_SCALES = (0.0, 0.3, 1.0, 2.0)
 _MOST_WORDS, _MOST_FREE_WORDS, _BIGRAM_WORDS = 1000, 250, 80
-_LONGEST_CELL, _FEWEST_TO_REWEIGHT = 16, 100
+_LONGEST_CELL, _LONGEST_ENTRY = 16, 30
+_FEWEST_TO_REFIT, _FEWEST_TO_REWEIGHT = 50, 100
 
 
 def calibrate(
@@ -65,7 +66,7 @@ def calibrate(
         return character_error_rate(read, [visual_order(one.text) for one in few])
 
     model = model.replace(bigram=bigram * min(_BIGRAM_SCALES, key=free_errors))
-    return _with_confidence(model, NBestReader(model, lexicon, run.track), real, valid, run)
+    return _with_confidence(model, NBestReader(model, lexicon, run.track), real, valid, valid, run)
 
 
 def refit_confidence(
@@ -74,21 +75,26 @@ def refit_confidence(
     rivals: Sequence[str],
     run: TrainingRun,
     *,
-    reweight: bool = False,
+    tuned: bool = False,
 ) -> Model:
     """The same model with a confidence that suits `valid`.
 
-    It reads as it did, unless it may `reweight` its second opinion and has the words to.
+    It reads as it did. But a model that was just `tuned` also weighs its second opinion anew if
+    there are many words, and keeps its confidence under a list if there are few.
     """
-    valid = _sample(valid, run)
-    lexicon = lexicon_with((one.text for one in valid), rivals)
+    valid, listed = _sample(valid, run), set(rivals)
+    # A sentence has no rival in a list, and would teach the confidence that nothing goes wrong.
+    words = [one for one in valid if len(one.text) <= _LONGEST_ENTRY or one.text in listed]
+    if len(words) < (_FEWEST_TO_REFIT if tuned else 1):
+        return _with_other_confidences(model, valid, run, run.random("judging"))
+    lexicon = lexicon_with((one.text for one in words), rivals)
     reader = NBestReader(model, lexicon, run.track)
-    real = reader(valid, "validating")
-    if reweight and len(real) >= _FEWEST_TO_REWEIGHT:
+    real = reader(words, "validating")
+    if tuned and len(real) >= _FEWEST_TO_REWEIGHT:
         model = model.replace(weight=np.array(best_weight(real), np.float32))
         real = [_reweighted(nbest, model.weight) for nbest in real]
         reader = NBestReader(model, lexicon, run.track)
-    return _with_confidence(model, reader, real, valid, run)
+    return _with_confidence(model, reader, real, words, valid, run)
 
 
 def refit_to_form(
@@ -134,18 +140,28 @@ def _sample(valid: Sequence[Example], run: TrainingRun) -> list[Example]:
 
 
 def _with_confidence(
-    model: Model, reader: NBestReader, real: list[NBestList], valid: list[Example], run: TrainingRun
+    model: Model,
+    reader: NBestReader,
+    real: list[NBestList],
+    words: list[Example],
+    valid: list[Example],
+    run: TrainingRun,
 ) -> Model:
+    """`real` has the lists of those `words` of `valid` that were read against a lexicon."""
     if not any(nbest.ranking.rows[0] >= 0 for nbest in real):
         raise HwrjaxError("no entry fits any validation image. Check that each shows one word.")
     random = run.random("judging")
-    network = fit_confidence(*outcomes_of(real, reader, valid, random), run.seed, model.confidence)
+    network = fit_confidence(*outcomes_of(real, reader, words, random), run.seed, model.confidence)
+    return _with_other_confidences(model.replace(confidence=network), valid, run, random)
+
+
+def _with_other_confidences(
+    model: Model, valid: list[Example], run: TrainingRun, random: np.random.Generator
+) -> Model:
     reader, few = NBestReader(model, None, run.track), valid[:_MOST_FREE_WORDS]
     outcomes = outcomes_of(reader(few, "reading freely"), reader, few, random)
-    model = model.replace(
-        confidence=network,
-        free_confidence=fit_confidence(*outcomes, run.seed, model.free_confidence),
-    )
+    network = fit_confidence(*outcomes, run.seed, model.free_confidence)
+    model = model.replace(free_confidence=network)
     known = set(model.alphabet)
     cells = [one for one in valid if len(one.text) <= _LONGEST_CELL and known >= set(one.text)]
     if model.pattern_confidence is None or not (cells := cells[:_MOST_FREE_WORDS]):

@@ -13,6 +13,15 @@ from hwrjax.rescoring.confidence import HIDDEN, ConfidenceNetwork, logits, sigmo
 _STEPS = 600
 _DECAY = {"direct": 0.3, "hidden": 3.0, "output": 3.0, "bias": 0.04}
 """A Gaussian prior on the weights. A validation set holds few errors, so it has to be firm."""
+_DECAY_TO_EARLIER = {
+    "direct": 6.0,
+    "hidden": 60.0,
+    "output": 60.0,
+    "bias": 6.0,
+    "hidden_bias": 60.0,
+}
+_EARLIER_WORDS = 100
+"""An earlier network was fitted to many words. Its error rates count as those of so many."""
 
 
 def fit_confidence(
@@ -39,11 +48,12 @@ def fit_confidence(
     if earlier:
         fixed, start = ({name: earlier.params[name] for name in part} for part in (fixed, start))
         centre = start
+    decay = _DECAY_TO_EARLIER if earlier else _DECAY
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _STEPS))
 
     def cost(params: dict) -> Any:
         losses = optax.sigmoid_binary_cross_entropy(logits(params | fixed, features), 1.0 * right)
-        prior = sum(k * ((params[name] - centre[name]) ** 2).sum() for name, k in _DECAY.items())
+        prior = sum(k * ((params[name] - centre[name]) ** 2).sum() for name, k in decay.items())
         return losses @ weights + prior / 2
 
     def step(_: int, state: Any) -> Any:
@@ -53,9 +63,24 @@ def fit_confidence(
     params = jax.tree.map(jnp.float32, start)
     params = jax.device_get(jax.lax.fori_loop(0, _STEPS, step, (params, optimiser.init(params)))[0])
     params |= fixed
-    return ConfidenceNetwork(
-        params, *_error_curve(sigmoid(logits(params, features)), right, weights)
-    )
+    curve = _error_curve(sigmoid(logits(params, features)), right, weights)
+    fitted = ConfidenceNetwork(params, *curve)
+    share = weights.sum() / (weights.sum() + _EARLIER_WORDS)
+    return _with_rates_of(earlier, fitted, share) if earlier else fitted
+
+
+def _with_rates_of(
+    earlier: ConfidenceNetwork, fitted: ConfidenceNetwork, share: float
+) -> ConfidenceNetwork:
+    """A few words that were all right must not make every threshold look safe."""
+    thresholds = np.unique(np.r_[earlier.thresholds, fitted.thresholds])[::-1]
+
+    def errors_of(network: ConfidenceNetwork) -> np.ndarray:
+        reached = np.searchsorted(-np.asarray(network.thresholds), -thresholds, "right")
+        return np.asarray(network.errors)[np.maximum(reached - 1, 0)]
+
+    errors = share * errors_of(fitted) + (1 - share) * errors_of(earlier)
+    return fitted.replace(thresholds=thresholds, errors=errors.astype(np.float32))
 
 
 def _error_curve(

@@ -65,7 +65,7 @@ def train_model(
     if tunes and base:
         model = _with_recogniser(base, recogniser)
         if grammars is None:
-            model = refit_confidence(model, believed, rivals, run, reweight=True)
+            model = refit_confidence(model, believed, rivals, run, tuned=True)
     else:
         model = calibrate(recogniser, train.texts, believed, rivals, run, base)
     if grammars is not None:

@@ -87,3 +87,13 @@ def test_the_span_rescorer_learns_to_overrule_a_first_pass_that_cannot_tell_two_
         )
         np.testing.assert_allclose(alone, padded, atol=1e-4)
         assert alone[0].sum() - alone[1].sum() > 0.4
+
+
+def test_a_few_easy_words_leave_the_threshold_of_an_earlier_confidence_nearly_as_it_was():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(2000, 3))
+    right = random.random(2000) < sigmoid(1 + 3 * features[:, 0])
+    earlier = fit_confidence(features, right, np.ones(2000))
+    refitted = fit_confidence(features[:8], np.ones(8, bool), np.ones(8), earlier=earlier)
+    accepted = sigmoid(logits(refitted.params, features)) >= refitted.threshold(0.02)
+    assert accepted.mean() > 0.2 and 1 - right[accepted].mean() < 0.04
