@@ -28,7 +28,9 @@ from hwrjax.training.self_labels import (
 )
 from hwrjax.training.spool import Spool
 
-_ROUNDS, _EPOCHS, _MOST_STEPS = 2, 3, 300
+_ROUNDS, _EPOCHS, _MOST_STEPS = 4, 3, 300
+_LEAST_GAIN = 0.02
+"""After the second round, another follows only if the mean confidence still rose by this."""
 _CERTAIN, _MOST_CHANGED = 0.95, 0.02
 """The confidence at which a round must not change a reading, and the share that it may."""
 _FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
@@ -92,7 +94,9 @@ def adapt_model(
             rounds.append(f"{report}, and {changed:.1%} of the surest changed, so it was undone")
             break
         rounds.append(report)
-        model, before, kept = tuned, after, remarks
+        gain, model, before, kept = _mean(after) - _mean(before), tuned, after, remarks
+        if number > 1 and gain < _LEAST_GAIN:
+            break
     return Adapted(model, kept, skipped, rounds)
 
 
