@@ -44,7 +44,17 @@ _LINES = (
 _ENGLISH_LINES = ("gnhk_lines", "stanford", "bentham")
 _DOUBTFUL = 0.8
 _MAX_ERROR = 0.01
-_TABLES = ("lists", "rescoring", "absent", "lines", "short_words", "patterns", "doubts", "paper")
+_TABLES = (
+    "lists",
+    "rescoring",
+    "absent",
+    "lines",
+    "letters",
+    "short_words",
+    "patterns",
+    "doubts",
+    "paper",
+)
 
 
 class Measures:
@@ -108,6 +118,21 @@ class Measures:
                     errors = {key: _errors(own, truths, chosen) for key, own in texts.items()}
                     rows.append({"set": label, "rows": len(chosen)} | errors)
         return rows
+
+    def letters(self) -> list[Row]:
+        """Whole pages of american_letters/valid as running text, by InkBench's measure."""
+        pages = sorted((self._data / "american_letters/valid").glob("*.jpg"))
+        english = hwrjax.RunningText(hwrjax.common_words("en"))
+        errors = [
+            character_error_rate(
+                [_bare(read.text)], [_bare(page.with_suffix(".txt").read_text("utf-8"))]
+            )
+            for page, read in zip(
+                pages, hwrjax.read_pages(pages, self._model, english), strict=True
+            )
+        ]
+        each = ", ".join(f"{100 * one:.0f}" for one in errors)
+        return [{"pages": len(pages), "mean errors": f"{np.mean(errors):.1%}", "each": each}]
 
     def short_words(self) -> list[Row]:
         """Character errors on words of up to three letters, cut from lines with their margins."""
@@ -212,6 +237,10 @@ def main() -> None:
 def _load(path: Path) -> tuple[list[np.ndarray], list[str]]:
     samples = read_ground_truth(path)
     return [one.source.load().pixels for one in samples], [canonical(one.text) for one in samples]
+
+
+def _bare(text: str) -> str:
+    return "".join(filter(str.isalnum, text.lower()))
 
 
 def _is_short(word: str) -> bool:
