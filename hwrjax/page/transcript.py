@@ -1,7 +1,7 @@
 """A page once it is read, with all that the writers of text, XML and PDF need."""
 
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -46,7 +46,10 @@ class ReadLine(NamedTuple):
         height, width = self.strip.pixels.shape[:2]
         placed = [(n, word.box[::2]) for n, word in enumerate(words) if word.box]
         # The reader turns a line that is upside down, and then its words run from the right.
-        turned = len(placed) > 1 and placed[0][1] > placed[-1][1]
+        turned = len(placed) > 1 and sum(placed[-1][1]) / 2 < placed[0][1][0]
+        if not turned and any(sum(b) / 2 < a[1] for (_, a), (_, b) in pairwise(placed)):
+            # Words of several lines lie above each other, so they share the band evenly.
+            placed = []
         known = {-1: 0, 2 * len(words): width}
         for n, (left, right) in placed:
             known[2 * n], known[2 * n + 1] = (
