@@ -39,7 +39,7 @@ STAGES = (
     Stage(1000, (0.012, 0.0005), whole=False, front_end=1),
     Stage(2000, (0.007, 0.0001), front_end=1),
     Stage(2000, (0.0065, 0.0001), pull=0.06),
-    Stage(3000, (0.0045, 0.0001), pull=0.1),
+    Stage(5600, (0.0048, 0.0001), pull=0.1),
 )
 SHARES = {
     "dhsd": (11, 12, 6, 4.5),
