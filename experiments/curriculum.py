@@ -86,6 +86,7 @@ def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun
         rates=stage.rates,
         whole=stage.whole,
         pull=stage.pull,
+        every_device=True,
     )
     return blended(model, trained, stage)
 

@@ -1,6 +1,7 @@
 """Gradient descent on the line network."""
 
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import cache, partial, reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -55,6 +56,7 @@ def fit_lines(
     pull: float = 0.0,
     strips: int = STRIPS,
     pace: float = 1.0,
+    every_device: bool = False,
 ) -> LineModel:
     """Minimise the CTC loss of drawn lines, with the learning rate moving between two `rates`.
 
@@ -63,6 +65,7 @@ def fit_lines(
     that is `taught` follows the teacher as well, less and less, in larger steps. A `pull`
     is a weight decay of the encoder towards its pretrained weights (Li et al., 2018, L2-SP).
     A step of the `whole` network takes so many `strips`, and `pace` hastens its pretrained layers.
+    With `every_device` they are shared out, which pays for its compiling only in a long run.
     """
     params, network = model.params, model.network(LINES, trains_in_bfloat16())
     scales = jax.tree.map_with_path(partial(_step_size, pace), _learned(params, whole))
@@ -76,6 +79,7 @@ def fit_lines(
         encoder, frozen = Encoder(LINES, network.in_bfloat16), run.restored(name, params)["encoder"]
         replay = Replay(encoder, frozen, lambda at: lay(run.random(f"{name} strips", at)))
     anchor = jax.device_put(recogniser_params(model.alphabet)["encoder"]) if pull else None
+    devices = jax.local_devices()[: strips if every_device else 1]
     warm_up = min(40, 1 + steps // 10)
 
     def step(
@@ -86,7 +90,8 @@ def fit_lines(
         teaching = float(np.interp(done, (0, steps), _TEACHING))
         # The strips are made while the step before them still runs.
         batch = replay.strips(int(done), random) if replay else lay(random)
-        state = _update(network, jax.block_until_ready(state), scales, batch, rate, teaching)
+        state = jax.block_until_ready(state)
+        state = _update(network, state, scales, batch, rate, teaching, devices)
         if anchor:
             encoder = _pulled(state.params["encoder"], anchor, pull * rate)
             state = state._replace(params=state.params | {"encoder": encoder})
@@ -114,14 +119,23 @@ def line_losses(logits: Float[Array, "frames classes"], strip: Strip) -> Float[A
 
 
 def _update(
-    network: nn.Module, state: TrainState, scales: Any, strips: Strip, rate: float, teaching: float
+    network: nn.Module,
+    state: TrainState,
+    scales: Any,
+    strips: Strip,
+    rate: float,
+    teaching: float,
+    devices: Sequence[jax.Device],
 ) -> TrainState:
     # One strip at a time stays in the processor's cache. Inside a scan, XLA's convolutions would
     # take ten times as long.
-    total = _zeros_like(scales), np.float32(0)
+    state = jax.device_put(state, devices[0])
+    copies = [jax.device_put((state.params, state.loss), device) for device in devices]
+    totals = [jax.device_put((_zeros_like(scales), np.float32(0)), device) for device in devices]
     for index in range(len(strips.segment_ids)):
-        strip = jax.tree.map(itemgetter(index), strips)
-        total = _add_gradients(network, total, state.params, state.loss, strip, teaching)
+        strip, at = jax.tree.map(itemgetter(index), strips), index % len(devices)
+        totals[at] = _add_gradients(network, totals[at], *copies[at], strip, teaching)
+    total = reduce(_added, jax.device_put(totals, devices[0]))
     decay = _DECAY if strips.targets else 0.0
     characters = np.float32(max(strips.lengths.sum(), 1))
     return _descend(_narrowest(network), state, scales, *total, characters, rate, decay)
@@ -130,6 +144,11 @@ def _update(
 @jax.jit
 def _pulled(params: Any, anchor: Any, share: float) -> Any:
     return jax.tree.map(lambda x, to: x + share * (to - x), params, anchor)
+
+
+@jax.jit
+def _added(one: Any, other: Any) -> Any:
+    return jax.tree.map(jnp.add, one, other)
 
 
 @jax.jit
