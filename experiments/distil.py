@@ -78,7 +78,8 @@ def main() -> None:
     data, work = arguments.data, arguments.out.with_suffix(".work")
     work.mkdir(exist_ok=True)
 
-    teacher = load_model("neural").recogniser
+    neural = load_model("neural")
+    teacher = neural.recogniser
     assert isinstance(teacher, LineModel)
     sources = Sources(teacher, data, arguments.fonts, arguments.share, work, MIX)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
@@ -97,9 +98,10 @@ def main() -> None:
         rates=RATES,
         whole=True,
         taught=True,
+        every_device=True,
     )
-    model = finishing.with_rescorer(student, sources, [*MIX, *_UNTAUGHT], data, run)
-    model = model.replace(letters=load_model("neural").letters)
+    model = finishing.uncalibrated(student).replace(letters=neural.letters)
+    model = finishing.with_rescorer(model, sources, [*MIX, *_UNTAUGHT], data, run)
     outcomes = finishing.outcomes(finishing.VALID, model, data, run)
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 

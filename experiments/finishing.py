@@ -15,6 +15,7 @@ from hwrjax import Lexicon, Model, Pattern, load_model
 from hwrjax.image.ink import Ink
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.lines.model import LineModel
+from hwrjax.models.recogniser import Recogniser
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 from hwrjax.training.confidence import fit_confidence
 from hwrjax.training.examples import Example
@@ -89,17 +90,18 @@ _DISTORTION = 0.8
 
 
 def with_rescorer(
-    recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
+    model: Model, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Model:
-    """A model with a borrowed confidence. Its rescorer learns only from the named sources."""
-    lists = list(rescorer_examples(recogniser, sources, names, data, run))
-    untrained = untrained_rescorer(recogniser.alphabet, run.seed)
-    rescorer = fit_rescorer(untrained, recogniser.alphabet, lists, run)
-    return uncalibrated(recogniser.replace(rescorer=rescorer))
+    """The model with a new rescorer, which learns only from the named sources."""
+    assert isinstance(model.recogniser, LineModel)
+    lists = list(rescorer_examples(model, sources, names, data, run))
+    untrained = untrained_rescorer(model.alphabet, run.seed)
+    rescorer = fit_rescorer(untrained, model.alphabet, lists, run)
+    return model.replace(recogniser=model.recogniser.replace(rescorer=rescorer))
 
 
 def rescorer_examples(
-    recogniser: LineModel, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
+    model: Model, sources: Sources, names: Sequence[str], data: Path, run: TrainingRun
 ) -> Iterator[NBestExample]:
     """The words are distorted, as the network gets its own training words too right."""
     random = run.random("rivals")
@@ -111,13 +113,13 @@ def rescorer_examples(
             if name in names
             for word in islice(_words(sources, name, kind, random), count)
         ]
-        return distorted(recogniser, words, random, _DISTORTION)
+        return distorted(model.recogniser, words, random, _DISTORTION)
 
     words, cells = drawn(RESCORER_WORDS, r"\w+|.*[äöüß].*"), drawn(RESCORER_CELLS, r"\S*\d\S*")
     rivals = [*word_list(data, _ENGLISH).entries, *word_list(data, _FRENCH).entries, *place_names()]
     lexicon = lexicon_with((one.text for one in words), rivals)
     for grammar, own in ((lexicon, words), (pattern_of([one.text for one in cells]), cells)):
-        reader = NBestReader(uncalibrated(recogniser), grammar, run.track)
+        reader = NBestReader(model, grammar, run.track)
         yield from nbest_examples(reader.with_inputs(own, "rivals"))
 
 
@@ -145,16 +147,15 @@ def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Mod
     return model.replace(**{field: fitted(field) for field in {part.field for part, _ in found}})
 
 
-def uncalibrated(recogniser: LineModel) -> Model:
+def uncalibrated(recogniser: Recogniser) -> Model:
     """With the bundled `fast` model's confidence, until it has its own.
 
-    The bigram is flat, as a model of letters will take its place.
+    The bigram is flat, as the model of letters will take its place.
     """
     flat = np.zeros((len(recogniser.alphabet) + 1,) * 2, np.float32)
     lender = load_model("fast")
-    return Model(
-        recogniser, np.array(WEIGHT, np.float32), flat, lender.confidence, lender.free_confidence
-    )
+    networks = lender.confidence, lender.free_confidence
+    return Model(recogniser, np.array(WEIGHT, np.float32), flat, *networks)
 
 
 def words_of_part(

@@ -2,19 +2,22 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+
+import jax
 
 from experiments import finishing
 from experiments.curriculum import STAGES, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from experiments.spelling import letter_model
-from hwrjax import load_model
+from hwrjax import Model, load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
-from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.io.storage.models import save_model
 from hwrjax.models.lines.model import LineModel
+from hwrjax.models.recogniser import Recogniser
 from hwrjax.training.lines.recipe import untrained, with_front_end
 from hwrjax.training.nbest_lists import Outcomes
 from hwrjax.training.run import TrainingRun
@@ -23,6 +26,7 @@ CREDIT = (
     "Builds on PP-OCRv6 small (PaddleOCR, Apache-2.0), whose weights are not in this file. "
     + TRAINED_ON
 )
+Found = list[tuple[finishing.Part, Outcomes]]
 
 
 def main() -> None:
@@ -39,34 +43,35 @@ def main() -> None:
     data, work = arguments.data, arguments.out.with_suffix(".work")
     work.mkdir(exist_ok=True)
 
+    def sources_of(recogniser: Recogniser, index: int) -> Sources:
+        assert isinstance(recogniser, LineModel)
+        return Sources(recogniser, data, arguments.fonts, arguments.share, work, shares_in(index))
+
     files = [work / f"stage {index}.safetensors" for index in range(len(STAGES))]
     done = max((index + 1 for index, file in enumerate(files) if file.exists()), default=0)
+    if done > finishing.HELD_OUT_STAGE and not files[finishing.HELD_OUT_STAGE].exists():
+        parser.error(f"{files[finishing.HELD_OUT_STAGE]} is missing. See docs/models.md.")
     recogniser = load_model(files[done - 1]).recogniser if done else untrained(LATIN, seed=0)
     for index in range(done, len(STAGES)):
         assert isinstance(recogniser, LineModel)
         run = TrainingRun(checkpoint=work / f"stage {index}.checkpoint", track=track)
         start = with_front_end(recogniser, STAGES[index].front_end)
-        sources = Sources(start, data, arguments.fonts, arguments.share, work, shares_in(index))
-        trained = train_stage(index, start, sources, run)
-        model = finishing.with_rescorer(trained, sources, list(shares_in(index)), data, run)
-        save_model(model, files[index])
-        recogniser = model.recogniser
+        recogniser = train_stage(index, start, sources_of(start, index), run)
+        save_model(finishing.uncalibrated(recogniser), files[index])
 
-    assert isinstance(recogniser, LineModel)
-    sources = Sources(recogniser, data, arguments.fonts, arguments.share, work, ())
-    letters = kept(work / "letters.pickle", lambda: letter_model(sources, arguments.share))
-    outcomes = _outcomes(files[finishing.HELD_OUT_STAGE], letters, finishing.HELD_OUT, data)
-    outcomes += _outcomes(files[-1], letters, finishing.VALID, data)
-    model = load_model(files[-1]).replace(letters=letters)
-    save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
+    def finished(index: int, parts: Sequence[finishing.Part]) -> tuple[Model, Found]:
+        recogniser, run = load_model(files[index]).recogniser, TrainingRun(track=track)
+        model = finishing.uncalibrated(recogniser).replace(letters=letters)
+        sources = sources_of(recogniser, index)
+        model = finishing.with_rescorer(model, sources, list(shares_in(index)), data, run)
+        return jax.device_get(model), finishing.outcomes(parts, model, data, run)
 
-
-def _outcomes(
-    file: Path, letters: LetterModel, parts: Sequence[finishing.Part], data: Path
-) -> list[tuple[finishing.Part, Outcomes]]:
-    """They are kept beside the stage's model."""
-    model, run = load_model(file).replace(letters=letters), TrainingRun(track=track)
-    return kept(file.with_suffix(".outcomes"), lambda: finishing.outcomes(parts, model, data, run))
+    last, early = len(STAGES) - 1, finishing.HELD_OUT_STAGE
+    counting = partial(letter_model, sources_of(recogniser, last), arguments.share)
+    letters = kept(work / "letters.pickle", counting)
+    _, unseen = kept(work / f"stage {early}.pickle", partial(finished, early, finishing.HELD_OUT))
+    model, valid = kept(work / f"stage {last}.pickle", partial(finished, last, finishing.VALID))
+    save_model(finishing.with_confidence(model, unseen + valid), arguments.out, CREDIT)
 
 
 if __name__ == "__main__":

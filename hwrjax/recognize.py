@@ -23,6 +23,7 @@ from hwrjax.models.model import Model
 from hwrjax.rescoring.combine import weighted_sum
 from hwrjax.rescoring.evidence import gather_evidence
 from hwrjax.rescoring.ranking import Ranking, select
+from hwrjax.rescoring.spelling import spelling_scores
 from hwrjax.search.found import Found
 from hwrjax.search.second_level import AnyString, Graph, second_level
 
@@ -84,7 +85,8 @@ def rescore(
 ) -> Ranking:
     """Reorder the N best by an MLP's opinion of each character, between its boundaries.
 
-    The two scores are joined by a weighted sum (Koerich et al., 2002, section 4).
+    The two scores are joined by a weighted sum (Koerich et al., 2002, section 4). Where a list
+    of words has no counts, how usual a spelling is stands in for them in the second score.
     """
     (model, shard), (best, trace) = shared, found
     recogniser, symbols = model.recogniser, len(model.alphabet)
@@ -96,6 +98,11 @@ def rescore(
     second = jnp.full_like(best.scores, -jnp.inf)
     if isinstance(shard, Shard | PatternGraph) or recogniser.rescores_transcriptions:
         second = recogniser.rescore(encoded, best.candidates, log_priors)
+    spelling = jnp.zeros_like(best.scores)
+    if isinstance(shard, Shard) and model.letters is not None:
+        spelling = spelling_scores(model.letters, model.alphabet, best.candidates)
+        spelling = jnp.where(shard.uncounted_words, spelling, 0)
+    second += spelling
     scores = weighted_sum(best.scores - best.priors, second, model.weight) + best.priors
     ranking = Ranking(
         entries=jnp.where(best.rows >= 0, entries, -1),
@@ -107,6 +114,7 @@ def rescore(
         candidates=best.candidates,
         evidence=jax.vmap(gather_evidence, (None, 0, 0, 0))(table, *best.candidates),
         trace=trace,
+        spelling_scores=spelling,
     )
     return select(ranking, jnp.argsort(-scores, stable=True))
 

@@ -18,6 +18,9 @@ from hwrjax.lexicon.spelling import Speller, spell_entries, speller_of
 from hwrjax.lexicon.tree import Tree
 from hwrjax.lexicon.words import Lexicon
 
+_SMALL_LETTERS_IN_WORDS = 2 / 3
+"""Their least share of the characters. Codes, numbers and abbreviations have fewer."""
+
 
 class Shard(struct.PyTreeNode):
     """A part of a lexicon, as a pytree to pass to `recognize`. Its fields are not public.
@@ -26,12 +29,14 @@ class Shard(struct.PyTreeNode):
         entries: The likeliest entry of each spelling in the whole lexicon.
         log_priors: Each symbol's log frequency in the whole lexicon.
         closes_gaps: The kinds of gap in a number that it forgives.
+        uncounted_words: Whether the lexicon has no counts, and holds words rather than codes.
     """
 
     tree: Tree
     entries: Int[AnyArray, " spellings"]
     log_priors: Float[AnyArray, " symbols"]
     closes_gaps: Bool[AnyArray, " kinds"]
+    uncounted_words: Bool[AnyArray, ""]
 
 
 class ShardedLexicon(NamedTuple):
@@ -72,13 +77,15 @@ def shard_lexicon(lexicon: Lexicon, speller: str | Speller, count: int = 1) -> S
     """Spell every entry, and split the spellings into `count` trees of one shape."""
     alphabet, distinct = speller_of(speller).alphabet, distinct_spellings(lexicon, speller)
     spellings, likeliest = distinct.spellings, distinct.likeliest
-    frequencies = 1 + sum(np.bincount(x, minlength=len(alphabet)) for _, x in spellings.columns())
-    log_priors = np.log(frequencies / np.sum(frequencies)).astype(np.float32)
+    counts = np.sum([np.bincount(x, minlength=len(alphabet)) for _, x in spellings.columns()], 0)
+    log_priors = np.log((counts + 1) / np.sum(counts + 1)).astype(np.float32)
     trees = build_trees(spellings, alphabet, lexicon.log_priors[likeliest], shards=count)
     entries = np.pad(likeliest, (0, bucket(len(likeliest), smallest=1024) - len(likeliest)))
     spelled = np.bincount(distinct.owners, minlength=len(lexicon))
     room, matter = gaps_in_list(lexicon)
-    shards = [Shard(tree, entries, log_priors, room & ~matter) for tree in trees]
+    small = np.average([char.islower() for char in alphabet], weights=counts)
+    uncounted_words = np.array(small >= _SMALL_LETTERS_IN_WORDS and not lexicon.has_counts)
+    shards = [Shard(tree, entries, log_priors, room & ~matter, uncounted_words) for tree in trees]
     return ShardedLexicon(shards, *distinct[1:], int(spelled.max()), np.flatnonzero(spelled == 0))
 
 

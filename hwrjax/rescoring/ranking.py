@@ -33,6 +33,7 @@ class Ranking(NamedTuple):
     candidates: Candidates
     evidence: Evidence
     trace: Trace | None = None
+    spelling_scores: Float[Array, " count"] | None = None
 
     @property
     def symbols(self) -> Int[Array, "count characters"]:

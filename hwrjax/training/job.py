@@ -8,6 +8,7 @@ import numpy as np
 
 from hwrjax.core.direction import visual_order
 from hwrjax.grammar.kinds import Grammar
+from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
@@ -51,7 +52,8 @@ def train_model(
     # A stored checkpoint keeps the recipe that it began with.
     tunes = isinstance(start, LineModel) and not is_new_script(train.texts, start)
     if tunes and base and not run.has_begun("lines"):
-        recogniser = with_rescorer(tune(sets, run, start), train, rivals, run)  # type: ignore[arg-type]
+        tuned = tune(sets, run, start)  # type: ignore[arg-type]
+        recogniser = with_rescorer(tuned, train, rivals, run, base.letters)
     elif RECIPES[recipe].on_lines:
         recogniser = with_rescorer(fit_of(recipe)(sets, run, start), train, rivals, run)
     else:
@@ -84,7 +86,11 @@ def fit_of(recipe: str) -> Callable[..., Any]:
 
 
 def with_rescorer(
-    recogniser: LineModel, train: Spool, rivals: Sequence[str], run: TrainingRun
+    recogniser: LineModel,
+    train: Spool,
+    rivals: Sequence[str],
+    run: TrainingRun,
+    letters: LetterModel | None = None,
 ) -> LineModel:
     """Train the second opinion on distorted words, as the network gets its own words too right."""
     random, texts = run.random("contests"), train.texts
@@ -92,7 +98,7 @@ def with_rescorer(
     words = train.pick(short[:_MOST_LISTS])
     if len(words) < _FEWEST_LISTS:
         return recogniser
-    bare = Model(recogniser, np.zeros((), np.float32), None, None, None)  # type: ignore[arg-type]
+    bare = Model(recogniser, np.zeros((), np.float32), None, None, None, letters=letters)  # type: ignore[arg-type]
     reader = NBestReader(bare, lexicon_with(words.texts, rivals), run.track)
     lists = nbest_examples(reader.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
     rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, lists, run)

@@ -55,6 +55,8 @@ def nbest_examples(tried: Iterable[tuple[Frames, NBestList]]) -> list[NBestExamp
         symbols, lengths, (score, *path) = ranking.candidates
         if right.any() and lengths.max() <= MOST_CHARACTERS and frames.length <= MOST_FRAMES:
             symbols, *path = (_sized(x.T, MOST_CHARACTERS).T for x in (symbols, *path))
+            # The MLP is to learn only what the model of spelling leaves undecided.
+            score = score + ranking.spelling_scores
             candidates = Candidates(symbols, lengths, Alignment(score, *path))
             features = frames.features[: frames.length].astype(np.float16)
             lists.append(
