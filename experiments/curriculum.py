@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.sources import Sources
-from hwrjax.io.storage.pretrained import recogniser_params
 from hwrjax.models.lines.model import LineModel
 from hwrjax.training.lines.descent import fit_lines
 from hwrjax.training.lines.non_answers import with_non_answers
 from hwrjax.training.lines.strips import AnyLine, DrawAnyLine
-from hwrjax.training.lines.tuning import blend
 from hwrjax.training.run import TrainingRun
 
 
@@ -22,8 +20,6 @@ class Stage(NamedTuple):
         whole: Whether the encoder learns too.
         front_end: Its version. From the second on, the network learns the kinds of ink.
         pull: The encoder's weight decay towards its pretrained weights.
-        kept: The share of the stage's way that its weights keep (Wortsman et al., 2022).
-        pretrained: The share of the pretrained weights that is then mixed in again.
     """
 
     steps: int
@@ -31,8 +27,6 @@ class Stage(NamedTuple):
     whole: bool = True
     front_end: int = 2
     pull: float = 0.0
-    kept: float = 1.0
-    pretrained: float = 0.0
 
 
 STAGES = (
@@ -77,7 +71,7 @@ def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun
     """The model after one more stage."""
     stage, shares = STAGES[index], shares_in(index)
     draw = mixture([sources[name] for name in shares], list(shares.values()), run)
-    trained = fit_lines(
+    return fit_lines(
         model,
         with_non_answers(draw, model.framing) if stage.front_end > 1 else draw,
         run,
@@ -88,17 +82,6 @@ def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun
         pull=stage.pull,
         every_device=True,
     )
-    return blended(model, trained, stage)
-
-
-def blended(start: LineModel, trained: LineModel, stage: Stage) -> LineModel:
-    """A mean of weights reads unseen hands better than its parts do."""
-    if stage.kept < 1:
-        trained = blend(start, trained, stage.kept)
-    if stage.pretrained:
-        untouched = trained.replace(params=trained.params | recogniser_params(trained.alphabet))
-        trained = blend(trained, untouched, stage.pretrained)
-    return trained
 
 
 def shares_in(stage: int) -> dict[str, float]:
