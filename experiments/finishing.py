@@ -87,6 +87,8 @@ HELD_OUT = [
 HELD_OUT_STAGE = 1
 _WORD_SETS = ("dhsd", "gnhk_words", "lectaurep")
 _DISTORTION = 0.8
+_DAMPING = 20.0
+"""Chosen by leaving out one part at a time."""
 
 
 def with_rescorer(
@@ -142,7 +144,7 @@ def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Mod
     def fitted(field: str) -> ConfidenceNetwork:
         own = [one for part, one in found if part.field == field]
         features, right, weights = map(np.concatenate, zip(*own, strict=True))
-        return fit_confidence(features, right, weights)
+        return fit_confidence(features, right, weights, damping=_DAMPING)
 
     return model.replace(**{field: fitted(field) for field in {part.field for part, _ in found}})
 

@@ -8,7 +8,9 @@ from hwrjax.rescoring.ranking import Ranking
 
 THESIS_FEATURES = 9
 HIDDEN = 8
-_FAR = 60.0
+TELLING_FEATURES = (0, 13, 14, 16, 17, 18, 19)
+"""Those that say the same on one collection as on another."""
+_FAR, _CERTAIN = 60.0, 12.0
 
 
 class ConfidenceNetwork(struct.PyTreeNode):
@@ -35,7 +37,7 @@ class ConfidenceNetwork(struct.PyTreeNode):
 
 
 def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
-    """The first candidate as the thesis's nine features, and then nine more.
+    """The first candidate as the thesis's nine features, and then eleven more.
 
     The nine compare it with its rivals. The others compare it with the image, which is what
     exposes a scribble, or a word that the lexicon lacks.
@@ -46,6 +48,8 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
     rivals = np.asarray(ranking.entries) != ranking.entries[0]
     margin = ranking.scores[0] - np.max(ranking.scores[rivals], initial=-np.inf)
     first_margin = first - np.max(ranking.first_pass_scores[rivals], initial=-np.inf)
+    odds = _log_odds(float(first - ranking.priors[0]))
+    lead = ranking.scores[0] - np.logaddexp.reduce(ranking.scores[rivals], initial=-np.inf)
     values = [
         _squash((first - ranking.priors[0]) / length),
         _squash(margin),
@@ -58,8 +62,11 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
         _squash(worst),
         np.log(length),
         _squash(first - ranking.priors[0]),
-        _log_odds(float(first - ranking.priors[0])),
-        _squash(ranking.scores[0] - np.logaddexp.reduce(ranking.scores[rivals], initial=-np.inf)),
+        _squash(odds),
+        _squash(lead),
+        # Squashed, they could not tell a sure reading from a very sure one.
+        _clip(odds, _CERTAIN),
+        _clip(lead, _CERTAIN),
     ]
     return np.array(values, np.float32)
 
@@ -88,8 +95,12 @@ def share_out(
 
 def _log_odds(log_probability: float) -> float:
     below_one = min(log_probability, 0) - 1e-3
-    return _squash(below_one - np.log(-np.expm1(below_one)))
+    return float(below_one - np.log(-np.expm1(below_one)))
 
 
 def _squash(value: ArrayLike) -> float:
-    return float(np.arcsinh(np.clip(np.nan_to_num(value, nan=_FAR), -_FAR, _FAR)))
+    return float(np.arcsinh(_clip(value, _FAR)))
+
+
+def _clip(value: ArrayLike, limit: float) -> float:
+    return float(np.clip(np.nan_to_num(value, nan=limit), -limit, limit))

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from hwrjax.rescoring.confidence import sigmoid
 
-COEFFICIENTS = np.array([0.9, -1.11, 0.38, -0.15, -0.32])
+COEFFICIENTS = np.array([0.84, -1.24, 0.55, -0.1, -0.08])
 """Fitted by `python -m experiments.word_confidence`, on validation lines."""
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-from hwrjax.rescoring.confidence import HIDDEN, ConfidenceNetwork, logits, sigmoid
+from hwrjax.rescoring.confidence import HIDDEN, TELLING_FEATURES, ConfidenceNetwork, logits, sigmoid
 
 _STEPS = 600
 _DECAY = {"direct": 0.3, "hidden": 3.0, "output": 3.0, "bias": 0.04}
@@ -30,10 +30,12 @@ def fit_confidence(
     weights: Float[np.ndarray, " words"],
     seed: int = 0,
     earlier: ConfidenceNetwork | None = None,
+    damping: float = 1.0,
 ) -> ConfidenceNetwork:
     """Minimise the weighted cross-entropy, which makes the output a probability.
 
     The prior is centred on an `earlier` network if there is one, so that a few words can refit it.
+    A network for unseen collections takes a `damping` of all but the `TELLING_FEATURES`.
     """
     random, size = np.random.default_rng(seed), features.shape[1]
     start = {
@@ -43,7 +45,9 @@ def fit_confidence(
         "direct": np.zeros(size),
         "bias": np.zeros(()),
     }
-    fixed = {"mean": features.mean(0), "scale": features.std(0) + 0.05}
+    scale = features.std(0) + 0.05
+    scale[~np.isin(np.arange(size), TELLING_FEATURES)] *= damping
+    fixed = {"mean": features.mean(0), "scale": scale}
     centre: dict[str, Any] = dict.fromkeys(start, 0)
     if earlier:
         fixed, start = ({name: earlier.params[name] for name in part} for part in (fixed, start))

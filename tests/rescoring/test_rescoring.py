@@ -97,3 +97,17 @@ def test_a_few_easy_words_leave_the_threshold_of_an_earlier_confidence_nearly_as
     refitted = fit_confidence(features[:8], np.ones(8, bool), np.ones(8), earlier=earlier)
     accepted = sigmoid(logits(refitted.params, features)) >= refitted.threshold(0.02)
     assert accepted.mean() > 0.2 and 1 - right[accepted].mean() < 0.04
+
+
+def test_damping_leaves_the_judgement_to_the_telling_features():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(300, 2))
+    right = features.sum(1) > random.logistic(size=300) / 2
+
+    def effects(damping):
+        network = fit_confidence(features, right, np.ones(300), damping=damping)
+        return logits(network.params, np.eye(2)) - logits(network.params, -np.eye(2))
+
+    assert effects(1).min() > 2
+    telling, other = effects(300)
+    assert telling > 2 > 0.5 > other
