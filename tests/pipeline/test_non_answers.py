@@ -17,12 +17,12 @@ def word(path):
     return np.pad(np.asarray(cropped(Image.open(path)).convert("L")), 12, "maximum")
 
 
-def with_stroke(pixels, share):
-    """As dark as the pen, from end to end, at a share of the ink's rows."""
+def with_stroke(pixels, share, width=3):
+    """As dark and as wide as the pen, from end to end, at a share of the ink's rows."""
     rows, columns = np.nonzero(pixels < 128)
     row = int(np.quantile(rows, share))
     ends = (int(columns.min()), row + 1), (int(columns.max()), row - 1)
-    return cv2.line(pixels.copy(), *ends, int(pixels.min()), 2, cv2.LINE_AA)
+    return cv2.line(pixels.copy(), *ends, int(pixels.min()), width, cv2.LINE_AA)
 
 
 def side_by_side(*images):
@@ -40,10 +40,11 @@ def test_a_struck_out_word_is_not_read_and_its_correction_is(neural, towns):
     assert (alone.text, alone.rejected, mended.text, len(caught)) == (None, True, TOWNS[1], 2)
 
 
-def test_an_underlined_word_is_accepted(neural, towns):
+@pytest.mark.parametrize(("share", "width"), [(0.97, 2), (0.55, 1)], ids=["underline", "rule"])
+def test_an_underlined_word_is_accepted_and_one_on_a_fine_rule(neural, towns, share, width):
     with warnings.catch_warnings():
         warnings.simplefilter("error", HwrjaxWarning)
-        (reading,) = read(with_stroke(word(WORD), 0.97), neural, towns, max_error=0.01)
+        (reading,) = read(with_stroke(word(WORD), share, width), neural, towns, max_error=0.01)
     assert (reading.text, reading.rejected) == (TEXT, False)
 
 

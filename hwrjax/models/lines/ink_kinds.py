@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.models.lines.layers import Linear, SegmentIds, line_means
 
-_WEIGHTS = np.array([1, 3, 0.7, 0.7], np.float32)
-"""Of each kind's votes. The network may see a strike in few of a word's frames."""
+_WEIGHTS = np.array([1, 1.5, 0.7, 0.7], np.float32)
+"""Of each kind's votes. A strike may show in few frames, but a long t-bar must not pass for one."""
 
 
 class InkKind(IntEnum):
