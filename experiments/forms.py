@@ -34,6 +34,7 @@ from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.runtime.compilation import use_compilation_cache
 
 COLUMNS = ("number", "date", "brevet", "minute", "parties", "registered", "duty")
+_BOX = ("HPOS", "VPOS", "WIDTH", "HEIGHT")
 REGISTER = """
 image = {image}
 
@@ -147,10 +148,19 @@ def true_records(path: Path) -> tuple[list[Line], list[list[list[Line]]]]:
     def level(line: Line) -> float:
         return float(line.baseline.mean(0) @ [-slope, 1])
 
+    def block_around(line: Line) -> str:
+        """Some pages have their columns drawn, but their lines filed under none of them."""
+        x, y = line.baseline.mean(0)
+        for block in layout.root.iterfind(".//{*}TextBlock[@HPOS]"):
+            left, top, width, height = (float(block.attrib[key]) for key in _BOX)
+            if left <= x < left + width and top <= y < top + height:
+                return labels.get(block.get("TAGREFS"), "")
+        return ""
+
     starts = np.array(list(map(level, firsts))) - 0.3 * _usual_height(firsts)
     cells: list[list[list[Line]]] = [[[] for _ in COLUMNS] for _ in firsts]
     for line, kind in sorted(zip(lines, kinds, strict=True), key=lambda pair: level(pair[0])):
-        block = labels.get(line.whole.element.getparent().get("TAGREFS"), "")
+        block = labels.get(line.whole.element.getparent().get("TAGREFS")) or block_around(line)
         record = int(np.searchsorted(starts, level(line))) - 1
         if block.startswith("Col_") and record >= 0 and kind != "printed":
             cells[record][int(block[4]) - 1].append(line)
