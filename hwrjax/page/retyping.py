@@ -13,6 +13,8 @@ from hwrjax.results import Box, Character, Hypothesis, Reading
 
 _LEAST_ROOM = 0.2
 """Of a word's share of its line, by its length."""
+_MOST_BACKWARD = 0.15
+"""Of a line's width. Characters that jump back further stand in lines above each other."""
 
 
 def retyped(reading: Reading, edit: Edit | None, picture: Picture | None) -> Reading:
@@ -49,7 +51,10 @@ def _placed(text: str, read: tuple[Character, ...], whole: Box) -> tuple[Charact
     left, top, right, bottom = whole
     boxes = list(known.values())
     # Writing runs from the right in some scripts, and on a line that lies upside down.
-    step = -1 if boxes and boxes[0][0] > boxes[-1][0] else 1
+    moves = np.diff([box[0] for box in boxes])
+    step = -1 if np.sign(moves).sum() < 0 else 1
+    if (step * moves < -_MOST_BACKWARD * (right - left)).any():
+        known = {}
     start, end = (left, right)[::step]
     knots = {0: start, len(text): end}
     for place, box in known.items():
