@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from rapidfuzz.distance import Indel
 
 from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError, warn
@@ -138,11 +139,20 @@ def align_pages(
 def _if_they_belong(lines: list[np.ndarray], alphabet: str, edition: Edition) -> list[Match | None]:
     """Another page's text fits a few lines too, but only nearly."""
     matches = match_lines(lines, alphabet, edition)
-    written = sum(len(best_path_text(line, alphabet)) for line in lines)
-    placed = sum(len(match.text) for match in matches if match and match.placed)
-    size = min(written, len(edition.text))
+    readings = [best_path_text(line, alphabet) for line in lines]
+    placed = sum(
+        len(match.text)
+        for match, reading in zip(matches, readings, strict=True)
+        if match and match.placed and _is_like(match.text, reading)
+    )
+    size = min(sum(map(len, readings)), len(edition.text))
     enough = placed > min(_LEAST_PLACED * size + _BY_CHANCE, (1 - _LEAST_PLACED) * size)
     return matches if enough else [None] * len(lines)
+
+
+def _is_like(text: str, reading: str) -> bool:
+    """A short text offers few rivals, so a line can be surely placed on words unlike its ink."""
+    return Indel.normalized_similarity(text, reading, processor=str.lower) > 0.5
 
 
 def _why_not(
