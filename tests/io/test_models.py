@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError, load_model
-from hwrjax.io.storage.models import BUNDLED_FOLDER, save_model
+from hwrjax.io.storage.models import BUNDLED_FOLDER, MODEL_VERSION, save_model
 from hwrjax.io.storage.tensors import read_tensors, write_tensors
 
 WHOLE = (BUNDLED_FOLDER / "hybrid.safetensors").read_bytes()
@@ -57,14 +57,14 @@ def test_a_full_disk_or_ctrl_c_leaves_the_earlier_file(
 
 
 def test_other_pretrained_weights_are_refused_with_the_remedy(tmp_path):
-    arrays, header = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", 2)
+    arrays, header = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", MODEL_VERSION)
     header["builds_on"]["sha256"] = "0" * 64
-    write_tensors(tmp_path / "m", "model", 2, arrays, header)
+    write_tensors(tmp_path / "m", "model", MODEL_VERSION, arrays, header)
     with pytest.raises(HwrjaxError, match=r"m: builds on .* 000000000000, but .*Upgrade"):
         load_model(tmp_path / "m")
 
 
 def test_the_bundled_file_holds_no_pretrained_weight():
-    arrays, _ = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", 2)
+    arrays, _ = read_tensors(BUNDLED_FOLDER / "neural.safetensors", "model", MODEL_VERSION)
     frozen = [array for name, array in arrays.items() if "/stem/" in name]
     assert len(frozen) == 10 and not any(array.any() for array in frozen)

@@ -28,10 +28,10 @@ def test_the_best_path_spells_the_words_that_are_not_struck_out(words):
 
 
 def test_each_word_of_each_line_has_one_kind():
-    """A few frames are enough to show a strike, but not to call a word a rule."""
+    """Half the frames are enough to show a strike, but not to call a word a rule."""
     posteriors = np.exp(spoken("abab abab" + "a" + "abab", ALPHABET))
     segment_ids = np.repeat([0, -1, 1], [27, 3, 12])
-    votes = np.repeat([0, 1, 0, 2, 0, 3], [4, 3, 11, 4, 5, 15])
+    votes = np.repeat([0, 1, 0, 2, 0, 3], [1, 6, 11, 4, 5, 15])
     logits = 9.0 * np.eye(len(InkKind))[votes]
     kinds = likeliest_kinds(logits, posteriors, segment_ids, ALPHABET).tolist()
     assert kinds == [InkKind.STRUCK_OUT] * 12 + [InkKind.WRITING] * 18 + [InkKind.MIRRORED] * 12

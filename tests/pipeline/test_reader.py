@@ -159,10 +159,10 @@ def test_an_entry_that_cannot_fit_is_never_returned(neural, hybrid):
 def test_a_prior_adds_its_log_to_the_score(neural):
     plain, counted = (
         {h.text: h.score for h in read(WORD, neural, load_lexicon(words))[0].hypotheses}
-        for words in ([TEXT, "Heide"], {TEXT: 1, "Heide": 9})
+        for words in ({TEXT: 1, "Heide": 1}, {TEXT: 1, "Heide": 9})
     )
-    assert counted[TEXT] - plain[TEXT] == pytest.approx(np.log(0.1), abs=1e-3)
-    assert counted["Heide"] - plain["Heide"] == pytest.approx(np.log(0.9), abs=1e-3)
+    assert counted[TEXT] - plain[TEXT] == pytest.approx(np.log(0.1 / 0.5), abs=1e-3)
+    assert counted["Heide"] - plain["Heide"] == pytest.approx(np.log(0.9 / 0.5), abs=1e-3)
 
 
 def test_absent_words_and_scribbles_are_rejected(neural, towns):

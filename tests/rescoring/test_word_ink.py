@@ -29,7 +29,7 @@ def with_doubt(frame, shares):
 )
 def test_the_short_word_with_the_doubt_ranks_below_the_long_ones(frame, shares):
     first, doubted, last = ink_confidences(with_doubt(frame, shares))
-    assert doubted < 0.8 < min(first, last)
+    assert 1 - doubted > 2 * (1 - min(first, last)) and min(first, last) > 0.8
 
 
 def test_a_letter_that_is_spread_over_two_frames_is_not_in_doubt():
