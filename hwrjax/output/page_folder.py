@@ -140,7 +140,7 @@ class PageFolder(ExitStack):
             "lines": [(one.line.baseline.tolist(), *one.line[1:]) for one in page.lines],
             "readings": [asdict(one.reading) for one in page.lines],
         }
-        _write(self._folder / _RECORDS / f"{stem}.json", json.dumps(record).encode())
+        _write(self._folder / _RECORDS / f"{stem}.json", _as_json(record))
 
     def _put_beside_alto(self, image: str) -> None:
         """kraken seeks it in the document's folder, and eScriptorium wants its name bare."""
@@ -198,6 +198,11 @@ def _state(key: str, page: Transcript) -> str:
         return key
     lines = [(place_of(line), line.region, edit and edit[:2]) for line, _, _, edit in page.lines]
     return _digest(json.dumps([key, lines]).encode())
+
+
+def _as_json(record: dict[str, Any]) -> bytes:
+    """A line that was just found may have NumPy's own numbers in it."""
+    return json.dumps(record, default=lambda number: number.item()).encode()
 
 
 def _write(path: Path, content: bytes) -> None:
