@@ -16,12 +16,14 @@ from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.storage.models import save_model
+from hwrjax.models.lines.fast import Fast
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.lines.precision import reads_in_bfloat16
 from hwrjax.training.lines.descent import fit_lines
 from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
 from hwrjax.training.lines.fast import RATES, student_of
 from hwrjax.training.lines.non_answers import with_non_answers
+from hwrjax.training.lines.recipe import with_front_end
 from hwrjax.training.lines.recutting import marks_of, some_words, spliced
 from hwrjax.training.lines.strips import DrawAnyLine
 from hwrjax.training.run import TrainingRun
@@ -49,7 +51,7 @@ MIX = {
     "celestine": Share(0.8, 140, 0.4, 0.1),
     "csafe": Share(4, 700, 0.25, 0.65),
     "poilus": Share(11, 2400, 0.4, 0.05),
-    "lectaurep": Share(7, 5000, 0.3, 0.1),
+    "lectaurep": Share(10, 6000, 0.3, 0.1),
     "lectaurep_mariages": Share(1, 250, 0.3),
     "cremma18": Share(2.5, 600, 0.3),
     "cremma19": Share(4, 1200, 0.4),
@@ -62,7 +64,8 @@ MIX = {
 }
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
-_UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 7, "illegible": 1.5}
+_FURTHER_RATES = (0.009, 0.0001)
+_UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 9, "illegible": 1.5}
 """The shares of the sources that have an exact text, and need no teacher."""
 
 
@@ -74,6 +77,7 @@ def main() -> None:
     parser.add_argument("--share", type=Path, default=Path("/usr/share"), help="fortunes, dict")
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--from", dest="start", help="a fast model to teach further")
     arguments = parser.parse_args()
     data, work = arguments.data, arguments.out.with_suffix(".work")
     work.mkdir(exist_ok=True)
@@ -90,12 +94,12 @@ def main() -> None:
     draws += [sources[name] for name in _UNTAUGHT]
     draw = mixture(draws, [*(one.columns for one in MIX.values()), *_UNTAUGHT.values()], run)
     student = fit_lines(
-        student_of(teacher, run.seed),
+        _student(teacher, arguments.start, run.seed),
         with_non_answers(draw, teacher.framing),
         run,
         name="fast",
         steps=arguments.steps,
-        rates=RATES,
+        rates=_FURTHER_RATES if arguments.start else RATES,
         whole=True,
         taught=True,
         every_device=True,
@@ -104,6 +108,14 @@ def main() -> None:
     model = finishing.with_rescorer(model, sources, [*MIX, *_UNTAUGHT], data, run)
     outcomes = finishing.outcomes(finishing.VALID, model, data, run)
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
+
+
+def _student(teacher: LineModel, start: str | None, seed: int) -> LineModel:
+    if start is None:
+        return student_of(teacher, seed)
+    earlier = load_model(start).recogniser
+    assert isinstance(earlier, Fast)
+    return with_front_end(earlier, teacher.front_end)
 
 
 def _taught(name: str, teacher: LineModel, sources: Sources) -> tuple[list[TaughtLine], list[str]]:
