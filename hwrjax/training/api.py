@@ -20,7 +20,7 @@ from hwrjax.models.registry import CHOICES, RECIPES, name_of
 from hwrjax.page.sources import line_sources
 from hwrjax.pipeline.forms.samples import filled_cells
 from hwrjax.training.examples import Adapted, Trained
-from hwrjax.training.loading import find_word, front_end_of, line_front_end
+from hwrjax.training.loading import find_word, front_end_of, line_front_end, load_examples
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
 from hwrjax.training.spool import Spool
 from hwrjax.training.truth_loader import TruthLoader
@@ -106,6 +106,7 @@ def train(
         calibrated_like=base if by_lines else None,
         rivals=lexicon.entries if lexicon else None,
         grammars=loader.grammars,
+        other_crops=load_examples(loader.other_crops, progress, front_end)[0],
     )
     save_model(trained.model, Path(out))
     checkpoint.unlink(missing_ok=True)

@@ -37,16 +37,21 @@ def train_model(
     calibrated_like: Model | None = None,
     rivals: Sequence[str] | None = None,
     grammars: Mapping[str, Grammar] | None = None,
+    other_crops: Spool | None = None,
 ) -> Trained:
     """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out.
 
-    The cells of a form come with their `grammars`, by name.
+    The cells of a form come with their `grammars` and their `other_crops`, by name.
     """
     everything = sum(sets, Spool())
     if not valid:
         parts = [one.hold_out(run.random("held out")) for one in sets]
         sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
     train = sum(sets, Spool())
+    if other_crops and RECIPES[recipe].on_lines:
+        learned = set(train.names)
+        rows = [row for row, name in enumerate(other_crops.names) if name in learned]
+        sets = [*sets, other_crops.pick(rows)]
     rivals = [*train.texts, *place_names()] if rivals is None else rivals
     base = calibrated_like
     # A stored checkpoint keeps the recipe that it began with.

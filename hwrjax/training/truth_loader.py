@@ -33,6 +33,7 @@ class TruthLoader:
         form: If there is one, each manifest is a spreadsheet of its filled copies.
         skipped: The rows and pages that could not be used, so far.
         grammars: With a form, the grammar of each cell so far, by its name.
+        other_crops: With a form, further pictures of those cells, under the same names.
     """
 
     front_end: FrontEnd
@@ -42,6 +43,7 @@ class TruthLoader:
     form: File | None = None
     skipped: list[Remark] = field(default_factory=list, init=False)
     grammars: dict[str, Grammar] | None = field(default=None, init=False)
+    other_crops: list[Sample] = field(default_factory=list, init=False)
 
     def load(self, given: File | Iterable[File], split: Split) -> list[Spool]:
         """A set for each manifest, and one for all the pages."""
@@ -61,9 +63,10 @@ class TruthLoader:
         if self.form is None:
             return read_ground_truth(path, split=split, encoding=self.encoding)
         cells = labelled_cells(path, Path(self.form), encoding=self.encoding, track=self.track)
-        own = {sample.source.name: grammar for sample, grammar in cells}
+        own = {one.sample.source.name: one.grammar for one in cells}
         self.grammars = (self.grammars or {}) | own
-        return [sample for sample, _ in cells]
+        self.other_crops += [crop for one in cells for crop in one.other_crops]
+        return [one.sample for one in cells]
 
     def _aligned(self, paths: list[Path], split: Split) -> list[Sample]:
         def split_of(name: str) -> Split | None:

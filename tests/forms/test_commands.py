@@ -58,11 +58,10 @@ def test_evaluate_counts_a_wrong_a_missing_and_an_extra_cell(folder, cli):
 
 
 def test_a_truth_gives_samples_with_their_grammars(folder):
-    samples = {
-        one.source.name: (one, own)
-        for one, own in labelled_cells(Path("truth.csv"), Path("form.toml"))
-    }
-    sample, grammar = samples["filled.jpg#seeds.2.plant"]
+    cells = labelled_cells(Path("truth.csv"), Path("form.toml"))
+    samples = {one.sample.source.name: one for one in cells}
+    sample, grammar, others = samples["filled.jpg#seeds.2.plant"]
+    assert [(one.source.name, one.text) for one in others] == [(sample.source.name, "marigold")] * 2
     assert len(samples) == 11 and sample.text == "marigold" and "thyme" in grammar.entries
     assert 2 < np.divide(*sample.source.load().pixels.shape[::-1]) < 6
 

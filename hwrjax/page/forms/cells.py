@@ -12,13 +12,16 @@ from hwrjax.io.images.page_images import Points
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture
 from hwrjax.page.forms.marks import Marks, Mask, grown, window_of
-from hwrjax.page.forms.ownership import TALLEST_LINE, Owners, owners_of
+from hwrjax.page.forms.ownership import TALLEST_LINE, Boxes, Owners, owners_of
 from hwrjax.page.forms.warps import corners_of
 from hwrjax.page.forms.writing import Writing
 
 _LEAST_MARK, _EDGE, _REACH = 0.2, 0.17, 0.4
 """In heights of a line: what is more than a speck, the zone of mere scraps, and half a gap."""
 _FIRM, _CLEAR_INK = 190, 60
+_ROUGH_MARGINS = np.array([-0.2, -0.05, 0.2, 0.25])
+"""In heights of the box. Tails reach further than ascenders."""
+_TALLEST_SINGLE_LINE = 1.3 * TALLEST_LINE
 
 
 class CutCell(NamedTuple):
@@ -29,6 +32,7 @@ class CutCell(NamedTuple):
         lines: Its lines of writing, from the top. An empty cell has none.
         ticked: For a tick, how likely it is to be there.
         is_seen: False if the page's picture ends before it.
+        other_crops: Rougher pictures of a single line, from `rough_crops`.
     """
 
     place: Place
@@ -37,6 +41,7 @@ class CutCell(NamedTuple):
     lines: tuple[Pixels, ...] = ()
     ticked: float | None = None
     is_seen: bool = True
+    other_crops: tuple[Pixels, ...] = ()
 
 
 def line_picture(pixels: Pixels) -> Picture:
@@ -80,9 +85,32 @@ def written_in(
     if not mine.any():
         return box, ()
     left, top, wide, tall = cv2.boundingRect(mine.astype(np.uint8))
-    lines = _lines_of(mine) if box[3] - box[1] > 1.3 * TALLEST_LINE else [mine]
+    lines = _lines_of(mine) if box[3] - box[1] > _TALLEST_SINGLE_LINE else [mine]
     pictures = (_picture(marks, one, writing.strokes[view] & ~one, height) for one in lines)
     return _around(box, np.add(corner, (left, top, left + wide, top + tall))), tuple(pictures)
+
+
+def rough_crops(
+    writing: Writing, owners: Owners, number: int, boxes: Boxes, around: np.ndarray
+) -> tuple[Pixels, ...]:
+    """All the ink in a cell's row, without the rules and with them. A tall box has none.
+
+    They keep what the clean picture may have lost: a stroke that lay along a rule, a faint one,
+    or one that was given to the row above or below.
+    """
+    left, top, right, bottom = boxes[number - 1]
+    if (height := bottom - top) > _TALLEST_SINGLE_LINE:
+        return ()
+    view = window_of(_around(around, boxes[number - 1] + height * _ROUGH_MARGINS))
+    near = owners[view]
+    in_column = 1 + np.flatnonzero(abs(boxes[:, ::2] - (left, right)).max(1) < 1)
+    beside = (near != 0) & ~np.isin(near, in_column)
+    middle = abs(np.arange(len(near)) + view[0].start - (top + bottom) / 2) < 0.15 * height
+    inked = np.flatnonzero(((near == number) | ((near > 0) & ~beside & middle[:, None])).any(0))
+    columns = window_of((inked[0], 0, inked[-1], 0), _ROUGH_MARGINS[2] * height)[1]
+    marks, kept = writing.marks[view], ~grown(beside, 2)
+    clear = _on_paper(marks * kept, marks[near == number])
+    return clear[:, columns], 255 - (writing.ruled[view] * kept)[:, columns]
 
 
 def _around(*boxes: np.ndarray | tuple) -> np.ndarray:
@@ -117,8 +145,13 @@ def _picture(marks: Marks, own: Mask, others: Mask, height: float) -> Pixels:
     left, top, wide, tall = cv2.boundingRect(own.astype(np.uint8))
     across, down = 0.35 * height, max(4, 0.08 * tall, (height - tall) / 2)
     kept = kept[window_of((left - across, top - down, left + wide + across, top + tall + down))]
-    gain = np.clip(_FIRM / max(np.percentile(marks[own], 90), 1), 1, 5)
-    return 255 - cv2.convertScaleAbs(kept, alpha=gain)
+    return _on_paper(kept, marks[own])
+
+
+def _on_paper(marks: Marks, strokes: np.ndarray) -> Pixels:
+    """Dark on white, and darkened until strokes of these shades are firm."""
+    gain = np.clip(_FIRM / max(np.percentile(strokes, 90), 1), 1, 5)
+    return 255 - cv2.convertScaleAbs(marks, alpha=gain)
 
 
 def _lines_of(own: Mask) -> list[Mask]:

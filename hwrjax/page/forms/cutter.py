@@ -10,7 +10,7 @@ import scipy
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.forms.form import Field, Form, Place, Table
 from hwrjax.io.images.pixels import Pixels
-from hwrjax.page.forms.cells import CutCell, written_in
+from hwrjax.page.forms.cells import CutCell, rough_crops, written_in
 from hwrjax.page.forms.found_rows import found_rows
 from hwrjax.page.forms.marks import LEVEL, Marks, grey_of, window_of
 from hwrjax.page.forms.ownership import TALLEST_LINE, Boxes, following_writing, owners_of
@@ -94,9 +94,10 @@ class Cutter:
                     cells.append(cell._replace(ticked=self._ticks[tuple(box)](laid)))
                     continue
                 around, lines = written_in(writing, owners, number, window, moved[number - 1])
-                cells.append(
-                    cell._replace(corners=corners_of(around), lines=lines) if lines else cell
-                )
+                if lines:
+                    rough = rough_crops(writing, owners, number, moved, around)
+                    cell = cell._replace(corners=corners_of(around), lines=lines, other_crops=rough)
+                cells.append(cell)
             yield cells
 
     def _cells(

@@ -22,10 +22,12 @@ class Writing(NamedTuple):
     """The darkness of each pixel, which of them are strokes, and how dark a firm stroke is.
 
     Attributes:
+        ruled: The same darkness with the rules left in.
         is_guessed: Whether some of a filled copy's ink was taken for print by its size alone.
     """
 
     marks: Marks
+    ruled: Marks
     strokes: Mask
     firm: float
     is_guessed: bool
@@ -64,7 +66,7 @@ class Eraser:
 
     def __call__(self, laid: Marks) -> Writing:
         """The writing on a grey page that lies on the canvas."""
-        marks = self._without_rules(marks_of(laid, 25))
+        marks = self._without_rules(ruled := marks_of(laid, 25))
         strokes = self._strokes(marks)
         printed, large, share = self._print_among(strokes)
         inside = strokes & self._answers
@@ -77,7 +79,7 @@ class Eraser:
             strokes = self._strokes(marks)
         inked = marks[strokes & self._answers]
         firm = float(np.percentile(inked, 80)) if inked.size else 0
-        return Writing(marks, strokes, firm, bool(is_guessed))
+        return Writing(marks, ruled * (self._plain & ~printed), strokes, firm, bool(is_guessed))
 
     def _without_rules(self, marks: Marks) -> Marks:
         for direction, near in enumerate(self._rules):

@@ -1,9 +1,10 @@
 """Read each cell of a page under its own grammar."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Set
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from hwrjax.errors import HwrjaxError
@@ -19,16 +20,16 @@ from hwrjax.page.forms.cells import CutCell, end_to_end, line_picture
 from hwrjax.page.forms.cutter import Cutter
 from hwrjax.page.forms.records import FilledPage, ReadCell
 from hwrjax.page.line_finders import LineFinder, line_finder, using
-from hwrjax.pipeline.reading.observing import kinds_left_out
+from hwrjax.pipeline.reading.observing import other_kinds
 from hwrjax.pipeline.reading.preparing import Prepared
 from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.results import Reading
+from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.jobs import Job
 
 RIVALS = 5
-_SURE_TICK = 0.9
+_SURE_TICK, _TINY = 0.9, 1e-6
 _STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
-_NO_WRITING = "Its marks were taken for no writing"
+_PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken for no writing"
 
 Lines = list[tuple[Reading, Prepared]]
 
@@ -116,7 +117,10 @@ class FormReader:
         if cell.ticked is not None:
             both = sorted([(TICKED, cell.ticked), ("", 1 - cell.ticked)], key=lambda one: -one[1])
             return both, self._max_error is not None and both[0][1] < _SURE_TICK, ""
-        is_struck = any(_has_strike(prepared) for _, prepared in lines)
+        if _has_one_answer(cell) and lines:
+            lines = [_voted(lines)]
+        kinds = {kind for _, prepared in lines for kind in _kinds(prepared)}
+        is_struck = InkKind.STRUCK_OUT in kinds
         # Bare rules and the back of the sheet leave a cell empty.
         has_marks, lines = bool(lines), [one for one in lines if one[1].instead is None]
         unread = [one.error or "Nothing fits" for one, own in lines if _is_unread(one, own)]
@@ -128,19 +132,45 @@ class FormReader:
         readings, threshold = _joined(read), 0.0
         if self._max_error is not None:
             threshold = self._model.confidence_under(cell.field.grammar).threshold(self._max_error)
-        note = next(iter(unread), _PARTLY_STRUCK_OUT * is_struck)
-        return readings, bool(unread) or readings[0][1] < threshold, note
+        doubts = unread + [_PERHAPS_STRUCK_OUT] * (InkKind.PERHAPS_STRUCK_OUT in kinds)
+        note = next(iter(doubts), _PARTLY_STRUCK_OUT * is_struck)
+        return readings, bool(doubts) or readings[0][1] < threshold, note
 
 
 def _pictures(cell: CutCell) -> tuple[Pixels, ...]:
+    """A picture of each line, or else several crops of the one answer."""
+    return (end_to_end(cell.lines), *cell.other_crops) if _has_one_answer(cell) else cell.lines
+
+
+def _has_one_answer(cell: CutCell) -> bool:
     """An entry of a list, or the match of a pattern, runs on through all the cell's lines."""
-    is_one = cell.lines and isinstance(cell.field.grammar, Lexicon | Pattern)
-    return (end_to_end(cell.lines),) if is_one else cell.lines
+    return bool(cell.lines) and isinstance(cell.field.grammar, Lexicon | Pattern)
+
+
+def _voted(crops: Lines) -> tuple[Reading, Prepared]:
+    """The crops' confidences averaged, each weighted by the odds of its best reading.
+
+    Only the first and cleanest crop can tell a strike from a rule, or writing from a scrap.
+    """
+    (clean, prepared), votes = crops[0], defaultdict[str, float](float)
+    if not clean.hypotheses or _has_strike(prepared):
+        return crops[0]
+    readings = [one for one, own in crops if one.hypotheses and not _has_strike(own)]
+    odds = [(one.confidence + _TINY) / (1 - one.confidence + _TINY) for one in readings]
+    for reading, weight in zip(readings, odds, strict=True):
+        for one in reading.hypotheses:
+            votes[one.text] += one.confidence * weight / sum(odds)
+    best = sorted(votes.items(), key=lambda vote: -vote[1])[: len(clean.hypotheses)]
+    rivals = (Hypothesis(text=text, score=math.log(x + _TINY), confidence=x) for text, x in best)
+    return replace(clean, hypotheses=tuple(rivals)), prepared
 
 
 def _has_strike(line: Prepared) -> bool:
-    left_out = kinds_left_out(line.observation) if line.observation else {line.instead}
-    return InkKind.STRUCK_OUT in left_out
+    return not _kinds(line).isdisjoint({InkKind.STRUCK_OUT, InkKind.PERHAPS_STRUCK_OUT})
+
+
+def _kinds(line: Prepared) -> Set[InkKind | None]:
+    return other_kinds(line.observation) if line.observation else {line.instead}
 
 
 def _is_unread(reading: Reading, line: Prepared) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -13,6 +14,7 @@ from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.forms.form import Form
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.forms.truth import TruePage, read_form_truth
+from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.truth.ground_truth import Sample
 from hwrjax.page.forms.cells import CutCell, end_to_end, line_picture
@@ -21,9 +23,17 @@ from hwrjax.page.forms.cutter import Cutter
 _LEAST_AGREEMENT = 0.8
 
 
+class LabelledCell(NamedTuple):
+    """A cell's clean picture with its text, its grammar, and its other crops."""
+
+    sample: Sample
+    grammar: Grammar
+    other_crops: list[Sample]
+
+
 def labelled_cells(
     truth: Path, form: Path, *, encoding: str | None = None, track: Track = no_progress
-) -> list[tuple[Sample, Grammar]]:
+) -> list[LabelledCell]:
     """The cells that have writing and a text. A bad page warns, and is left out."""
     loaded = load_form(form)
     (pages, names), cutter, samples = read_form_truth(truth, loaded, encoding), Cutter(loaded), []
@@ -37,7 +47,7 @@ def labelled_cells(
                 "so they were left out. Number them as extract does."
             )
         samples += [
-            (Sample(_source(source.name, cell), texts[cell.place]), cell.field.grammar)
+            _labelled(source.name, cell, texts[cell.place])
             for cell in cells
             if cell.place in texts and cell.place.table not in astray
         ]
@@ -50,7 +60,7 @@ def filled_cells(pages: Iterable[Source], form: Path) -> Iterator[tuple[Source, 
     """Lazily, the cells that have writing. A bad page warns, and is left out."""
     cutter = Cutter(load_form(form))
     return (
-        (_source(page.name, cell), cell.field.grammar)
+        (_source(page.name, cell, end_to_end(cell.lines)), cell.field.grammar)
         for page in pages
         for cell in _written(cutter, page)
     )
@@ -80,8 +90,14 @@ def _numbered_otherwise(cells: list[CutCell], page: TruePage, form: Form) -> set
     return astray
 
 
-def _source(name: str, cell: CutCell) -> Source:
-    packed = cv2.imencode(".png", end_to_end(cell.lines))[1]
+def _labelled(name: str, cell: CutCell, text: str) -> LabelledCell:
+    crops = end_to_end(cell.lines), *cell.other_crops
+    clean, *others = (Sample(_source(name, cell, pixels), text) for pixels in crops)
+    return LabelledCell(clean, cell.field.grammar, others)
+
+
+def _source(name: str, cell: CutCell, pixels: Pixels) -> Source:
+    packed = cv2.imencode(".png", pixels)[1]
     return Source(f"{name}#{cell.place}", partial(_unpacked, packed))
 
 

@@ -11,7 +11,7 @@ from hwrjax.image.framing import Framing
 from hwrjax.image.ink import Ink
 from hwrjax.image.lines import find_line
 from hwrjax.io.images.sources import Picture
-from hwrjax.models.lines.ink_kinds import InkKind
+from hwrjax.models.lines.ink_kinds import InkKind, is_read
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.pipeline.reading.strips import encode_lines
@@ -79,7 +79,7 @@ def best_views(
 
 def no_answer(observation: Observation) -> InkKind | None:
     """What an image shows, if none of it is an answer."""
-    if (kinds := getattr(observation.inputs, "kinds", None)) is None or not kinds.any():
+    if (kinds := getattr(observation.inputs, "kinds", None)) is None or is_read(kinds).all():
         return None
     shares = np.bincount(kinds, minlength=len(InkKind)) / len(kinds)
     kind = InkKind(1 + int(shares[1:].argmax()))
@@ -88,8 +88,8 @@ def no_answer(observation: Observation) -> InkKind | None:
     return kind if most or (shares[kind] > 0.3 and _characters(observation) < 0.8) else None
 
 
-def kinds_left_out(observation: Observation) -> set[InkKind]:
-    """What the reading leaves out of an image."""
+def other_kinds(observation: Observation) -> set[InkKind]:
+    """What an image shows besides plain writing."""
     kinds = getattr(observation.inputs, "kinds", None)
     return set() if kinds is None else set(map(InkKind, set(kinds.tolist()))) - {InkKind.WRITING}
 
@@ -141,4 +141,4 @@ def _characters(observation: Observation) -> float:
     """About how many the network sees in what is writing."""
     frames = observation.inputs
     rises = np.maximum(np.diff(frames.posteriors[:, 1:], axis=0, prepend=0), 0)
-    return float((rises if frames.kinds is None else rises[frames.kinds == InkKind.WRITING]).sum())
+    return float((rises if frames.kinds is None else rises[is_read(frames.kinds)]).sum())

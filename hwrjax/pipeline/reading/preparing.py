@@ -14,16 +14,19 @@ from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.page.hint import refuse_page
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.observing import BATCH, Seen, best_views, kinds_left_out, no_answer
+from hwrjax.pipeline.reading.observing import BATCH, Seen, best_views, no_answer, other_kinds
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.overlap import map_ahead
 
 _BYTES_A_BATCH = 2**25
 _TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
-_LEFT_OUT = {
+_REMARKS = {
     InkKind.STRUCK_OUT: "writing that is struck out was not read",
     InkKind.MIRRORED: "mirrored writing, as from the back of the sheet, was not read",
+    InkKind.PERHAPS_STRUCK_OUT: "may be struck out, so its reading has a low confidence",
 }
+_IF_PERHAPS_STRUCK = 0.45
+"""The chance that such writing stands. Any `max_error` rejects a confidence below a half."""
 
 
 class Prepared(NamedTuple):
@@ -106,13 +109,14 @@ def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared
     batch = list(batch)
     for index, (ink, own) in zip(inked, best_views(recogniser, pictures, seen), strict=True):  # type: ignore[arg-type]
         name, picture = batch[index].name, inked[index][0]
-        left_out = kinds_left_out(own)
-        remarks = tuple(remark for kind, remark in _LEFT_OUT.items() if kind in left_out)
+        kinds = other_kinds(own)
+        remarks = tuple(remark for kind, remark in _REMARKS.items() if kind in kinds)
         if instead := no_answer(own):
             batch[index] = Prepared(name, picture, ink=ink, instead=instead, remarks=remarks)
             continue
         remarks += (f"was turned {_TURNS[own.turns]} to read it",) if own.turns else ()
-        placed = own._replace(boxes=picture.place(own.boxes))
+        stands = _IF_PERHAPS_STRUCK if InkKind.PERHAPS_STRUCK_OUT in kinds else 1
+        placed = own._replace(boxes=picture.place(own.boxes), legibility=stands * own.legibility)
         batch[index] = Prepared(name, picture, placed, ink=ink, remarks=remarks)
     return batch
 

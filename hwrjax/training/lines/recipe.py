@@ -13,7 +13,7 @@ from hwrjax.core.text import alphabet_of
 from hwrjax.image.framing import LATEST
 from hwrjax.io.storage.pretrained import recogniser_params
 from hwrjax.models.lines.encoder import STRIDE
-from hwrjax.models.lines.ink_kinds import InkKind
+from hwrjax.models.lines.ink_kinds import LEARNED_KINDS, InkKind
 from hwrjax.models.lines.model import LineModel, frames_of
 from hwrjax.models.lines.network import WIDTH, LineNetwork
 from hwrjax.models.lines.strips import HEIGHT
@@ -121,8 +121,8 @@ def with_front_end(model: LineModel, version: int) -> LineModel:
     if version == 1:
         params = {name: layer for name, layer in model.params.items() if name != "kinds"}
         return model.replace(params=params, front_end=version)
-    bias = np.where(np.arange(len(InkKind)) == InkKind.WRITING, 0, -4).astype(np.float32)
-    kinds = {"kernel": np.zeros((2 * WIDTH, len(InkKind)), np.float32), "bias": bias}
+    bias = np.where(np.arange(LEARNED_KINDS) == InkKind.WRITING, 0, -4).astype(np.float32)
+    kinds = {"kernel": np.zeros((2 * WIDTH, LEARNED_KINDS), np.float32), "bias": bias}
     return model.replace(params={"kinds": kinds} | model.params, front_end=version)
 
 
