@@ -1,4 +1,4 @@
-"""Which coefficients make a word's ink tell how likely it is to be right, with no lexicon?
+"""Which coefficients make a word's ink and spelling tell how likely it is to be right?
 
 Run `python -m experiments.word_confidence --data FOLDER` for `hwrjax.rescoring.word_ink`.
 """
@@ -15,6 +15,7 @@ from hwrjax import load_model
 from hwrjax.models.lines.model import LineModel
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.pipeline.hypotheses.word_doubts import word_evidence
+from hwrjax.rescoring.word_ink import BY_INK
 from hwrjax.training.nbest_lists import NBestReader
 
 _ROWS = {"gnhk_lines": 74, "stanford": 83, "poilus": 120, "cremma19": 60, "bentham": 60}
@@ -36,12 +37,20 @@ def main() -> None:
         ):
             if (text := spelling_of(ranking.candidates, 0, model.alphabet)).strip():
                 features.append(
-                    word_evidence(frames.posteriors, ranking.candidates, 0, model.alphabet)
+                    word_evidence(
+                        frames.posteriors, ranking.candidates, 0, model.alphabet, model.letters
+                    )
                 )
                 right += right_words(text, truth)
     signed = np.vstack(features) * np.where(right, 1, -1)[:, None]
+    print(f"{len(right):,} words, {np.mean(right):.1%} right")
+    print("BY_INK:", _fitted(signed[:, : len(BY_INK)]))
+    print("BY_INK_AND_SPELLING:", _fitted(signed))
+
+
+def _fitted(signed: np.ndarray) -> list[float]:
     fit = minimize(lambda x: np.logaddexp(0, -signed @ x).sum() + x @ x, np.zeros(signed.shape[1]))
-    print(f"{len(right):,} words, {np.mean(right):.1%} right:", fit.x.round(2).tolist())
+    return fit.x.round(2).tolist()
 
 
 if __name__ == "__main__":

@@ -88,6 +88,19 @@ class LetterAcceptor(struct.PyTreeNode):
         )
 
 
+def letter_gains(
+    model: LetterModel, letters: Int[np.ndarray, " characters"]
+) -> Float[np.ndarray, "letters languages"]:
+    """On the host: how much likelier each letter of a word is, and its end, than in no language."""
+    contexts, costs = np.asarray(model.contexts), np.asarray(model.costs)
+    context, steps = WORD_START, []
+    for letter in (*letters, 0):
+        if context != WORD_START or letter:
+            steps.append(costs[context, letter])
+        context = contexts[context, letter]
+    return float(model.usual) - STEP * np.reshape(steps, (-1, costs.shape[2]))
+
+
 @cache
 def letters_of(alphabet: str) -> Int[np.ndarray, " symbols"]:
     """The place in `LETTERS` for each character."""

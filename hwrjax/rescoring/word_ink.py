@@ -1,12 +1,13 @@
-"""The probability that a word is right, from its own frames alone: a logistic regression."""
+"""The probability that a word is right, from its own frames and letters: a logistic regression."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hwrjax.rescoring.confidence import sigmoid
 
-COEFFICIENTS = np.array([0.84, -1.24, 0.55, -0.1, -0.08])
-"""Fitted by `python -m experiments.word_confidence`, on validation lines."""
+BY_INK = np.array([0.98, -0.6, 0.18, -0.61, -0.04, -0.19])
+BY_INK_AND_SPELLING = np.array([-1.57, -0.85, 0.28, -0.48, -0.01, 0.43, 2.05, -0.33, 1.27])
+"""Both are fitted by `python -m experiments.word_confidence`, on validation lines."""
 
 
 def ink_features(
@@ -28,15 +29,30 @@ def ink_features(
     shown = np.bincount(before, own, len(symbols)) + np.bincount(after, following, len(symbols))
     strays = -np.log(np.clip(posteriors[:, 0] + own + following, 1e-4, 1))
     doubts = np.bincount(before, strays, len(symbols)) - np.log(np.clip(shown, 1e-4, 1))
-    line = np.log(doubts.mean() + 0.003)
+    written = posteriors[:, 1:] + 1e-12
+    entropies = -(written * np.log(written / written.sum(1, keepdims=True))).sum(1)
+    entropies = np.bincount(before, entropies, len(symbols))
 
     def features(first: int, last: int) -> list[float]:
-        near = doubts[max(first - 1, 0) : last + 1]
-        return [1, np.log(near.sum() + 0.003), np.log(near.max() + 0.003), line, last - first < 3]
+        near = slice(max(first - 1, 0), last + 1)
+        amounts = doubts[near].sum(), doubts[near].max(), entropies[near].sum(), doubts.mean()
+        return [1, *np.log(np.add(amounts, 0.003)), last - first < 3]
 
     return np.array([features(*word) for word in words])
 
 
+def spelling_features(
+    gains: list[Float[np.ndarray, "_ languages"]],
+) -> Float[np.ndarray, "words features"]:
+    """How usual each word's spelling is in the line's language, from its `letter_gains`."""
+    language = np.vstack(gains).sum(0).argmax()
+
+    def features(own: Float[np.ndarray, " letters"]) -> list[float]:
+        return [own.sum() / max(len(own), 1), np.log1p(-own.clip(max=0).sum()), not len(own)]
+
+    return np.array([features(word[:, language]) for word in gains])
+
+
 def ink_confidences(features: Float[np.ndarray, "words features"]) -> Float[np.ndarray, " words"]:
-    """From each word's features."""
-    return sigmoid(features @ COEFFICIENTS)
+    """From each word's `ink_features`, which its `spelling_features` may follow."""
+    return sigmoid(features @ (BY_INK if features.shape[1] == len(BY_INK) else BY_INK_AND_SPELLING))

@@ -76,6 +76,20 @@ def test_a_struck_out_answer_is_not_accepted(neural, kind, rejected):
     assert (read.text, read.rejected) == ("", rejected)
 
 
+def test_the_crops_of_a_cell_vote_by_their_odds(neural):
+    def crop(**confidences):
+        rivals = (hwrjax.Hypothesis(text=k, score=0, confidence=v) for k, v in confidences.items())
+        return hwrjax.Reading(input="town", hypotheses=tuple(rivals)), Prepared("town")
+
+    form = load_form(DEMO_FORM / "form.toml")
+    form = form._replace(fields=form.fields[:1], tables=())
+    cell = CutCell(Place(None, None, "town"), form.fields[0], np.zeros((4, 2)), (np.zeros((9, 9)),))
+    crops = [crop(Elm=0.5, Ulm=0.25), crop(Ulm=0.75, Elm=0.1), crop()]
+    texts, confidences = zip(*FormReader(neural, form)._cell(cell, crops).readings, strict=True)
+    assert texts == ("Ulm", "Elm")
+    assert confidences == pytest.approx([(0.25 + 3 * 0.75) / 4, (0.5 + 3 * 0.1) / 4], abs=1e-4)
+
+
 def test_a_bad_form_stops_the_command_before_any_page(folder, cli):
     Path("towns.txt").unlink()
     result = cli("extract", "filled.jpg", "--form", "form.toml", "--out", "out.xlsx")

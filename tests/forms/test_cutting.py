@@ -92,6 +92,20 @@ def test_a_cell_keeps_its_strokes_and_loses_the_print(cutter):
     assert ink_size(end_to_end(written["remarks"]))[1] < 40
 
 
+def test_the_rough_crops_keep_faint_ink_but_no_print_and_nothing_of_the_next_column(cutter):
+    sheet = filled()
+    zigzag(sheet, 440, TOP + 15, 520, TOP + 45)
+    zigzag(sheet, 290, TOP + 15, 432, TOP + 45)
+    cv2.line(sheet, (450, TOP + 53), (510, TOP + 53), 228, 2)
+    cells = cut(cutter, sheet)
+    clear, ruled = cells["load.1.tons"].other_crops
+    assert ink_size(clear) == pytest.approx((83, 33), abs=4)
+    assert (ruled < 100).mean(1).max() > 0.8 > (clear < 100).mean(1).max()
+    assert ((clear > 200) & (clear < 247)).sum(1)[50:].max() > 50
+    assert ink_size(cells["vessel"].other_crops[0]) == pytest.approx((362, 38), abs=6)
+    assert cells["remarks"].other_crops == ()
+
+
 def test_a_filled_copy_serves_as_the_forms_image_and_reads_itself():
     cutter, other = Cutter(form_on(filled())), blank()
     zigzag(other, 140, TOP + 15, 300, TOP + 45)

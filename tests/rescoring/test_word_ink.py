@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from hwrjax import Hypothesis
-from hwrjax.pipeline.hypotheses.word_doubts import with_words
+from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
 from hwrjax.rescoring.word_ink import ink_confidences, ink_features
+from hwrjax.search.alignment import Alignment, Candidates
 from tests.factories import spoken
 
 ALPHABET, TEXT, WORDS = "abc ", "abababab ab aba", [(0, 8), (9, 11), (12, 15)]
@@ -36,6 +37,19 @@ def test_a_letter_that_is_spread_over_two_frames_is_not_in_doubt():
     posteriors = np.exp(spoken(TEXT, ALPHABET))
     posteriors[27:29] = posteriors[27:29].mean(0)
     assert ink_confidences(evidence(posteriors)).min() > 0.8
+
+
+def test_of_two_words_with_like_ink_the_one_that_is_no_word_is_doubted(neural):
+    text, alphabet = "their thcir", neural.alphabet
+    symbols = np.array([[alphabet.index(char) for char in text]])
+    begins = 3 * np.arange(len(text))[None]
+    candidates = Candidates(symbols, np.array([len(text)]), Alignment(0, begins, begins + 1, 0))
+    posteriors = 0.9 * np.exp(spoken(text, alphabet)) + 0.1 / (len(alphabet) + 1)
+    by_ink, by_both = (
+        ink_confidences(word_evidence(posteriors, candidates, 0, alphabet, letters))
+        for letters in (None, neural.letters)
+    )
+    assert by_ink[0] == pytest.approx(by_ink[1], abs=0.02) and by_both[0] > 2 * by_both[1]
 
 
 def test_under_a_list_the_words_share_the_doubt_of_the_entry():

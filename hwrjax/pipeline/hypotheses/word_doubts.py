@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from hwrjax.core.direction import visual_order
 from hwrjax.core.words import words_of
+from hwrjax.grammar.letter_model import LetterModel, letter_gains, letters_of
 from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.rescoring.word_ink import ink_confidences, ink_features
+from hwrjax.rescoring.word_ink import ink_confidences, ink_features, spelling_features
 from hwrjax.results import Hypothesis
 from hwrjax.search.alignment import Candidates
 
@@ -19,6 +20,7 @@ def word_evidence(
     candidates: Candidates,
     place: int,
     alphabet: str,
+    letters: LetterModel | None = None,
 ) -> Float[np.ndarray, "words features"]:
     """What the confidence of each of a candidate's words rests on, from left to right."""
     spelling = spelling_of(candidates, place, alphabet)
@@ -27,7 +29,11 @@ def word_evidence(
         for x in (candidates.symbols, candidates.alignments.begins)
     )
     words = [match.span() for match in re.finditer(r"\S+", spelling)]
-    return ink_features(posteriors, symbols, begins, words)
+    by_ink = ink_features(posteriors, symbols, begins, words)
+    if letters is None:
+        return by_ink
+    gains = [letter_gains(letters, letters_of(alphabet)[symbols[a:b]]) for a, b in words]
+    return np.hstack([by_ink, spelling_features(gains)])
 
 
 def with_words(

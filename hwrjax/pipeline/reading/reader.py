@@ -109,7 +109,9 @@ class Reader:
             and not isinstance(self.lexicon, RunningText)
         ):
             place, alphabet = entries[0].place, self.model.alphabet
-            evidence = word_evidence(posteriors, ranking.candidates, place, alphabet)
+            # A list or a pattern vouches for its own spellings.
+            letters = self.model.letters if self.lexicon is None else None
+            evidence = word_evidence(posteriors, ranking.candidates, place, alphabet, letters)
             best = with_words(best, evidence, constrained=self.lexicon is not None)
         return self._spelled.completed(
             [best, *others], entries, ranking.trace, observation.legibility
