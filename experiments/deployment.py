@@ -5,6 +5,7 @@ of the studies' data, and QUESTION is `start-up`, `cores`, `cluster` or `finders
 """
 
 import argparse
+import compileall
 import json
 import os
 import resource
@@ -51,6 +52,8 @@ def start_up(arguments: argparse.Namespace, folder: Path) -> None:
     ours = (*_HWRJAX, "recognize", word, "--lexicon", lexicon)
     theirs = (sys.executable, "-c", _RAPIDOCR, word)
     os.environ["HWRJAX_CACHE"] = str(folder)
+    # pip compiles the modules that it installs, but not those of an editable install.
+    compileall.compile_dir(BUNDLED_FOLDER.parent, quiet=1)
     _run(*theirs)
     first = [_run(*ours)[1:]]
     later, peer = zip(*((_run(*ours)[1:], _run(*theirs)[1:]) for _ in range(3)), strict=True)

@@ -78,4 +78,8 @@ __all__ = [
 ]
 
 if _was_collecting:
+    if not gc.get_freeze_count():
+        # This moves them to the oldest generation, and spares the first collection a look at each.
+        gc.freeze()
+        gc.unfreeze()
     gc.enable()

@@ -2,6 +2,8 @@ import csv
 import io
 import json
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -115,3 +117,10 @@ def test_one_field_of_a_composed_block_settles_another(cli, tmp_path):
     )
     assert read["records"][0]["record"] == {"a": "Heidelburg", "b": "San Diego"}
     assert sum(match["share"] for match in read["records"]) == pytest.approx(1)
+
+
+def test_starting_a_command_imports_no_library_that_only_some_need():
+    program = "import sys, hwrjax.cli.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    heavy = ("optax", "onnx", "pypdf", "openpyxl", "huggingface_hub", "distributed", "loky")
+    assert {*heavy, "scipy.sparse", "scipy.linalg", "scipy.ndimage"}.isdisjoint(loaded)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.spatial import KDTree
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.images.page_images import Points
@@ -148,7 +148,9 @@ def _rough_warps(
 
 def _in_company(points: Points, inliers: np.ndarray) -> Bool[np.ndarray, " points"]:
     """A match that stands alone may fit by chance, anywhere along a rule."""
-    company = KDTree(points[inliers]).query_ball_point(points, _COMPANY, return_length=True)
+    company = scipy.spatial.KDTree(points[inliers]).query_ball_point(
+        points, _COMPANY, return_length=True
+    )
     kept = inliers & (company > 2)
     return kept if kept.sum() >= _FEWEST_MATCHES else inliers
 
