@@ -107,6 +107,18 @@ def sharp_s(
     return jnp.zeros_like(written).at[:, alphabet.index("ß")].set(_TIE_BREAK * own)
 
 
+def sharp_s_as_written(
+    symbols: Int[Array, "*spellings characters"],
+    written: Float[Array, "*spellings characters symbols"],
+    alphabet: str,
+) -> Int[Array, "*spellings characters"]:
+    """The symbols, with an S for each ß at whose first frame the ink shows one."""
+    if not {"ß", "S"} <= set(alphabet):
+        return symbols
+    sharp, capital = map(alphabet.index, "ßS")
+    return jnp.where((symbols == sharp) & (written[..., capital] > 0.5), capital, symbols)
+
+
 def nearest(chosen: Bool[Array, " frames"]) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
     """For each frame, the last chosen one up to it and the first from it on, or else the ends."""
     frames = jnp.arange(len(chosen))

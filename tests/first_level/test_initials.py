@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hwrjax import Pattern, research
-from hwrjax.first_level.substitutions import bind_initials, free_initials
+from hwrjax.first_level.substitutions import bind_initials, free_initials, sharp_s_as_written
 from hwrjax.grammar.pattern_graph import needless_initials
 
 ALPHABET = "Hhe "
@@ -26,3 +26,8 @@ def test_a_long_capital_is_not_read_twice():
     once, twice = zip(*research.encode(["He", "Hhe"], ALPHABET), strict=True)
     assert research.log_likelihood(free, *once) < research.log_likelihood(free, *twice)
     assert research.log_likelihood(bound, *once) > research.log_likelihood(bound, *twice) + 2
+
+
+def test_the_rescorer_is_shown_an_s_only_for_a_sharp_s_in_capitals():
+    symbols, written = np.array([1, 1, 0]), np.array([[0, 0, 0.9], [0, 0.9, 0.1], [0, 0, 0.9]])
+    assert sharp_s_as_written(symbols, written, "aßS").tolist() == [2, 1, 0]

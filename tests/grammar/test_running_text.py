@@ -109,6 +109,13 @@ def test_a_model_of_characters_weighs_each_one_and_the_search_stays_exact(tmp_pa
         enumeration.assert_same(enumeration.listed(found, ALPHABET)[:1], expected[:1])
 
 
+def test_under_a_model_of_characters_a_clear_word_is_not_doubted_for_being_unlisted(tmp_path):
+    write_arpa(list(estimate([["a", "b", "<space>", "b", "a"]])), tmp_path / "letters.arpa")
+    text = RunningText(None, load_language_model(tmp_path / "letters.arpa"))
+    (reading,) = hwrjax.decode(spoken("ab ba", "ab "), "ab ", text, blank="first")
+    assert reading.text == "ab ba" and reading.confidence > 0.8
+
+
 def test_an_address_is_spared_the_cost_of_its_marks_and_nothing_else_is():
     alphabet = "abcmowAW .,@/"
     spared = ["a.b@c", "A.b@a.b/c", "WWW.a.b", "a.b.com", "a.com/b.c", "a.com,"]

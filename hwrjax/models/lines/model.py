@@ -14,7 +14,7 @@ from hwrjax.core.arrays import AnyArray
 from hwrjax.core.batches import padded_frames
 from hwrjax.core.buckets import bucket
 from hwrjax.core.vmap_rules import as_batch
-from hwrjax.first_level.substitutions import free_initials, sharp_s, substitute
+from hwrjax.first_level.substitutions import free_initials, sharp_s, sharp_s_as_written, substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.framing import FRAMINGS, Framing
 from hwrjax.image.ink import Ink
@@ -156,8 +156,13 @@ class LineModel(Recogniser):
         self, inputs: View | Frames, candidates: Candidates, log_priors: Float[Array, " symbols"]
     ) -> Float[Array, " candidates"]:
         frames = self.encode(inputs)
+        begun = jnp.asarray(frames.posteriors).at[candidates.alignments.begins, 1:].get(mode="clip")
+        shown = sharp_s_as_written(candidates.symbols, begun, self.alphabet)
         opinions: Any = SpanRescorer(self.alphabet).apply(
-            {"params": self.rescorer}, frames.features, frames.length, candidates
+            {"params": self.rescorer},
+            frames.features,
+            frames.length,
+            candidates._replace(symbols=shown),
         )
         case = between_twins(self.as_written(frames), candidates, self.alphabet)
         return candidates.alignments.score + opinions.corrections.sum(1) + case

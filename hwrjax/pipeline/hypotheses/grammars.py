@@ -173,7 +173,8 @@ class SpelledText(SpelledGrammar):
         return [
             word_features(
                 match[0],
-                self.is_known(match[0]),
+                # A model of characters lists no word, which says nothing against this one.
+                self.is_known(match[0]) or not self.vocabulary.spellings,
                 float(trace.agreement[place, moment]),
                 trace.fit[place, max(match.start() - 1, 0) : match.end() + 1],
             )
