@@ -55,3 +55,11 @@ def test_the_default_model_on_lines_of_a_collection_that_it_never_saw(shared_dat
     readings = hwrjax.read((one.source.load().pixels for one in samples), neural)
     texts, truths = [one.text for one in readings], [one.text for one in samples]
     assert character_error_rate(texts, truths) < 0.19
+
+
+@pytest.mark.filterwarnings("error:.*was turned")
+def test_upright_digits_in_tall_cells_are_not_turned(shared_data, neural):
+    samples = read_ground_truth(shared_data / "hands/lectaurep/test.csv")
+    cells = [one.source.load().pixels for one in samples if one.text in ("3", "21", "25", "29")]
+    readings = hwrjax.read(cells, neural, hwrjax.Pattern(r"\d{1,3}"))
+    assert len(cells) > 20 and all(one.hypotheses for one in readings)

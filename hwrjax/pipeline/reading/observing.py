@@ -54,12 +54,12 @@ def best_views(
     """Each image as the front end framed it, unless the network reads another view better."""
     if not isinstance(recogniser, LineModel):
         return list(seen)
-    encoded = _encoded(recogniser, [one.observation for one in seen])
-    best = [one._replace(observation=own) for one, own in zip(seen, encoded, strict=True)]
+    firsts = _encoded(recogniser, [one.observation for one in seen])
+    best = [one._replace(observation=own) for one, own in zip(seen, firsts, strict=True)]
     others = [
         (index, way, other)
         for index, picture in enumerate(pictures)
-        for way in _other_ways(encoded[index], picture, recogniser.framing)
+        for way in _other_ways(firsts[index], picture, recogniser.framing)
         if (other := _view(recogniser, picture, way, seen[index].ink))
     ]
     thresholds, settled = [_CLEARLY_LEGIBLE] * len(best), set()
@@ -70,7 +70,7 @@ def best_views(
         if way.framing != recogniser.framing:
             if _certainty(own) > _certainty(best[index].observation) + _CLEARLY_SURER:
                 best[index] = Seen(other.ink, own)
-        elif own.legibility > thresholds[index] and _characters(own) > _FEWEST_CHARACTERS:
+        elif own.legibility > thresholds[index] and _reads_better(own, firsts[index]):
             best[index], thresholds[index] = Seen(other.ink, own), own.legibility
             if own.legibility > _BEYOND_DOUBT and own.turns != 1:
                 settled.add(index)
@@ -129,6 +129,12 @@ def _view(recogniser: LineModel, picture: Picture, way: _Way, first: Ink) -> See
     if ink is None or np.array_equal(ink.pixels, first.pixels):
         return None
     return Seen(ink, recogniser.observe(ink)._replace(turns=way.turns))
+
+
+def _reads_better(turned: Observation, first: Observation) -> bool:
+    """A clear digit on its side may look like some letters, but never like surer ones."""
+    is_surer = first.legibility < _LEGIBLE or _certainty(turned) > _certainty(first)
+    return is_surer and _characters(turned) > _FEWEST_CHARACTERS
 
 
 def _certainty(observation: Observation) -> float:
