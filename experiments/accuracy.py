@@ -195,7 +195,7 @@ class Measures:
         self, name: str, is_wanted: Callable[[str], bool]
     ) -> tuple[list[np.ndarray], list[str]]:
         """Words of 120 lines, with their real margins. Their boundaries are model-labelled."""
-        reader = self._model.recogniser
+        reader = hwrjax.load_model("neural").recogniser
         assert isinstance(reader, LineModel)
         lines = examples(self._data, name, self._split, reader.front_end, 120)
         cut = cut_lines(reader, [one.ink for one in lines], lines.texts, lines.names)

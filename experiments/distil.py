@@ -106,7 +106,7 @@ def main() -> None:
     )
     model = finishing.uncalibrated(student).replace(letters=neural.letters)
     model = finishing.with_rescorer(model, sources, [*MIX, *_UNTAUGHT], data, run)
-    outcomes = finishing.outcomes(finishing.VALID, model, data, run)
+    outcomes = finishing.outcomes(finishing.VALID, model, data, run, cutter=neural)
     save_model(finishing.with_confidence(model, outcomes), arguments.out, CREDIT)
 
 

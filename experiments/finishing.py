@@ -126,12 +126,12 @@ def rescorer_examples(
 
 
 def outcomes(
-    parts: Sequence[Part], model: Model, data: Path, run: TrainingRun
+    parts: Sequence[Part], model: Model, data: Path, run: TrainingRun, cutter: Model | None = None
 ) -> list[tuple[Part, Outcomes]]:
-    """How the model fares on each part."""
+    """How the model fares on each part. A fast one needs a neural `cutter` of lines into words."""
     found = []
     for part in parts:
-        words, grammar = words_of_part(part, model, data)
+        words, grammar = words_of_part(part, cutter or model, data)
         reader = NBestReader(model, grammar, run.track)
         lists = reader(words, part.name)
         found.append((part, outcomes_of(lists, reader, words, run.random(part.name))))
