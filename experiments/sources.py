@@ -149,7 +149,7 @@ class Sources:
         rows = np.random.default_rng(0).permutation(len(samples))[: _CUT_ROWS[name]]
         inks = {row: self._model.find_ink(samples[row].source.load().pixels) for row in rows}
         found = [(ink, texts[row], writers[row]) for row, ink in inks.items() if ink]
-        return list(map(tuple, cut_lines(self._model, *zip(*found, strict=True))))
+        return [(*line,) for line in cut_lines(self._model, *zip(*found, strict=True))]
 
     @cached_property
     def _stitcher(self) -> Stitcher:
