@@ -67,7 +67,8 @@ def main() -> None:
         return jax.device_get(model), finishing.outcomes(parts, model, data, run)
 
     last, early = len(STAGES) - 1, finishing.HELD_OUT_STAGE
-    counting = partial(letter_model, sources_of(recogniser, last), arguments.share)
+    sources = sources_of(recogniser, last)
+    counting = partial(letter_model, lambda name: sources.rows(name)[1], arguments.share)
     letters = kept(work / "letters.pickle", counting)
     _, unseen = kept(work / f"stage {early}.pickle", partial(finished, early, finishing.HELD_OUT))
     model, valid = kept(work / f"stage {last}.pickle", partial(finished, last, finishing.VALID))

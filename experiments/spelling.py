@@ -1,13 +1,12 @@
 """Count how English, French and German are spelled, for reading with no lexicon."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.sources import Sources
 from hwrjax.grammar.letter_model import LETTERS, STEP, WORD_START, LetterModel, letters_of
 
 _CONTEXTS, _LONGEST = 24_000, 6
@@ -44,11 +43,11 @@ LANGUAGES = (
 )
 
 
-def letter_model(sources: Sources, share: Path) -> LetterModel:
-    """From the training splits alone."""
+def letter_model(texts_of: Callable[[str], list[str]], share: Path) -> LetterModel:
+    """From the training texts of each set, and from prose and dictionaries."""
     return count_letters(
         [
-            word_counts(one, [text for name in one.sets for text in sources.rows(name)[1]], share)
+            word_counts(one, [text for name in one.sets for text in texts_of(name)], share)
             for one in LANGUAGES
         ]
     )

@@ -23,7 +23,7 @@ def test_the_bundled_models_on_the_validation_words(cli, shared_data, model, flo
 
 
 def test_enlarged_inverted_and_padded_scans_read_as_well(shared_data, neural):
-    samples = read_ground_truth(shared_data / "dhsd/valid.csv")[::3]
+    samples = read_ground_truth(shared_data / "dhsd/valid.csv")[::5]
     lexicon = hwrjax.load_lexicon(shared_data / "lexicons/de-80k.txt")
     images = [Image.fromarray(sample.source.load().pixels) for sample in samples]
 
@@ -33,8 +33,8 @@ def test_enlarged_inverted_and_padded_scans_read_as_well(shared_data, neural):
 
     plain = hits(lambda image: image)
     assert hits(ImageOps.invert) >= plain - 1
-    assert hits(lambda image: ImageOps.scale(image, 4)) >= plain - 2
-    assert hits(lambda image: ImageOps.expand(image, 200, "white")) >= plain - 2
+    assert hits(lambda image: ImageOps.scale(image, 4)) >= plain - 1
+    assert hits(lambda image: ImageOps.expand(image, 200, "white")) >= plain - 1
 
 
 def test_decoding_the_reference_posteriors_makes_no_search_error(shared_data):

@@ -60,10 +60,17 @@ def test_evaluate_counts_a_wrong_a_missing_and_an_extra_cell(folder, cli):
 def test_a_truth_gives_samples_with_their_grammars(folder):
     cells = labelled_cells(Path("truth.csv"), Path("form.toml"))
     samples = {one.sample.source.name: one for one in cells}
-    sample, grammar, others = samples["filled.jpg#seeds.2.plant"]
-    assert [(one.source.name, one.text) for one in others] == [(sample.source.name, "marigold")] * 2
+    sample, grammar, _ = samples["filled.jpg#seeds.2.plant"]
     assert len(samples) == 11 and sample.text == "marigold" and "thyme" in grammar.entries
     assert 2 < np.divide(*sample.source.load().pixels.shape[::-1]) < 6
+
+
+def test_a_low_box_gives_its_other_crops_under_the_same_name(folder):
+    form = Path("form.toml")
+    form.write_text(form.read_text().replace("[190, 210, 440, 270]", "[190, 215, 440, 265]"))
+    (cell,) = [one for one in labelled_cells(Path("truth.csv"), form) if one.other_crops]
+    crops = [(one.source.name, one.text) for one in (cell.sample, *cell.other_crops)]
+    assert crops == [("filled.jpg#postcode", "04109")] * 3
 
 
 @pytest.mark.parametrize(("kind", "rejected"), [(InkKind.STRUCK_OUT, True), (InkKind.RULES, False)])

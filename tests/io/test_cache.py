@@ -54,8 +54,9 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 
 def test_damaged_programs_are_compiled_again(tmp_path, towns_file):
-    first = run_command("recognize", WORD, "--lexicon", towns_file)
+    command = "recognize", WORD, "--lexicon", towns_file, "--model", "fast"
+    first = run_command(*command)
     assert TEXT in first.stdout and damage(tmp_path / "cache") > 0
     for _ in range(2):
-        again = run_command("recognize", WORD, "--lexicon", towns_file)
+        again = run_command(*command)
         assert (again.stdout, again.stderr) == (first.stdout, "")
