@@ -24,7 +24,7 @@ from hwrjax.grammar.word_loop import Weights
 from hwrjax.io.language.language_models import load_language_model
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.frames import LineFrames
 from hwrjax.search.ctc.prefix_beam import BEAM, prefix_beam
 from hwrjax.training.weight_fitting import STEPS, descend, mixed_errors
 
@@ -47,7 +47,7 @@ class Ours:
             return [reading.text or "" for reading in readings]
         graph = spell_grammar(text, self._alphabet).graph
         search = jax.jit(partial(prefix_beam, count=3, beam=beam))
-        found = (search(Line("", log_probs=line).table(), graph)[0] for line in lines)
+        found = (search(LineFrames("", log_probs=line).table(), graph)[0] for line in lines)
         return [spelling_of(jax.device_get(f.best.candidates), 0, self._alphabet) for f in found]
 
 

@@ -11,7 +11,7 @@ from hwrjax.core.metrics import character_error_rate, word_error_rate
 from hwrjax.core.text import canonical
 from hwrjax.io.language.language_models import common_words
 from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
-from hwrjax.pipeline.reading.frames import Line, frames_of
+from hwrjax.pipeline.reading.frames import LineFrames, frames_of
 
 _SYNTHETIC = ("Dear Marie", "the letter", "come home", "3.75")
 default_model = cache(hwrjax.load_model)
@@ -20,7 +20,7 @@ default_model = cache(hwrjax.load_model)
 class Lines(NamedTuple):
     """Each line's frames and its text."""
 
-    frames: list[Line]
+    frames: list[LineFrames]
     truths: list[str]
 
     @property

@@ -17,7 +17,7 @@ from hwrjax.grammar.shapes import NUMBER, shape_automaton
 from hwrjax.io.language.language_models import load_language_model
 from hwrjax.io.truth.ground_truth import Sample
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.frames import LineFrames
 from hwrjax.search.second_level import second_level
 from hwrjax.training import weight_fitting
 from hwrjax.training.weight_fitting import descend
@@ -210,7 +210,7 @@ def test_weights_that_make_no_sense_are_refused(weights):
 def test_fitting_learns_to_trust_the_ink_where_the_words_are_unlisted(monkeypatch):
     chances = np.exp(2 * spoken("a bbb", ALPHABET))
     chances[9, 1:3] = 0.05, 0.95
-    line = Line("", log_probs=np.log(chances / chances.sum(1, keepdims=True)))
+    line = LineFrames("", log_probs=np.log(chances / chances.sum(1, keepdims=True)))
     monkeypatch.setattr(weight_fitting, "frames_of", lambda model, sources: [line])
     words = hwrjax.load_lexicon(COUNTS), load_language_model(SENTENCES)
 

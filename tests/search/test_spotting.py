@@ -10,7 +10,7 @@ from hwrjax.grammar.kinds import Pattern
 from hwrjax.io.images.sources import Picture
 from hwrjax.pipeline.finding.api import Finder
 from hwrjax.pipeline.finding.spotters import spotter_of
-from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.frames import LineFrames
 from tests import oracles
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
@@ -74,7 +74,7 @@ def hits_in(texts, queries, model):
     for number, text in enumerate(texts):
         log_probs = log_softmax(3 * spoken(text, model.alphabet), axis=1)
         boxes = np.arange(len(log_probs))[:, None, None] * [1, 0, 1, 0] + [0, 0, 1, 1]
-        finder.add(Line(str(number), Picture(np.zeros((1, 1))), log_probs, boxes))
+        finder.add(LineFrames(str(number), Picture(np.zeros((1, 1))), log_probs, boxes))
     hits = [hit for hit in finder.hits() if hit.probability > 0.01]
     return {(hit.text, int(hit.input)): (round(hit.probability, 2), hit.box) for hit in hits}
 

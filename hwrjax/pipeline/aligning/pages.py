@@ -19,7 +19,7 @@ from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.pipeline.aligning.edition import Edition
 from hwrjax.pipeline.aligning.matching import Match, best_path_text, match_lines, with_pieces_marked
 from hwrjax.pipeline.hypotheses.boxes import boxes_of_spans, share_columns
-from hwrjax.pipeline.reading.frames import Line, frames_of
+from hwrjax.pipeline.reading.frames import LineFrames, frames_of
 from hwrjax.rescoring.confidence import sigmoid
 from hwrjax.results import Character, Hypothesis, Reading
 
@@ -177,7 +177,7 @@ def _why_not(
     )
 
 
-def _reading(line: Line, match: Match | None, alphabet: str) -> Reading:
+def _reading(line: LineFrames, match: Match | None, alphabet: str) -> Reading:
     if match is None:
         text = best_path_text(line.log_probs, alphabet)
         guess = Hypothesis(text=text, score=0.0, confidence=0.0)
@@ -191,7 +191,7 @@ def _reading(line: Line, match: Match | None, alphabet: str) -> Reading:
     return Reading(input=line.name, hypotheses=(found,), rejected=not match.kept, proved=True)
 
 
-def _characters(line: Line, match: Match) -> tuple[Character, ...]:
+def _characters(line: LineFrames, match: Match) -> tuple[Character, ...]:
     step = -1 if match.frames[0] > match.frames[-1] else 1
     shown, columns = match.text[::step], line.boxes.reshape(-1, 4)
     marks = (np.sort(match.frames)[:, None] + [0, 1]) * line.boxes.shape[1]

@@ -15,7 +15,7 @@ from hwrjax.page.strips import box_on_page
 from hwrjax.pipeline.finding.broken_words import bridge_between
 from hwrjax.pipeline.finding.jobs import stream_frames
 from hwrjax.pipeline.finding.spotters import Matches, Queries, spotter_of
-from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.frames import LineFrames
 from hwrjax.pipeline.reading.jobs import may_look_ahead
 from hwrjax.results import Box, Hit
 
@@ -64,9 +64,9 @@ class Finder:
         self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
         self._thresholds, self._lines = np.zeros(len(self._kept)), 0
         self._alphabet = model.alphabet
-        self._last: tuple[Line, Matches] | None = None
+        self._last: tuple[LineFrames, Matches] | None = None
 
-    def add(self, frames: Line) -> None:
+    def add(self, frames: LineFrames) -> None:
         """Search one line. Its hits wait for the next, which may end its last word."""
         if self._last:
             self._keep(self._last[0], self._with_broken_words(*self._last, frames))
@@ -75,11 +75,11 @@ class Finder:
 
     def hits(self) -> list[Hit]:
         """The likeliest first."""
-        self.add(Line("the end"))
+        self.add(LineFrames("the end"))
         kept = [one for own in self._kept for one in own]
         return [hit for *_, hit in sorted(kept, key=lambda one: (-one[0], -one[1]))]
 
-    def _with_broken_words(self, line: Line, own: Matches, following: Line) -> Matches:
+    def _with_broken_words(self, line: LineFrames, own: Matches, following: LineFrames) -> Matches:
         if (bridge := bridge_between(line, following, self._alphabet)) is None:
             return own
         joined = self._spotter(bridge.table)
@@ -96,7 +96,7 @@ class Finder:
             np.where(better, len(line.log_probs), own.ends),
         )
 
-    def _keep(self, frames: Line, matches: Matches) -> None:
+    def _keep(self, frames: LineFrames, matches: Matches) -> None:
         assert frames.picture is not None
         self._lines += 1
         probabilities, texts, begins, ends = matches

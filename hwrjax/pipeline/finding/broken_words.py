@@ -6,7 +6,7 @@ import numpy as np
 
 from hwrjax.core.text import canonical
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.pipeline.reading.frames import Line
+from hwrjax.pipeline.reading.frames import LineFrames
 
 _REACH = 63
 """The frames that are taken from each side: about 35 characters."""
@@ -30,7 +30,7 @@ class Bridge(NamedTuple):
     start: int
 
 
-def bridge_between(line: Line, following: Line, alphabet: str) -> Bridge | None:
+def bridge_between(line: LineFrames, following: LineFrames, alphabet: str) -> Bridge | None:
     """None unless the first may end in a hyphen."""
     in_words = np.array([False, *map(str.isalnum, alphabet)])
     marks = np.array([False, *(canonical(char) in tuple(_MARKS) for char in alphabet)])
@@ -54,4 +54,4 @@ def bridge_between(line: Line, following: Line, alphabet: str) -> Bridge | None:
     seam[0, 1 + alphabet.find("-")] = 1
     joined = np.log(np.vstack([end, seam, beginning]).clip(min=1e-30))
     weight = broken * seam.sum() * following.legibility
-    return Bridge(Line("", log_probs=joined).table(), float(weight), len(end), start)
+    return Bridge(LineFrames("", log_probs=joined).table(), float(weight), len(end), start)

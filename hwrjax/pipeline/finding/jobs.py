@@ -11,7 +11,7 @@ from hwrjax.io.images.sources import Source
 from hwrjax.models.model import Model
 from hwrjax.page.line_finders import LineFinder, line_finder, using
 from hwrjax.page.sources import line_sources
-from hwrjax.pipeline.reading.frames import Line, frames_of
+from hwrjax.pipeline.reading.frames import LineFrames, frames_of
 from hwrjax.pipeline.reading.jobs import WordJob
 from hwrjax.runtime.jobs import Job, spread
 
@@ -27,7 +27,7 @@ def stream_frames(
     *,
     scheduler: str | None = None,
     processes: bool = True,
-) -> Iterator[Line]:
+) -> Iterator[LineFrames]:
     """Each line's frames, in order. A word may be broken across pages, so the caller searches."""
     job = FramesJob(model, line_finder() if page else None)
     if not page:
@@ -38,21 +38,21 @@ def stream_frames(
 
 
 @dataclass
-class FramesJob(Job[list[Line]]):
+class FramesJob(Job[list[LineFrames]]):
     """Each input's lines. With no `finder`, an input is one line."""
 
     model: Model
     finder: LineFinder | None
 
-    def start(self) -> Callable[[Iterable[Source]], Iterator[list[Line]]]:
+    def start(self) -> Callable[[Iterable[Source]], Iterator[list[LineFrames]]]:
         """`Job.start`."""
         return self._lines
 
-    def failed(self, source: Source, error: str) -> list[Line]:
+    def failed(self, source: Source, error: str) -> list[LineFrames]:
         """`Job.failed`."""
-        return [Line(source.name, error=error)]
+        return [LineFrames(source.name, error=error)]
 
-    def _lines(self, sources: Iterable[Source]) -> Iterator[list[Line]]:
+    def _lines(self, sources: Iterable[Source]) -> Iterator[list[LineFrames]]:
         for is_marked, group in groupby(sources, lambda source: isinstance(source, LineSource)):
             if is_marked or self.finder is None:
                 yield from ([_without_pixels(line)] for line in frames_of(self.model, group))
@@ -63,7 +63,7 @@ class FramesJob(Job[list[Line]]):
                 yield list(map(_without_pixels, frames_of(self.model, strips)))
 
 
-def _without_pixels(line: Line) -> Line:
+def _without_pixels(line: LineFrames) -> LineFrames:
     """A hit's box needs only the picture's size and place."""
     if line.picture is None:
         return line

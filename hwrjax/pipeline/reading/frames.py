@@ -25,7 +25,7 @@ from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
 
 
-class Line(NamedTuple):
+class LineFrames(NamedTuple):
     """One line's frames. A blank one has no frames, and a bad one an error.
 
     Attributes:
@@ -46,7 +46,7 @@ class Line(NamedTuple):
         return padded_frames(CtcTable(log_probs[:, 1:], log_probs[:, 0], np.int32(len(log_probs))))
 
 
-def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
+def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[LineFrames]:
     """Each source's frames, in order. The cache knows a line by its pixels and the model."""
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(model.recogniser)
@@ -55,11 +55,11 @@ def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
         digest.update(np.asarray(leaf).tobytes())
     on_device = jax.device_put(model.recogniser)
 
-    def recall(source: Source) -> Line | _Unread:
+    def recall(source: Source) -> LineFrames | _Unread:
         try:
             picture = source.load()
         except HwrjaxError as error:
-            return Line(source.name, error=str(error))
+            return LineFrames(source.name, error=str(error))
         pixels = picture.pixels
         place = repr((pixels.shape, picture.left, picture.top, picture.turn_back)).encode()
         path = cache_path("frames", digest.digest(), place, pixels.tobytes())
@@ -67,13 +67,13 @@ def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[Line]:
             return _Unread(Source(source.name, lambda: picture), path)
         # Copies, as each mapping holds its file open.
         log_probs, boxes = (np.array(found[0][name]) for name in ("log_probs", "boxes"))
-        return Line(source.name, picture, log_probs, boxes, found[1]["legibility"])
+        return LineFrames(source.name, picture, log_probs, boxes, found[1]["legibility"])
 
     recalled = map_ahead(recall, sources)
     while batch := list(islice(recalled, BATCH)):
         fresh = prepare(on_device, [one.source for one in batch if isinstance(one, _Unread)])
         for one in batch:
-            yield one if isinstance(one, Line) else _kept(on_device, next(fresh), one.path)
+            yield one if isinstance(one, LineFrames) else _kept(on_device, next(fresh), one.path)
     prune_cached("frames")
 
 
@@ -82,16 +82,16 @@ class _Unread(NamedTuple):
     path: Path
 
 
-def _kept(recogniser: Recogniser, prepared: Prepared, path: Path) -> Line:
+def _kept(recogniser: Recogniser, prepared: Prepared, path: Path) -> LineFrames:
     if (seen := prepared.observation) is None:
-        return Line(prepared.name, error=prepared.error)
+        return LineFrames(prepared.name, error=prepared.error)
     inputs = recogniser.padded(seen.inputs, rescored=False)
     scores, length = jax.device_get(run_cached(_written_frames, recogniser.for_search(), inputs))
     log_probs = np.maximum(scores[:length], -1e4).astype(np.float16)
     boxes = seen.boxes.reshape(length, -1, 4).astype(np.int32)
     arrays, header = {"log_probs": log_probs, "boxes": boxes}, {"legibility": seen.legibility}
     store_cached(path, arrays, header, prune=False)
-    return Line(prepared.name, prepared.picture, log_probs, boxes, seen.legibility)
+    return LineFrames(prepared.name, prepared.picture, log_probs, boxes, seen.legibility)
 
 
 def _written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array, Array]:
