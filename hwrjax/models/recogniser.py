@@ -87,6 +87,10 @@ class Recogniser(struct.PyTreeNode):
         """Do the work that the methods below share. They take its result as `inputs` too. Pure."""
         return inputs
 
+    def like_encoded(self, inputs: PyTree[np.ndarray]) -> PyTree[np.ndarray]:
+        """Arrays of the shapes that the search will get for these inputs, with no work done."""
+        return inputs
+
     def first_level(self, inputs: PyTree[Array]) -> Table:
         """Fill the table for lists and patterns, where a letter may stand for a relative. Pure."""
         raise NotImplementedError

@@ -18,8 +18,7 @@ def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 3 * _MOST_THREADS
 ) -> Iterator[Result]:
     """`map` on threads. OpenCV and XLA release the interpreter's lock, so these overlap."""
-    single = isinstance(items, Sized) and len(items) == 1
-    if single or (threads := min(usable_cores(), _MOST_THREADS)) == 1 or _ALONE.get():
+    if (isinstance(items, Sized) and len(items) == 1) or (threads := usable_threads()) == 1:
         yield from map(function, items)
         return
     workers = ThreadPoolExecutor(threads)
@@ -43,6 +42,11 @@ def on_one_thread() -> Iterator[None]:
         yield
     finally:
         _ALONE.reset(token)
+
+
+def usable_threads() -> int:
+    """How many `map_ahead` would work on."""
+    return 1 if _ALONE.get() else min(usable_cores(), _MOST_THREADS)
 
 
 def usable_cores() -> int:

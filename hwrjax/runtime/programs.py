@@ -7,7 +7,7 @@ import platform
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -34,19 +34,19 @@ _LOOKING_UP = Lock()
 
 def run_cached(function: Callable[..., Result], *arguments: Any, **static: Any) -> Result:
     """`function(*arguments, **static)`, for a function of this package."""
-    return run_compiled(function, arguments, static)
+    return compiled_call(function, arguments, static)()
 
 
-def run_compiled(
+def compiled_call(
     function: Callable[..., Result], arguments: tuple, static: dict[str, Any], hasty: bool = False
-) -> Result:
-    """The same. A `hasty` program compiles sooner, but some kinds of loop become slower."""
+) -> Callable[[], Result]:
+    """The same call, ready to run. A `hasty` one compiles sooner, but some loops become slower."""
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _LOOKING_UP:
         program = _program(function, structure, shapes, tuple(static.items()), hasty)
-    return program.compiled()(*leaves)
+    return partial(program.compiled(), *leaves)
 
 
 class _Program:

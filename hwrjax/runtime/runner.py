@@ -16,7 +16,7 @@ from hwrjax.lexicon.shards import Shard
 from hwrjax.recognize import recognize
 from hwrjax.rescoring.ranking import merge_shards
 from hwrjax.runtime.overlap import map_ahead
-from hwrjax.runtime.programs import run_compiled
+from hwrjax.runtime.programs import compiled_call
 
 Result = TypeVar("Result")
 
@@ -76,15 +76,20 @@ class Runner:
                     settled[index] = taken
         return [settled[index] for index in range(len(items))]
 
+    def compile_for(self, items: Sequence[Any], **options: Any) -> None:
+        """Have the programs ready that items of these shapes will need."""
+        for _, batch in [] if self._mesh else batches_by_shape(items, self._batch_size):
+            self._call(self._shards[0], batch, options)
+
+    def _call(self, shard: Any, items: Any, options: dict[str, Any]) -> Callable[[], Any]:
+        return compiled_call(self._function, (self._model, shard, items), options, self._hasty)
+
     def _run(self, options: dict[str, Any], batch: tuple[np.ndarray, Any]) -> dict[int, Any]:
         indices, items = batch
         if self._mesh:
             by_shard = self._mesh.run(self._function, items, options)
         else:
-            by_shard = [
-                run_compiled(self._function, (self._model, shard, items), options, self._hasty)
-                for shard in self._shards
-            ]
+            by_shard = [self._call(shard, items, options)() for shard in self._shards]
         used = (indices >= 0).sum()
         by_item = zip(*(unstack(results, used) for results in by_shard), strict=True)
         merged = (merge_shards(own, options.get("rivals", 0)) for own in by_item)

@@ -12,6 +12,7 @@ from hwrjax.io.images.sources import sources_of
 from hwrjax.io.storage import pretrained
 from hwrjax.lexicon.places import place_names
 from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.runtime import runner
 from hwrjax.training.lines.illegible import scribble
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed
 
@@ -170,6 +171,19 @@ def test_absent_words_and_scribbles_are_rejected(neural, towns):
     readings = read([WORD, *noise], neural, towns, max_error=0.01)
     assert [reading.rejected for reading in readings] == [False] + [True] * 5
     assert read(WORD, neural, load_lexicon(TOWNS[1:]), max_error=0.01)[0].rejected
+
+
+def test_the_search_that_is_compiled_ahead_is_the_one_that_runs(model, towns, monkeypatch):
+    shapes, call = [], runner.compiled_call
+
+    def recording(function, arguments, *options):
+        shapes.append((jax.tree.map(lambda x: (x.shape, x.dtype), arguments[2]), options))
+        return call(function, arguments, *options)
+
+    monkeypatch.setattr(runner, "compiled_call", recording)
+    monkeypatch.setattr("hwrjax.pipeline.reading.reader.usable_threads", lambda: 2)
+    assert read(WORD, model, towns)[0].text == TEXT
+    assert len(shapes) == 2 and shapes[0] == shapes[1]
 
 
 def test_a_stream_reads_only_a_few_images_ahead(neural, towns):

@@ -22,7 +22,7 @@ from hwrjax.image.lines import boxes_of_columns, find_line
 from hwrjax.models.lines.encoder import STRIDE
 from hwrjax.models.lines.ink_kinds import likeliest_kinds, only_answers
 from hwrjax.models.lines.layers import SegmentIds
-from hwrjax.models.lines.network import LineNetwork
+from hwrjax.models.lines.network import WIDTH, LineNetwork
 from hwrjax.models.lines.precision import reads_in_bfloat16
 from hwrjax.models.lines.strips import HEIGHT, encode_in_strips
 from hwrjax.models.recogniser import Observation, Recogniser
@@ -136,6 +136,16 @@ class LineModel(Recogniser):
         if isinstance(inputs, Frames):
             return inputs
         return as_batch(LineModel._encode_all, self, inputs)
+
+    def like_encoded(self, inputs: View) -> Frames:
+        frames = int(inputs.length)
+        return Frames(
+            np.zeros((frames, len(self.alphabet) + 1), np.float32),
+            np.zeros((frames, WIDTH), np.float32),
+            np.zeros((), np.float32),
+            inputs.length,
+            np.zeros(frames, np.int32) if "kinds" in self.params else None,
+        )
 
     def first_level(self, inputs: View | Frames) -> CtcTable:
         frames = self._answers(inputs)

@@ -47,6 +47,10 @@ class Ranker:
         attempts = first, {"top": (top + rivals) * most, "rivals": 0}
         return self._runner.until_settled(self._padded(inputs), attempts, settle)
 
+    def compile_for(self, inputs: Sequence[Any], top: int, rivals: int) -> None:
+        """Have the search ready for inputs like these."""
+        self._runner.compile_for(self._padded(inputs), top=top, rivals=rivals)
+
     def _padded(self, inputs: Sequence[Any]) -> list[Any]:
         if self._listed:
             return [self._recogniser.padded(one, growth=2) for one in inputs]

@@ -1,8 +1,9 @@
 """Read a stream of images in constant memory."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
 
@@ -26,7 +27,7 @@ from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.results import Character, Hypothesis, Reading
-from hwrjax.runtime.overlap import map_ahead
+from hwrjax.runtime.overlap import map_ahead, usable_threads
 
 
 class Reader:
@@ -51,6 +52,7 @@ class Reader:
         self._confidence = model.confidence_under(lexicon)
         self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
         self._count, self._rivals = _list_sizes(model.recogniser, lexicon, top)
+        self._has_read = False
 
     def stream(
         self, sources: Iterable[Source], *, warns: bool = True
@@ -58,6 +60,9 @@ class Reader:
         """Each source's reading, in order, with what the front end made of it."""
         recogniser = jax.device_put(self.model.recogniser)
         encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
+        if usable_threads() > 1 and not self._has_read:
+            batches = self._compiling_ahead(batches)
+        self._has_read = True
         # The front end stays on this thread: several would fight for the interpreter's lock.
         if self._collective:
             ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
@@ -76,6 +81,16 @@ class Reader:
             return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self._top, 2)
 
         return self._ranker(inputs, self._count, self._rivals, enough)
+
+    def _compiling_ahead(self, batches: Iterator[list[Prepared]]) -> Iterator[list[Prepared]]:
+        """The search compiles while the network does, and not after it."""
+        with ThreadPoolExecutor(1) as beside:
+            for batch in islice(batches, 1):
+                inputs = [one.observation.inputs for one in batch if one.observation]
+                alike = list(map(self.model.recogniser.like_encoded, inputs))
+                beside.submit(self._ranker.compile_for, alike, self._count, self._rivals)
+                yield batch
+            yield from batches
 
     def _ranked(self, batch: list[Prepared]) -> list[tuple[Prepared, Ranking | None]]:
         rankings = iter(self.rank([one.observation.inputs for one in batch if one.observation]))
