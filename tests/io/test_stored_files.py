@@ -53,6 +53,14 @@ def test_a_model_of_format_2_keeps_its_front_end(name, score):
     assert reading.hypotheses[0].score == pytest.approx(score, abs=0.15)
 
 
+def test_a_model_of_format_3():
+    lexicon = load_lexicon(["Lindau", "Hanau", "Landau", "Halle"])
+    model = load_model(STORED / "fast-3.safetensors")
+    (reading,) = read(STORED / "landau.png", model, lexicon)
+    assert (reading.text, model.recogniser.front_end) == ("Landau", 2)
+    assert reading.hypotheses[0].score == pytest.approx(18.98, abs=0.15)
+
+
 def test_a_folder_of_results_keeps_its_key(tmp_path):
     """Under another key its pages would be read again. These are the keys of the first release."""
     model, words = load_model(STORED / "fast-2.safetensors"), load_lexicon(["a", "b"])
