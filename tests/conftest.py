@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,6 +23,8 @@ os.environ.setdefault(
 )
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
 os.environ["HF_HUB_OFFLINE"] = "1"
+# Tracing makes many objects that last, and the collector would keep walking over them.
+gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_num_cpu_devices", 4)
 
 

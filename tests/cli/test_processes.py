@@ -41,7 +41,16 @@ def two_hosts(*words):
 
 
 def recognize(count, lexicon):
-    return ("recognize", *[WORD] * count, "--lexicon", lexicon, "--format", "json")
+    return (
+        "recognize",
+        *[WORD] * count,
+        "--lexicon",
+        lexicon,
+        "--model",
+        "fast",
+        "--format",
+        "json",
+    )
 
 
 def best(output):

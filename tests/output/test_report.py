@@ -104,7 +104,7 @@ def test_corrections_outlast_a_reload_and_train_takes_the_export(tmp_path, brows
     samples = read_ground_truth(manifest := downloaded(browser, tmp_path / "corrected.jsonl"))
     assert [sample.text for sample in samples] == ["Heidelberg", "Toulouse", "other"]
     assert samples[0].source.load().pixels.shape == (20, 120)
-    result = cli("train", manifest, "--from", "neural", "--epochs", 1, "--out", tmp_path / "m")
+    result = cli("train", manifest, "--from", "fast", "--epochs", 1, "--out", tmp_path / "m")
     assert result.exit_code == 0 and (tmp_path / "m").exists(), result.stderr
 
 

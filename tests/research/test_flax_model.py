@@ -16,7 +16,9 @@ class Columns(nn.Module):
 
     @nn.compact
     def __call__(self, pixels):
-        return nn.Conv(self.classes, 4, strides=4)(pixels.T)
+        # As sure as a trained network. Even scores would take a pattern's search to its limit.
+        strokes = nn.Conv(self.classes, 4, strides=4)(pixels.T - pixels.max())
+        return 20 * strokes + 8 * (np.arange(self.classes) == 0)
 
 
 def own_model(network):
