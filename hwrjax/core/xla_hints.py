@@ -36,7 +36,10 @@ _PLAIN_OPERATIONS = {
 _UNSPLIT = jax.make_user_context(False)
 """JAX's caches know of it, so a function that was traced under it is traced again outside."""
 
-OUTERMOST_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+OUTERMOST_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 apart = lax.optimization_barrier
 
@@ -155,6 +158,13 @@ def top_k(scores: Float[Array, " lanes"], count: int) -> tuple[Array, Array]:
 def transposed(x: Array) -> Array:
     """A copy, as a view would make the loops that read it stride."""
     return unfused(lambda x: x.T.ravel(), x).reshape(x.shape[::-1])
+
+
+def to_bfloat16(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x.astype(jnp.bfloat16)`, whose own rounding halves the speed of the loop that it ends."""
+    bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.uint32)
+    to_even = (bits + 0x7FFF + (bits >> 16 & 1)) >> 16
+    return lax.bitcast_convert_type(to_even.astype(jnp.uint16), jnp.bfloat16)
 
 
 def running_total(counts: Int[Array, " lanes"]) -> Int[Array, " lanes"]:

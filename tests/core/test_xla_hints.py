@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hwrjax.core.xla_hints import as_large_kernel, as_one_kernel, for_outermost
+from hwrjax.core.xla_hints import as_large_kernel, as_one_kernel, for_outermost, to_bfloat16
 from hwrjax.pipeline.decoding.api import ctc_table
 from hwrjax.search.ctc.step import BoundedCtcStep
 from tests.factories import random_log_probs
@@ -35,3 +35,13 @@ def test_the_bound_of_a_large_alphabet_is_still_one_kernel():
     table = ctc_table(random_log_probs(np.random.default_rng(0), 8, 300), 0)
     bound = jax.jit(lambda t: BoundedCtcStep(t).bound(jnp.ones((1, 2, 33)), jnp.ones((1, 2), int)))
     assert "xla_cpu_small_call" in bound.lower(table).as_text()
+
+
+def test_rounding_to_bfloat16_by_hand_gives_the_same_bits():
+    random = np.random.default_rng(0)
+    ordinary = (random.normal(size=5000) * 10.0 ** random.uniform(-30, 30, 5000)).astype("f4")
+    ties = (ordinary.view("u4") & 0xFFFF0000 | 0x8000).view("f4")
+    edges = np.array([0, -0.0, np.inf, -np.inf, np.nan, np.finfo("f4").max], "f4")
+    values = np.concatenate([ordinary, ties, edges])
+    found = np.asarray(to_bfloat16(jnp.asarray(values)))
+    np.testing.assert_array_equal(found.view("u2"), values.astype(jnp.bfloat16).view("u2"))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hwrjax.core.xla_hints import apart, unfused
+from hwrjax.core.xla_hints import apart, to_bfloat16, unfused
 
 SegmentIds = Int[Array, " frames"]
 """The line that each frame belongs to, or -1 for padding."""
@@ -83,13 +83,13 @@ def bfloat16_product(x: Array, kernel: Array) -> Array:
 
 
 def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
-    x, kernel = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
+    x, kernel = to_bfloat16(x), to_bfloat16(kernel)
     return _dot(x, kernel), (x, kernel)
 
 
 def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
     x, kernel = saved
-    cotangent = cotangent.astype(jnp.bfloat16)
+    cotangent = to_bfloat16(cotangent)
     # The narrower operand is the one to copy.
     if x.shape[1] <= cotangent.shape[1]:
         by_kernel = _dot(_flip(x), cotangent)
