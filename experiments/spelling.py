@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hwrjax.grammar.letter_model import LETTERS, STEP, WORD_START, LetterModel, letters_of
+from hwrjax.grammar.letter_model import LETTERS, WORD_START, LetterModel, costs_of, letters_of
 
 _CONTEXTS, _LONGEST = 24_000, 6
 _USUAL, _SCALE = 3.0, 0.65
@@ -87,7 +87,7 @@ def count_letters(languages: Sequence[Mapping[str, float]], size: int = _CONTEXT
         kinds = _SMOOTHING * (np.minimum(counts, 1).sum(0) + 0.1)
         chances[numbers[context]] = (counts + kinds * shorter) / (counts.sum(0) + kinds)
     after = [[WORD_START, *(longest_end(one + x) for x in LETTERS[1:])] for one in contexts]
-    costs = np.minimum(-np.log(chances) / STEP, 255).round().astype(np.uint8)
+    costs = costs_of(chances)
     return LetterModel(np.array(after, np.uint16), costs, np.float32(_USUAL), np.float32(_SCALE))
 
 

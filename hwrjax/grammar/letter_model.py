@@ -23,6 +23,8 @@ LETTERS = " " + string.ascii_lowercase + "éß"
 WORD_START = 0
 STEP = 1 / 16
 """The nats in one unit of a cost."""
+_PRIOR_COUNT = 3
+"""In each context, a known language counts for so many letters of a new one."""
 
 
 class LetterModel(struct.PyTreeNode):
@@ -92,13 +94,34 @@ def letter_gains(
     model: LetterModel, letters: Int[np.ndarray, " characters"]
 ) -> Float[np.ndarray, "letters languages"]:
     """On the host: how much likelier each letter of a word is, and its end, than in no language."""
-    contexts, costs = np.asarray(model.contexts), np.asarray(model.costs)
-    context, steps = WORD_START, []
+    return float(model.usual) - STEP * np.asarray(model.costs)[_arcs(model, letters)]
+
+
+def with_language_of(model: LetterModel, text: str) -> LetterModel:
+    """One more language, which spells as this text does, and else as the nearest one."""
+    characters = "".join(sorted(set(text)))
+    places = dict(zip(characters, letters_of(characters), strict=True))
+    costs, arcs = np.asarray(model.costs), _arcs(model, np.array([places[x] for x in text], int))
+    counts = np.zeros(costs.shape[:2])
+    np.add.at(counts, arcs, 1)
+    nearest = np.exp(-STEP * costs[..., costs[arcs].sum(0).argmin()])
+    chances = (counts + _PRIOR_COUNT * nearest) / (counts.sum(1, keepdims=True) + _PRIOR_COUNT)
+    return model.replace(costs=np.dstack([costs, costs_of(chances)]))
+
+
+def costs_of(chances: Float[np.ndarray, "*arcs"]) -> UInt8[np.ndarray, "*arcs"]:
+    """Probabilities as a `LetterModel` holds them."""
+    return np.minimum(-np.log(chances) / STEP, 255).round().astype(np.uint8)
+
+
+def _arcs(model: LetterModel, letters: Int[np.ndarray, " characters"]) -> tuple[np.ndarray, ...]:
+    """The context and the letter of each step that has a cost, to the end of the last word."""
+    contexts, context, arcs = np.asarray(model.contexts), WORD_START, []
     for letter in (*letters, 0):
         if context != WORD_START or letter:
-            steps.append(costs[context, letter])
+            arcs.append((context, letter))
         context = contexts[context, letter]
-    return float(model.usual) - STEP * np.reshape(steps, (-1, costs.shape[2]))
+    return tuple(np.array(arcs, int).reshape(-1, 2).T)
 
 
 @cache

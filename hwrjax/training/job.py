@@ -8,7 +8,7 @@ import numpy as np
 
 from hwrjax.core.direction import visual_order
 from hwrjax.grammar.kinds import Grammar
-from hwrjax.grammar.letter_model import LetterModel
+from hwrjax.grammar.letter_model import LetterModel, with_language_of
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.lines.model import LineModel
 from hwrjax.models.model import Model
@@ -57,6 +57,9 @@ def train_model(
     # A stored checkpoint keeps the recipe that it began with.
     tunes = isinstance(start, LineModel) and not is_new_script(train.texts, start)
     if tunes and base and not run.has_begun("lines"):
+        base = base.replace(
+            letters=base.letters and with_language_of(base.letters, " ".join(train.texts))
+        )
         tuned = tune(sets, run, start)  # type: ignore[arg-type]
         recogniser = with_rescorer(tuned, train, rivals, run, base.letters)
     elif RECIPES[recipe].on_lines:

@@ -7,7 +7,14 @@ import pytest
 
 import hwrjax
 from experiments.spelling import count_letters
-from hwrjax.grammar.letter_model import LETTERS, STEP, LetterAcceptor, letters_of
+from hwrjax.grammar.letter_model import (
+    LETTERS,
+    STEP,
+    LetterAcceptor,
+    letter_gains,
+    letters_of,
+    with_language_of,
+)
 from hwrjax.pipeline.hypotheses.entries import spelling_of
 from hwrjax.recognize import graph_of
 from tests.grammar import enumeration
@@ -39,6 +46,22 @@ def test_each_language_sums_to_one_after_every_context_and_prefers_its_own_words
     assert chances[0, a, 0] > 0.6 and chances[0, b, 1] > 0.6
     after_b, after_ab = model().contexts[0, b], model().contexts[model().contexts[0, a], b]
     assert after_b != after_ab and chances[after_ab, 0, 0] > 0.6
+
+
+@pytest.mark.parametrize("text", ["ab", "bÄ1 a", "1 abab  b", "1", ""])
+def test_the_gains_on_the_host_add_up_to_the_prior(text):
+    gains = letter_gains(model(), letters_of(ALPHABET)[list(map(ALPHABET.index, text))])
+    odds = (np.exp(gains.sum(0)).sum() + 1) / 3
+    assert model().scale * math.log(odds) == pytest.approx(prior(text))
+
+
+def test_a_collections_own_language_favours_its_words_and_leaves_the_others(neural):
+    grown = with_language_of(neural.letters, "the Rhododendra of Sikkim, 1849. " * 5)
+    np.testing.assert_array_equal(grown.costs[..., :-1], neural.letters.costs)
+    np.testing.assert_allclose(np.exp(-STEP * grown.costs[..., -1]).sum(1), 1, atol=0.05)
+    own, other = (letter_gains(grown, letters_of(word)).sum(0) for word in ("Sikkim", "would"))
+    assert own[-1] > own[:-1].max() + 5
+    assert other[-1] == pytest.approx(other[0], abs=2.5) and other[0] > other[1:-1].max() + 2.5
 
 
 def test_every_score_is_exact_and_the_upper_bound_holds():

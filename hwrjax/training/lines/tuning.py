@@ -1,8 +1,7 @@
 """Teach a model a collection without its forgetting the others.
 
-The whole network takes a short run of steps, with some rehearsal among them, and then goes part of
-the way back to where it started (Wortsman et al., 2022, WiSE-FT). The gain stays, and most of the
-harm goes.
+The whole network takes a short run of steps, with some rehearsal among them, and is then merged
+with the one that it started from. The gain stays, and most of the harm goes.
 """
 
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from hwrjax.models.lines.model import LineModel
 from hwrjax.pipeline.aligning.matching import best_path_text
 from hwrjax.pipeline.reading.observing import observe_all
 from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.lines.merging import general_moments, input_moments, merge
 from hwrjax.training.lines.recipe import set_up
 from hwrjax.training.lines.rehearsal import COLUMNS, rehearsal
 from hwrjax.training.lines.strips import AnyLine
@@ -24,13 +24,11 @@ from hwrjax.training.spool import Spool
 _STRIPS, _RATE, _PACE = 2, 0.004, 2.5
 _STEPS_AT_FULL_RATE = 100
 """A longer run takes smaller steps, or it would wander further from what the model knew."""
-_EPOCHS, _STEPS = (2, 9), 430
+_EPOCHS, _STEPS = (2, 15), 680
 """A small set gets the most epochs, as far as `_STEPS` allows, and a large one the fewest."""
-_KEPT_SHARE = 0.65
-"""Of the way from the first weights to the tuned ones."""
 _REHEARSED = 0.2
 """Of the columns."""
-_MOST_CHECKED = 500
+_MOST_CHECKED, _MOST_MEASURED_STRIPS = 500, 64
 
 
 def tune(
@@ -66,14 +64,10 @@ def tune(
         strips=_STRIPS,
         pace=_PACE,
     )
-    return blend(model, tuned, _KEPT_SHARE)
-
-
-def blend(start: LineModel, tuned: LineModel, share: float) -> LineModel:
-    """The weights at so large a share of the way from one to the other."""
-    first, last = jax.device_get((start.params, tuned.params))
-    params = jax.tree.map(lambda a, b: a + np.float32(share) * (b - a), first, last)
-    return tuned.replace(params=jax.device_put(params))
+    general = general_moments(model)
+    strips = min(int(np.ceil(steps)), _MOST_MEASURED_STRIPS) if general else 0
+    moments = input_moments(model, own, frames, strips, run.random(f"{name} moments"))
+    return merge(model, tuned, moments, general)
 
 
 def checked_rows(examples: Spool) -> Spool:
