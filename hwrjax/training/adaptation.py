@@ -5,6 +5,7 @@ from itertools import tee
 from pathlib import Path
 
 import numpy as np
+from scipy.special import bdtrc
 
 from hwrjax.core.progress import Track
 from hwrjax.errors import HwrjaxError
@@ -31,7 +32,7 @@ from hwrjax.training.spool import Spool
 _ROUNDS, _EPOCHS, _MOST_STEPS = 4, 3, 300
 _LEAST_GAIN = 0.02
 """After the second round, another follows only if the mean confidence still rose by this."""
-_CERTAIN, _MOST_CHANGED = 0.95, 0.02
+_CERTAIN, _MOST_CHANGED, _SIGNIFICANCE = 0.95, 0.02, 0.01
 """The confidence at which a round must not change a reading, and the share that it may."""
 _FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
 """Rows, and a share of the characters. A script that the model cannot read yields some by luck."""
@@ -85,12 +86,20 @@ def adapt_model(
             recogniser = recipe.fit([labelled], run, recogniser, name=name)
         else:
             name = f"learning, round {number}"
-            recogniser = tune([labelled], run, recogniser, name=name, most_steps=_MOST_STEPS)
+            # A model's own labels move it little, and merging by moments would undo much of that.
+            recogniser = tune(
+                [labelled],
+                run,
+                recogniser,
+                name=name,
+                most_steps=_MOST_STEPS,
+                by_moments=False,
+            )
         tuned = model.replace(recogniser=recogniser)
         after = _read(tuned, held_out, grammars, track)
         report += f"; the mean confidence of {len(held_out):,} others went from "
         report += f"{_mean(before):.1%} to {_mean(after):.1%}"
-        if (changed := _changed(first, after)) > _MOST_CHANGED or _mean(after) < _mean(before):
+        if (changed := share_changed(first, after)) or _mean(after) < _mean(before):
             rounds.append(f"{report}, and {changed:.1%} of the surest changed, so it was undone")
             break
         rounds.append(report)
@@ -162,12 +171,13 @@ def _mean(guesses: Sequence[Guess]) -> float:
     return float(np.mean([np.mean([w.confidence for w in g.words] or 0) for g in guesses]))
 
 
-def _changed(first: Sequence[Guess], now: Sequence[Guess]) -> float:
-    """The share of the certain words that are gone. One may be chance, however few there are."""
+def share_changed(first: Sequence[Guess], now: Sequence[Guess]) -> float:
+    """The share of the certain words that are gone, or 0 if so many may go by chance."""
     gone = [
         word.text.lower() not in {other.text.lower() for other in after.words}
         for before, after in zip(first, now, strict=True)
         for word in before.words
         if word.confidence >= _CERTAIN
     ]
-    return sum(gone) / len(gone) if sum(gone) > 1 else 0.0
+    by_chance = bdtrc(sum(gone) - 1, len(gone), _MOST_CHANGED) if any(gone) else 1
+    return sum(gone) / len(gone) if by_chance < _SIGNIFICANCE else 0.0

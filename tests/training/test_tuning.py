@@ -10,6 +10,7 @@ import hwrjax
 from hwrjax import HwrjaxWarning, RunningText, Word, load_lexicon, load_model
 from hwrjax.image.ink import Ink
 from hwrjax.training import job
+from hwrjax.training.adaptation import share_changed
 from hwrjax.training.examples import Example
 from hwrjax.training.lines.tuning import character_errors, tune
 from hwrjax.training.loading import front_end_of
@@ -133,3 +134,23 @@ def test_runs_of_sure_words_are_cut_out_between_the_words():
     parts = [part for part, _ in sure_parts(line, Guess(tuple(words)))]
     found = [(part.text, *part.ink.pixels[0, [0, -1]]) for part in parts]
     assert found == [("dear old", 0, 119), ("come", 180, 239)]
+
+
+@pytest.mark.parametrize(
+    ("certain", "gone", "counts"),
+    [
+        (0, 0, False),
+        (23, 0, False),
+        (23, 2, False),
+        (23, 5, True),
+        (500, 12, False),
+        (500, 25, True),
+    ],
+)
+def test_a_round_is_blamed_only_for_more_changes_than_chance_explains(certain, gone, counts):
+    def guesses(text, confidence, count):
+        return [Guess((Word(text=text, confidence=confidence),))] * count
+
+    first = guesses("e4", 0.99, certain) + guesses("a1", 0.5, 40)
+    now = guesses("c4", 0.99, gone) + guesses("e4", 0.99, certain - gone + 40)
+    assert share_changed(first, now) == (gone / certain if counts else 0)

@@ -38,8 +38,9 @@ def tune(
     *,
     name: str = "tuning",
     most_steps: float = np.inf,
+    by_moments: bool = True,
 ) -> LineModel:
-    """The model after it has learned from `sets`."""
+    """The model after it has learned from `sets`. Without `by_moments` the merge is a mean."""
     model, own, frames, epoch, _ = set_up(sets, run, start)
     rehearsed = rehearsal(start.alphabet, model.framing)
     epoch /= _STRIPS * (1 - _REHEARSED if rehearsed else 1)
@@ -64,7 +65,7 @@ def tune(
         strips=_STRIPS,
         pace=_PACE,
     )
-    general = general_moments(model)
+    general = general_moments(model) if by_moments else {}
     strips = min(int(np.ceil(steps)), _MOST_MEASURED_STRIPS) if general else 0
     moments = input_moments(model, own, frames, strips, run.random(f"{name} moments"))
     return merge(model, tuned, moments, general)
