@@ -43,25 +43,27 @@ class Share(NamedTuple):
 
 MIX = {
     "dhsd": Share(9, 3700, 0.0, 0.15),
-    "gnhk_words": Share(14, 4300, 0.0, 0.15),
+    "gnhk_words": Share(15, 4300, 0.0, 0.15),
     "gnhk_lines": Share(7, 700, 0.2, 0.4),
     "stanford": Share(1.2, 160, 0.4, 0.2),
     "codeocr": Share(1.5, 300, 0.3, 0.3),
     "cremma20": Share(1, 180, 0.4, 0.2),
     "celestine": Share(0.8, 140, 0.4, 0.1),
     "csafe": Share(4, 700, 0.25, 0.65),
-    "poilus": Share(11, 2400, 0.4, 0.05),
-    "lectaurep": Share(10, 6000, 0.3, 0.1),
+    "poilus": Share(13, 2400, 0.4, 0.05),
+    "lectaurep": Share(8, 6000, 0.3, 0.1),
     "lectaurep_mariages": Share(1, 250, 0.3),
     "cremma18": Share(2.5, 600, 0.3),
     "cremma19": Share(4, 1200, 0.4),
     "htromance": Share(1.5, 350, 0.3),
     "timeus": Share(1, 250, 0.3),
     "peraire": Share(3, 400, 0.4),
-    "bentham": Share(8, 1500, 0.4, 0.05),
-    "bundesrat": Share(4, 1000, 0.2),
+    "bentham": Share(7, 1500, 0.4, 0.05),
+    "bundesrat": Share(3, 1000, 0.2),
     "american_letters": Share(7, 900, 0.4, 0.1),
 }
+NUMBERS = Share(4, 6000, 0.0, 0.5)
+"""Lectaurep's cells of digits are so narrow that their set's share gives them too few columns."""
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
 _FURTHER_RATES = (0.009, 0.0001)
@@ -87,12 +89,14 @@ def main() -> None:
     assert isinstance(teacher, LineModel)
     sources = Sources(teacher, data, arguments.fonts, arguments.share, work, MIX)
     run = TrainingRun(checkpoint=work / "checkpoint", fingerprint="fast", track=track)
-    draws = [
-        _recut(*kept(work / f"{name}.pickle", partial(_taught, name, teacher, sources)), share)
-        for name, share in MIX.items()
-    ]
+    taught = {
+        name: kept(work / f"{name}.pickle", partial(_taught, name, teacher, sources))
+        for name in MIX
+    }
+    taught["numbers"], mix = _numbers(*taught["lectaurep"]), MIX | {"numbers": NUMBERS}
+    draws = [_recut(*taught[name], share) for name, share in mix.items()]
     draws += [sources[name] for name in _UNTAUGHT]
-    draw = mixture(draws, [*(one.columns for one in MIX.values()), *_UNTAUGHT.values()], run)
+    draw = mixture(draws, [*(one.columns for one in mix.values()), *_UNTAUGHT.values()], run)
     student = fit_lines(
         _student(teacher, arguments.start, run.seed),
         with_non_answers(draw, teacher.framing),
@@ -130,6 +134,13 @@ def _taught(name: str, teacher: LineModel, sources: Sources) -> tuple[list[Taugh
         for (row, ink), own in zip(inks.items(), targets, strict=True)
     ]
     return lines, [writers[row] for row in inks]
+
+
+def _numbers(
+    lines: Sequence[TaughtLine], writers: Sequence[str]
+) -> tuple[list[TaughtLine], list[str]]:
+    rows = [row for row, line in enumerate(lines) if line.text.isdigit()]
+    return [lines[row] for row in rows], [writers[row] for row in rows]
 
 
 def _recut(lines: Sequence[TaughtLine], writers: Sequence[str], share: Share) -> DrawAnyLine:
