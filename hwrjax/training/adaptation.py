@@ -36,7 +36,8 @@ _CERTAIN, _MOST_CHANGED, _SIGNIFICANCE = 0.95, 0.02, 0.01
 """The confidence at which a round must not change a reading, and the share that it may."""
 _FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
 """Rows, and a share of the characters. A script that the model cannot read yields some by luck."""
-_LEAST_CONFIRMED = 0.025
+_LEAST_CONFIRMED, _LEAST_CONFIRMED_IF_TURNED = 0.025, 0.2
+"""Another script may pass for ours when it is turned, as Hebrew does for capitals."""
 
 
 def adapt_model(
@@ -54,7 +55,8 @@ def adapt_model(
     model = model.replace(recogniser=(recogniser := recipe.with_front_end(recogniser, version)))
     skipped: list[Remark] = []
     grammars: dict[str, Grammar] = {}
-    inked = Spool(_legible(model, images, grammars, skipped))
+    turned: set[str] = set()
+    inked = Spool(_legible(model, images, grammars, skipped, turned))
     if not inked and skipped and all(one.unreadable for one in skipped):
         raise HwrjaxError(f"no image can be learned from. {skipped[0].name}: {skipped[0].reason}")
     if not inked:
@@ -79,7 +81,7 @@ def adapt_model(
         if len(labelled) < _FEWEST_KEPT or share < _LEAST_SHARE:
             rounds.append(f"{report}, which is too few to learn from")
             break
-        if number == 1 and not _reads_the_language(guesses, kinds):
+        if number == 1 and not _reads_the_language(guesses, kinds, len(turned) / len(inked)):
             rounds.append(f"{report}, but hardly a word is one of the language")
             break
         if (name := f"round {number}") in earlier:
@@ -114,12 +116,15 @@ def _legible(
     images: Iterable[tuple[Source, Grammar]],
     grammars: dict[str, Grammar],
     skipped: list[Remark],
+    turned: set[str],
 ) -> Iterator[Example]:
     ahead, behind = tee(images)
     prepared = prepare(model.recogniser, (source for source, _ in ahead))
     for one, (_, grammar) in zip(prepared, behind, strict=True):
         if one.ink and one.observation:
             grammars[one.name] = grammar
+            if one.observation.turns:
+                turned.add(one.name)
             yield Example(one.name, one.ink, "")
         else:
             reason = (one.error or "the image is blank").removeprefix(f"{one.name}: ")
@@ -151,12 +156,15 @@ def _sure(images: Spool, guesses: Sequence[Guess], remarks: list[Remark]) -> Ite
             yield part
 
 
-def _reads_the_language(guesses: Sequence[Guess], grammars: Sequence[Grammar]) -> bool:
+def _reads_the_language(
+    guesses: Sequence[Guess], grammars: Sequence[Grammar], turned: float
+) -> bool:
     """Running text finds words in any ink, but in another script the network alone finds none."""
     if not all(isinstance(one, RunningText) and one.lexicon for one in grammars):
         return True
     confirmed = sum(guess.confirmed for guess in guesses)
-    return confirmed >= _LEAST_CONFIRMED * _characters(_texts(guesses))
+    least = np.interp(turned, (0, 1), (_LEAST_CONFIRMED, _LEAST_CONFIRMED_IF_TURNED))
+    return bool(confirmed >= least * _characters(_texts(guesses)))
 
 
 def _texts(guesses: Sequence[Guess]) -> list[str]:

@@ -154,3 +154,18 @@ def test_a_round_is_blamed_only_for_more_changes_than_chance_explains(certain, g
     first = guesses("e4", 0.99, certain) + guesses("a1", 0.5, 40)
     now = guesses("c4", 0.99, gone) + guesses("e4", 0.99, certain - gone + 40)
     assert share_changed(first, now) == (gone / certain if counts else 0)
+
+
+@pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")
+def test_a_script_that_looks_like_capitals_upside_down_is_not_learned(tmp_path):
+    font = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", 36)
+    hebrew, random = (
+        pytest.importorskip("wordfreq").top_n_list("he", 3000),
+        np.random.default_rng(0),
+    )
+    images = [Image.new("L", (700, 64), 255) for _ in range(40)]
+    for image in images:
+        ImageDraw.Draw(image).text((10, 8), " ".join(random.choice(hebrew, 5)), 0, font)
+    english = RunningText(hwrjax.common_words("en"))
+    adapted = hwrjax.adapt(images, english, tmp_path / "own")
+    assert not adapted.kept and "hardly a word is one of the language" in adapted.rounds[0]
