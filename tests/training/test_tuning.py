@@ -159,10 +159,8 @@ def test_a_round_is_blamed_only_for_more_changes_than_chance_explains(certain, g
 @pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")
 def test_a_script_that_looks_like_capitals_upside_down_is_not_learned(tmp_path):
     font = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", 36)
-    hebrew, random = (
-        pytest.importorskip("wordfreq").top_n_list("he", 3000),
-        np.random.default_rng(0),
-    )
+    hebrew = pytest.importorskip("wordfreq").top_n_list("he", 3000)
+    random = np.random.default_rng(0)
     images = [Image.new("L", (700, 64), 255) for _ in range(40)]
     for image in images:
         ImageDraw.Draw(image).text((10, 8), " ".join(random.choice(hebrew, 5)), 0, font)

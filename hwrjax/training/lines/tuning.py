@@ -40,7 +40,10 @@ def tune(
     most_steps: float = np.inf,
     by_moments: bool = True,
 ) -> LineModel:
-    """The model after it has learned from `sets`. Without `by_moments` the merge is a mean."""
+    """The model after it has learned from `sets`.
+
+    Without `by_moments`, every weight goes the same part of the way back to the `start`.
+    """
     model, own, frames, epoch, _ = set_up(sets, run, start)
     rehearsed = rehearsal(start.alphabet, model.framing)
     epoch /= _STRIPS * (1 - _REHEARSED if rehearsed else 1)
