@@ -18,7 +18,9 @@ def as_batch(many: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
 
     @custom_vmap
     def batch(shared: Any, items: Any) -> Any:
-        return many(shared, items)
+        # The rule runs under an empty mesh, which JAX's caches tell from none: all is traced twice.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return many(shared, items)
 
     @batch.def_vmap
     def batches(size: int, mapped: list, shared: Any, items: Any) -> tuple[Any, Any]:

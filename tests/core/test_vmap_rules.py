@@ -35,6 +35,18 @@ def test_in_turn_changes_no_result(run):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), run(ruled), run(plain))
 
 
+def test_an_item_and_its_batch_share_one_trace():
+    traces = []
+
+    def counted(weights, row):
+        traces.append(row.shape)
+        return plain(weights, row)
+
+    one = jax.jit(lambda row: in_turn(counted, True, WEIGHTS[0], row))
+    jax.eval_shape(jax.vmap(one), ROWS[0])
+    assert traces == [(3,)]
+
+
 def test_the_items_after_the_last_wanted_one_are_left_out():
     wanted = np.array([True, False, True, False, False])
     rows = jax.vmap(lambda own, row: in_turn(plain, own, WEIGHTS[0], row))(wanted, ROWS[0])["row"]
