@@ -44,6 +44,7 @@ class CtcStep:
 
     def __init__(self, table: CtcTable, backward: bool = False, padding: bool = False) -> None:
         self._length = len(table.blank) if padding else table.length
+        self._run = partial(_scan if padding else _run, LOG)
         self._prepare(*in_reading_order(table, backward), LOG.one)
 
     def _prepare(self, scores: Array, blank: Array, start: Array | float) -> None:
@@ -59,10 +60,7 @@ class CtcStep:
         entering = jnp.where(doubled[:, None], prefixes[:, 0], prefixes[:, 1])
         # Frames come one after another, so lanes go last, where XLA vectorises.
         inputs = (transposed(entering), transposed(rows(self._emitted, symbols)))
-        run = partial(_run, self.semiring)
-        # One kernel would lose the vectorised exp and log.
-        run = partial(as_one_kernel, run) if self.semiring is REAL else run
-        extended = run(*inputs, self._blank, self._length)
+        extended = self._run(*inputs, self._blank, self._length)
         return transposed(extended.reshape(-1, len(symbols))).reshape(prefixes.shape)
 
     def finish(self, prefixes: Prefixes) -> Float[Array, " lanes"]:
@@ -78,6 +76,8 @@ class BoundedCtcStep(CtcStep):
         scores, blank, self._offset, self.floor = normalised(table, backward)
         scores, blank = apart((jnp.exp(scores), jnp.exp(blank)))
         self._length = table.length
+        # In log scores, one kernel would lose the vectorised exp and log.
+        self._run = partial(as_one_kernel, partial(_run, REAL))
         self._prepare(scores, blank, jnp.exp(HEADROOM))
         self._completions = CompletionBounds(
             as_one_kernel(best_completions, grouped(scores), blank).T
@@ -137,6 +137,26 @@ def _run(
 
     nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
     return lax.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
+
+
+def _scan(
+    semiring: Semiring,
+    entering: Float[Array, "cuts lanes"],
+    emitted: Float[Array, "cuts lanes"],
+    blank: Float[Array, " cuts"],
+    length: int,
+) -> Float[Array, "2 cuts lanes"]:
+    """`_run` for a gradient, which would copy all of that loop's arrays at every frame."""
+
+    def step(paths: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
+        in_symbol, in_blank, total = advance(semiring, *paths, *inputs)
+        return (in_symbol, total), jnp.stack([in_blank, total])
+
+    nothing = jnp.full_like(entering[0], semiring.zero)
+    _, scores = lax.scan(
+        step, (nothing, nothing), (entering[:length], emitted[:length], blank[:length])
+    )
+    return jnp.pad(scores.swapaxes(0, 1), ((0, 0), (1, 0), (0, 0)), constant_values=semiring.zero)
 
 
 def _most_flushed(scores: Array) -> Float[Array, ""]:
