@@ -25,7 +25,7 @@ STUDIES = (
 )
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     """Run one study, and write its tables and plots."""
     parser = argparse.ArgumentParser(prog="python -m experiments", description="Run one study.")
     parser.add_argument("name", choices=STUDIES)
@@ -41,7 +41,7 @@ def main() -> None:
         "--lexicon", type=Path, metavar="FILE", help="the word list to read against"
     )
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     if arguments.name == "speed" and "JAX_NUM_CPU_DEVICES" not in os.environ:
         jax.config.update("jax_num_cpu_devices", 2)
     try:

@@ -11,16 +11,12 @@ from typer.testing import CliRunner
 import hwrjax
 from hwrjax.cli.main import app
 from hwrjax.runtime.compilation import use_compilation_cache
+from tests.compiling import compile_as_asked, compile_quickly
 from tests.factories import TOWNS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-# Most of the tests' time goes into compiling, and these flags halve it.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
-)
+compile_quickly()
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
 os.environ["HF_HUB_OFFLINE"] = "1"
 # Tracing makes many objects that last, and the collector would keep walking over them.
@@ -46,6 +42,12 @@ def pytest_make_parametrize_id(val, argname):
 def no_lines_of_progress(monkeypatch):
     """Only a slow run prints them."""
     monkeypatch.setattr("hwrjax.cli.console._LOG_SECONDS", float("inf"))
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test whose searches run for longer than they compile."""
+    monkeypatch.setattr("jax._src.compiler.backend_compile_and_load", compile_as_asked)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -6,24 +5,17 @@ from pathlib import Path
 COLLECT = """
 import sys, time, pytest
 now = time.time
-time.time = lambda: now() + 86400 * int(sys.argv[1])
+time.time = lambda: now() + 86400
 sys.exit(pytest.main(["--collect-only", "-q", "-p", "no:cacheprovider"]))
 """
 
 
-def collected(seed):
-    run = subprocess.run(
-        [sys.executable, "-c", COLLECT, str(seed)],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | {"PYTHONHASHSEED": str(seed)},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    return [line for line in run.stdout.splitlines() if "::" in line]
-
-
-def test_the_same_tests_are_collected_on_another_day_and_with_another_hash_seed():
-    first = collected(1)
-    assert len(first) > 500
-    assert first == collected(2)
+def test_the_same_tests_are_collected_on_another_day_and_with_another_hash_seed(
+    request, monkeypatch
+):
+    monkeypatch.setenv("PYTHONHASHSEED", "random")
+    listing = subprocess.check_output(
+        [sys.executable, "-c", COLLECT], cwd=Path(__file__).parents[1], text=True
+    ).splitlines()
+    assert len(listing) > 500
+    assert {test.nodeid for test in request.session.items} <= set(listing)

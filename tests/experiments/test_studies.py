@@ -9,19 +9,25 @@ from hmmlearn import _hmmc
 from jax.sharding import Mesh
 from PIL import Image
 
-from experiments.__main__ import STUDIES
+from experiments.__main__ import STUDIES, main
 from experiments.benchmarks.spread_states import spread_viterbi
 from experiments.harness.corpus import Corpus
 from experiments.harness.study import Rate
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_a_quick_run_writes_a_table_and_a_plot(tmp_path, name):
-    arguments = [sys.executable, "-m", "experiments", name, "--quick", "--out", tmp_path]
-    subprocess.run(arguments, check=True, cwd=Path(__file__).parents[2])
+def test_a_quick_run_writes_a_table_and_a_plot(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", str(jax.device_count()))
+    main([name, "--quick", "--out", str(tmp_path)])
     tables = (tmp_path / f"{name}.md").read_text("utf-8")
     assert "Synthetic" in tables and "| --- |" in tables and "nan" not in tables
     assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 0
+
+
+def test_the_command_says_when_its_data_is_missing(tmp_path):
+    arguments = [sys.executable, "-m", "experiments", "topology", "--data", tmp_path / "none"]
+    done = subprocess.run(arguments, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 2 and done.stderr.startswith(f"error: {tmp_path / 'none'}")
 
 
 def test_the_public_layout_of_dhsd_is_split_by_writer(tmp_path):
