@@ -4,6 +4,7 @@ Networks are optimised all the same, and so is all that a test with the `optimis
 """
 
 import os
+import re
 
 from jax._src import compiler
 
@@ -15,6 +16,7 @@ XLA_FLAGS = (
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,-disable-lsr,-enable-misched=false,"
     "-force-vector-interleave=1,-enable-epilogue-vectorization=false",
 )
+_NETWORK = re.compile(r"stablehlo\.convolution|@jit__add_gradients")
 compile_as_asked = compiler.backend_compile_and_load
 
 
@@ -26,6 +28,6 @@ def compile_quickly():
 
 
 def _optimise_only_networks(backend, module, devices, options, *others, **named):
-    if "stablehlo.convolution" not in module.operation.get_asm(large_elements_limit=16):
+    if not _NETWORK.search(module.operation.get_asm(large_elements_limit=16)):
         options.executable_build_options.debug_options.xla_backend_optimization_level = 0
     return compile_as_asked(backend, module, devices, options, *others, **named)
