@@ -1,5 +1,7 @@
 """The thesis's rejection network (chapter 5), extended to give a calibrated confidence."""
 
+import math
+
 import numpy as np
 from flax import struct
 from jaxtyping import ArrayLike, Float
@@ -99,8 +101,9 @@ def _log_odds(log_probability: float) -> float:
 
 
 def _squash(value: ArrayLike) -> float:
-    return float(np.arcsinh(_clip(value, _FAR)))
+    return math.asinh(_clip(value, _FAR))
 
 
 def _clip(value: ArrayLike, limit: float) -> float:
-    return float(np.clip(np.nan_to_num(value, nan=limit), -limit, limit))
+    number = float(np.asarray(value))
+    return limit if math.isnan(number) else min(max(number, -limit), limit)
