@@ -19,6 +19,8 @@ settings.load_profile("seeded")
 compile_quickly()
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
 os.environ["HF_HUB_OFFLINE"] = "1"
+# The tests start Python many times, and each start would compile JAX's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Tracing makes many objects that last, and the collector would keep walking over them.
 gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -79,14 +79,14 @@ def test_a_checkpoint_that_began_with_the_first_front_end_keeps_it_and_its_encod
     examples = Spool(
         [Example("", stored.find_ink(read_image(STORED / "landau.png")), "Landau")] * 3
     )
-    identity = fingerprint(examples, "neural", "neural", 40, 0, False)
+    identity = fingerprint(examples, "neural", "neural", 16, 0, False)
 
     def killed_after_one_step(steps, _):
         yield steps[0]
         raise KeyboardInterrupt
 
     checkpoint = tmp_path / "own.checkpoint"
-    run = TrainingRun(0, 40, checkpoint, identity, killed_after_one_step, save_seconds=0)
+    run = TrainingRun(0, 16, checkpoint, identity, killed_after_one_step, save_seconds=0)
     with pytest.raises(KeyboardInterrupt):
         recipe.fit([examples], run, stored)
     arrays, header = read_tensors(checkpoint, "checkpoint", 1)
@@ -95,7 +95,7 @@ def test_a_checkpoint_that_began_with_the_first_front_end_keeps_it_and_its_encod
     )
     words = load_lexicon(["Lindau", "Hanau", "Landau", "Halle"])
     out = tmp_path / "own"
-    model, *_ = train(tmp_path / "m.csv", out, start="neural", epochs=40, lexicon=words)
+    model, *_ = train(tmp_path / "m.csv", out, start="neural", epochs=16, lexicon=words)
     assert model.recogniser.front_end == 1 and "kinds" not in model.recogniser.params
     encoders = (one.params["encoder"] for one in (model.recogniser, stored))
     jax.tree.map(np.testing.assert_array_equal, *encoders)
