@@ -53,17 +53,21 @@ def find_bands(shade: Shade, framing: Framing) -> list[Band]:
     grain = min(grain, shade.max() / 4)
     shade = np.maximum(shade - grain, 0)
     marks, to_image = _without_rules(shade), np.eye(3)
-    if framing.knows_forms:
-        marks = _without_dots(marks)
+    strokes, darkness = _strokes(marks)
+    thickest = int(np.clip(len(marks) / 8, 3, 8))
+    if framing.knows_forms and (dots := dotted_rules(strokes, thickest)) is not None:
+        marks = marks * (1 - cv2.dilate(dots.view(np.uint8), np.ones((5, 5), np.uint8)))
+        strokes, darkness = _strokes(marks)
     if marks.max() < min(noise - grain, shade.max() / 2):
         if framing.knows_forms and shade.shape[1] > len(shade) > _TALLEST_DASH:
             return []
         # In a tight crop a lone stroke may be a letter, and the network will tell.
         marks = shade
-    if tilt := _tilt(_strokes(marks)[0], 0 if framing.levels_short_words else _SHORT_WORD):
+        strokes, darkness = _strokes(marks)
+    if tilt := _tilt(strokes, 0 if framing.levels_short_words else _SHORT_WORD):
         to_image, size = _levelling(tilt, shade.shape)
         marks = _without_rules(warp(marks, to_image, size))
-    strokes, darkness = _strokes(marks)
+        strokes, darkness = _strokes(marks)
     if not strokes.any():
         return []
     own, crossings = _own_line(strokes)
@@ -113,13 +117,6 @@ def _without_rules(shade: Shade) -> Shade:
     # Mend the descenders that crossed a rule.
     across = np.ones((int(np.clip(height / 5, 7, 13)) | 1, 1), np.uint8)
     return np.minimum(shade, cv2.morphologyEx(marks, cv2.MORPH_CLOSE, across))
-
-
-def _without_dots(marks: Shade) -> Shade:
-    dots = dotted_rules(_strokes(marks)[0], int(np.clip(len(marks) / 8, 3, 8)))
-    if dots is None:
-        return marks
-    return marks * (1 - cv2.dilate(dots.view(np.uint8), np.ones((5, 5), np.uint8)))
 
 
 def _long_runs(levels: np.ndarray, length: int) -> np.ndarray:

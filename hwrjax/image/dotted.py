@@ -2,7 +2,7 @@
 
 import cv2
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 _FEWEST_DOTS = 9
 _PITCH_SLACK = 0.25
@@ -13,10 +13,10 @@ def dotted_rules(
 ) -> Bool[np.ndarray, "height width"] | None:
     """The small solid marks that stand in a level row at even steps. None if there are none."""
     count, labels, stats, centres = cv2.connectedComponentsWithStats(ink.view(np.uint8))
-    _, _, width, height, area = stats.T
+    left, _, width, height, area = stats.T
     dots = (height <= thickest) & (width <= 4 * thickest) & (height <= width + 2)
     dots &= (area >= 0.55 * width * height) & (np.arange(count) > 0)
-    if dots.sum() < _FEWEST_DOTS:
+    if _most_in_a_run(left[dots], width[dots], 4 * thickest) < _FEWEST_DOTS:
         return None
     reach = np.ones((3, 4 * thickest + 1), np.uint8)
     _, rows = cv2.connectedComponents(cv2.dilate(dots.take(labels).view(np.uint8), reach))
@@ -34,3 +34,12 @@ def dotted_rules(
             ruled |= np.abs(y - on_line) <= 1 + thickest / 4
     dots[dots] = ruled
     return dots.take(labels) if ruled.any() else None
+
+
+def _most_in_a_run(
+    left: Int[np.ndarray, " dots"], width: Int[np.ndarray, " dots"], gap: int
+) -> int:
+    """At any height, and at most `gap` columns apart. Specks seldom pass this quick test."""
+    order = np.argsort(left)
+    breaks = left[order][1:] > np.maximum.accumulate((left + width)[order])[:-1] + gap
+    return int(np.diff([-1, *np.flatnonzero(breaks), len(left) - 1]).max())
