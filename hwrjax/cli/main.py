@@ -36,4 +36,6 @@ def main() -> None:
     """Run the command line."""
     # What has been imported lives until the end, so no collection need look at it again.
     gc.freeze()
+    # Tracing makes many objects that last, and the collector would keep walking over them.
+    gc.set_threshold(20_000)
     app(prog_name="hwrjax")

@@ -29,7 +29,8 @@ from hwrjax.models.lines.precision import reads_in_bfloat16
 Result = TypeVar("Result")
 NUMERICS = ("jax_enable_x64", "jax_default_matmul_precision")
 """The settings of JAX that change results."""
-_LOOKING_UP = Lock()
+_LOOKING_UP, _TRACING = Lock(), Lock()
+"""Tracing needs the interpreter's lock. In turns, one program compiles while the next is traced."""
 
 
 def run_cached(function: Callable[..., Result], *arguments: Any, **static: Any) -> Result:
@@ -83,7 +84,7 @@ class _Program:
         with sole_builder(path):
             if found := _load(path, device):
                 return found
-            with for_outermost():
+            with _TRACING, for_outermost():
                 lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(*x) for x in self._shapes))
             # Another model, or another version of this package, may have led to the same text.
             text = lowered.as_text() + ascii((lowered.out_tree, setting, OUTERMOST_OPTIONS))
