@@ -12,7 +12,7 @@ from jaxtyping import Float
 from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.images.pixels import SUFFIXES, Pixels, read_header, read_image
+from hwrjax.io.images.pixels import SUFFIXES, Pixels, read_with_header
 from hwrjax.io.images.sources import Picture
 
 Points = Float[np.ndarray, "points 2"]
@@ -72,8 +72,7 @@ def find_image(document: Path, named: str) -> Path:
 
 @lru_cache(maxsize=1)
 def _fit(page: PageImage) -> tuple[Pixels, Scale]:
-    shown = read_image(page.file, page.number)
-    header = read_header(page.file, page.number)
+    shown, header = read_with_header(page.file, page.number)
     views = [shown]
     if header.orientation in _UNDO_EXIF:
         views.append(np.asarray(Image.fromarray(shown).transpose(_UNDO_EXIF[header.orientation])))

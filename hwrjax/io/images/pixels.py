@@ -46,37 +46,6 @@ _DAMAGE = (
 )
 
 
-def count_pages(path: Path) -> int:
-    """The pages of a PDF or TIFF file. A file that `read_image` will refuse counts as one."""
-    pages = count_pdf_pages(path) if is_pdf(path) else _count_tiff_pages(path)
-    return pages if pages <= MAX_PAGES else 1
-
-
-def read_image(path: Path, page: int = 0) -> Pixels:
-    """One page of an image file or a PDF."""
-    if page == 0 and (count_pdf_pages if is_pdf(path) else _count_tiff_pages)(path) > MAX_PAGES:
-        raise HwrjaxError(f"{path}: has more than the limit of {MAX_PAGES:,} pages. Split it.")
-    if is_pdf(path):
-        return render_pdf_page(path, page)
-    name = f"{path}#{page + 1}" if page else str(path)
-    try:
-        with Image.open(path, formats=_formats()) as image:
-            # A HEIC file opens at its main image, which need not be its first.
-            if page:
-                image.seek(page)
-            return from_pillow(image, name)
-    except _TOO_LARGE as error:
-        raise _too_large(name) from error
-    except UnidentifiedImageError as error:
-        kinds = "a PNG, JPEG, TIFF, BMP, WebP, HEIC or PDF file"
-        cause = f"is not {kinds}" if path.stat().st_size else "is empty"
-        raise HwrjaxError(f"{path}: {cause}. Save or scan it again.") from error
-    except _DAMAGE as error:
-        if isinstance(error, OSError) and error.errno:
-            raise unreadable(path, error) from error
-        raise _damaged(name, error) from error
-
-
 class Header(NamedTuple):
     """What an image states about itself."""
 
@@ -92,6 +61,43 @@ class Header(NamedTuple):
     def shown_dpi(self) -> tuple[float, float] | None:
         """Across and down, after the EXIF rotation."""
         return self.dpi and (self.dpi[::-1] if self.orientation > 4 else self.dpi)
+
+
+def count_pages(path: Path) -> int:
+    """The pages of a PDF or TIFF file. A file that `read_image` will refuse counts as one."""
+    pages = count_pdf_pages(path) if is_pdf(path) else _count_tiff_pages(path)
+    return pages if pages <= MAX_PAGES else 1
+
+
+def read_image(path: Path, page: int = 0) -> Pixels:
+    """One page of an image file or a PDF."""
+    return read_with_header(path, page)[0]
+
+
+def read_with_header(path: Path, page: int = 0) -> tuple[Pixels, Header]:
+    """`read_image` and `read_header`, with the file opened once."""
+    if page == 0 and (count_pdf_pages if is_pdf(path) else _count_tiff_pages)(path) > MAX_PAGES:
+        raise HwrjaxError(f"{path}: has more than the limit of {MAX_PAGES:,} pages. Split it.")
+    if is_pdf(path):
+        return render_pdf_page(path, page), Header()
+    name = f"{path}#{page + 1}" if page else str(path)
+    try:
+        with Image.open(path, formats=_formats()) as image:
+            # A HEIC file opens at its main image, which need not be its first.
+            if page:
+                image.seek(page)
+            header = header_of(image)
+            return from_pillow(image, name), header
+    except _TOO_LARGE as error:
+        raise _too_large(name) from error
+    except UnidentifiedImageError as error:
+        kinds = "a PNG, JPEG, TIFF, BMP, WebP, HEIC or PDF file"
+        cause = f"is not {kinds}" if path.stat().st_size else "is empty"
+        raise HwrjaxError(f"{path}: {cause}. Save or scan it again.") from error
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise unreadable(path, error) from error
+        raise _damaged(name, error) from error
 
 
 def read_header(path: Path, page: int = 0) -> Header:

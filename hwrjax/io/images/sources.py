@@ -27,8 +27,7 @@ from hwrjax.io.images.pixels import (
     from_data_url,
     from_pillow,
     header_of,
-    read_header,
-    read_image,
+    read_with_header,
 )
 
 ImageLike = str | os.PathLike[str] | Image.Image | np.ndarray
@@ -163,7 +162,7 @@ def _picture(read: Callable[..., Pixels], *arguments: Any) -> Picture:
 
 
 def _picture_in_file(path: Path, page: int) -> Picture:
-    return _with_square_pixels(read_image(path, page), read_header(path, page))
+    return _with_square_pixels(*read_with_header(path, page))
 
 
 def _picture_in_memory(image: Any, name: str) -> Picture:

@@ -14,6 +14,7 @@ from hwrjax.core.arrays import AnyArray
 from hwrjax.core.batches import padded_frames
 from hwrjax.core.buckets import bucket
 from hwrjax.core.vmap_rules import as_batch
+from hwrjax.core.xla_hints import unfused
 from hwrjax.first_level.substitutions import free_initials, sharp_s, sharp_s_as_written, substitute
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.framing import FRAMINGS, Framing
@@ -207,4 +208,5 @@ def network_pixels(
 
 def _table(frames: Frames, symbols: Float[Array, "frames symbols"]) -> CtcTable:
     blank = jnp.log(frames.posteriors[:, 0] + _TINY)
-    return CtcTable(jnp.log(symbols + _TINY), blank, frames.length)
+    # Fused with the substitutions, the logarithm would lose its vectorisation.
+    return CtcTable(unfused(jnp.log, symbols + _TINY), blank, frames.length)
