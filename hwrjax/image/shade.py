@@ -17,7 +17,8 @@ def shade_of(image: UInt8[np.ndarray, "height width *colours"], window: float) -
     """Whatever is wider than `window` both ways is paper: a highlighter's band, a desk."""
     kernel = np.ones((int(window) | 1,) * 2, np.uint8)
     paper = cv2.morphologyEx(image, cv2.MORPH_CLOSE, kernel)
-    shade = (paper - image) / np.maximum(paper, _DARKEST_PAPER).astype(np.float32)
+    lit = cv2.max(paper, np.full_like(paper, _DARKEST_PAPER))
+    shade = np.asarray(cv2.divide(paper - image, lit, dtype=cv2.CV_32F))
     if shade.ndim == 2:
         return shade
     # Close to luminance, which keeps yellow marker faint, but yellow ink must still show.

@@ -40,15 +40,17 @@ def align(table: CtcTable, symbols: Int[Array, " characters"], length: Int[Array
     def advance(before: Column, emitted: Array) -> tuple[Column, Array]:
         return _advance(MAX, before, skips, emitted), _jumps(before, skips)
 
-    def back(state: Array, jumps: Array) -> tuple[Array, Array]:
-        return state - take(jumps, jnp.maximum(state, 0)), state
+    def back(later: tuple[Array, Array], jumps: Array) -> tuple[tuple[Array, Array], None]:
+        state, reached = later
+        reached += state <= jnp.arange(len(reached))
+        return (state - take(jumps, jnp.maximum(state, 0)), reached), None
 
     start, idle = _start(len(labels), table), jnp.zeros(len(labels), jnp.int32)
     last, jumps = scan_frames(advance, start, _scores(table)[:, labels], idle, table.length)
     final = lax.dynamic_slice_in_dim(last, 2 * length + 1, 2)
-    ending, beyond = 2 * length - 1 + final.argmax(), jnp.array(len(labels))
-    _, path = scan_frames(back, ending, jumps, beyond, table.length, reverse=True)
-    return _alignment(final.max(), (path <= jnp.arange(len(labels) - 1)[:, None]).sum(1))
+    ending = 2 * length - 1 + final.argmax(), jnp.zeros(len(labels) - 1, int)
+    (_, reached), _ = scan_frames(back, ending, jumps, None, table.length, reverse=True)
+    return _alignment(final.max(), reached)
 
 
 def score_and_align(
