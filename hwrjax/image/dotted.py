@@ -16,6 +16,8 @@ def dotted_rules(
     left, _, width, height, area = stats.T
     dots = (height <= thickest) & (width <= 4 * thickest) & (height <= width + 2)
     dots &= (area >= 0.55 * width * height) & (np.arange(count) > 0)
+    if dots.sum() < _FEWEST_DOTS:
+        return None
     if _most_in_a_run(left[dots], width[dots], 4 * thickest) < _FEWEST_DOTS:
         return None
     reach = np.ones((3, 4 * thickest + 1), np.uint8)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt8, UInt32
 
 from hwrjax.core.semiring import MAX, REAL, Semiring, smaller
-from hwrjax.core.xla_hints import apart, as_large_kernel, take, windows
+from hwrjax.core.xla_hints import apart, as_large_kernel, windows
 from hwrjax.search.ctc.step import best_completions, grouped
 
 PACKED = 4
@@ -53,7 +53,8 @@ class CtcBounds:
         complete = jax.vmap(partial(best_completions, semiring=semiring, longest=longest))
         rows = _by_range(as_large_kernel(complete, jax.vmap(grouped)(scores), blank).mT)
         if self._in_bytes:
-            favourite = take(groups, scores.argmax(2))
+            # Two plain reductions take a fraction of the time of `argmax`.
+            favourite = jnp.where(scores == scores.max(2, keepdims=True), groups, 0).max(2)
             rest = blank + jnp.where(groups == favourite[..., None], 0, scores).sum(2)
             rows = [*map(to_bytes, [*rows, rest[:, None]]), favourite[:, None].astype(jnp.uint8)]
         table = jnp.pad(jnp.concatenate(rows, axis=1), ((0, 0), (0, 0), (0, spare)), "edge")
