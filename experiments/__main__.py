@@ -2,11 +2,8 @@
 
 import argparse
 import importlib
-import os
 import sys
 from pathlib import Path
-
-import jax
 
 from experiments.harness.corpus import Corpus
 from experiments.harness.study import Study
@@ -42,8 +39,6 @@ def main(words: list[str] | None = None) -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
     arguments = parser.parse_args(words)
-    if arguments.name == "speed" and "JAX_NUM_CPU_DEVICES" not in os.environ:
-        jax.config.update("jax_num_cpu_devices", 2)
     try:
         corpus = Corpus(None if arguments.quick else arguments.data, arguments.lexicon)
         study = Study(arguments.name, corpus, arguments.out)

@@ -13,6 +13,7 @@ from experiments.benchmarks import (
 from experiments.benchmarks.spread_states import spread_states
 from experiments.harness.corpus import subset
 from experiments.harness.study import Study
+from experiments.harness.timing import on_several_devices
 from hwrjax import load_lexicon
 from hwrjax.io.truth.ground_truth import read_ground_truth
 
@@ -57,6 +58,6 @@ def sweep(study: Study, posteriors: ctc.Posteriors) -> None:
         rows = measure(study, posteriors)
         study.table(title, rows)
         panels.append((title, rows, x, "ms a word", None))
-    rows = spread_states(study.scale((32, 512, 1536, 3584), (32,)))
+    rows = on_several_devices(spread_states, study.scale((32, 512, 1536, 3584), (32,)))
     study.table("Viterbi with its states spread over devices", rows)
     study.plot(*panels, ("States over devices", rows, "states", "ms", "devices"), log="xy")

@@ -1,6 +1,6 @@
 """How the time for the best entry grows with the lexicon, the frames, the batch and the devices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.decoding import lexicon_around
 from experiments.harness.study import Row, Study
-from experiments.harness.timing import in_turns
+from experiments.harness.timing import in_turns, on_several_devices
 from hwrjax import research
 
 _WORDS = 256
@@ -46,8 +46,13 @@ def batch_size(study: Study, posteriors: Posteriors) -> list[Row]:
 
 def devices(study: Study, posteriors: Posteriors) -> list[Row]:
     """Batches of 64 words, or fewer in a quick run, split over a mesh."""
-    batches, rows = _batches(posteriors, study.scale(64, 8)), []
-    for count in (n for n in study.scale((1, 2, 4, 8), (2,)) if n <= jax.device_count()):
+    counts = study.scale((1, 2, 4, 8), (2,))
+    return on_several_devices(_over_meshes, posteriors, study.scale(64, 8), counts)
+
+
+def _over_meshes(posteriors: Posteriors, size: int, counts: Sequence[int]) -> list[Row]:
+    batches, rows = _batches(posteriors, size), []
+    for count in (n for n in counts if n <= jax.device_count()):
         mesh, words = Mesh(np.array(jax.devices()[:count]), "words"), PartitionSpec("words")
         tree = jax.device_put(_tree(posteriors), jax.NamedSharding(mesh, PartitionSpec()))
         specs = (PartitionSpec(), words)

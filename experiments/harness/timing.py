@@ -87,6 +87,21 @@ def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def on_several_devices(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function where JAX has several devices. A lone CPU is split in two for it.
+
+    The split gets its own process, since its threads slow a search on one core by up to half.
+    """
+    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return function(*arguments)
+    return in_own_process(_on_split_cpu, function, *arguments)
+
+
+def _on_split_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    jax.config.update("jax_num_cpu_devices", 2)
+    return function(*arguments)
+
+
 def peak_gigabytes() -> float:
     """This process's peak resident memory. Only Linux keeps it apart from the parent's."""
     status = Path("/proc/self/status")

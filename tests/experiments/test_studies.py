@@ -16,8 +16,7 @@ from experiments.harness.study import Rate
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_a_quick_run_writes_a_table_and_a_plot(tmp_path, monkeypatch, name):
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", str(jax.device_count()))
+def test_a_quick_run_writes_a_table_and_a_plot(tmp_path, name):
     main([name, "--quick", "--out", str(tmp_path)])
     tables = (tmp_path / f"{name}.md").read_text("utf-8")
     assert "Synthetic" in tables and "| --- |" in tables and "nan" not in tables
@@ -47,3 +46,15 @@ def test_viterbi_spread_over_devices_finds_the_path_of_hmmlearn(devices):
     mesh = Mesh(np.array(jax.devices()[:devices]), "states")
     _, expected = _hmmc.viterbi(np.ones(12), np.exp(transitions), emissions)
     np.testing.assert_array_equal(spread_viterbi(mesh, transitions, emissions), expected)
+
+
+def test_the_cpu_is_split_only_for_the_tables_of_devices(monkeypatch):
+    monkeypatch.delenv("JAX_NUM_CPU_DEVICES", raising=False)
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    script = (
+        "from experiments.harness.timing import jax, on_several_devices;"
+        "print(on_several_devices(jax.device_count), jax.device_count())"
+    )
+    arguments = [sys.executable, "-c", script]
+    done = subprocess.run(arguments, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.stdout.split() == ["2", "1"], done.stderr
