@@ -9,6 +9,7 @@ from hypothesis import settings
 from typer.testing import CliRunner
 
 import hwrjax
+from experiments.peers.rapidocr_files import MODELS
 from hwrjax.cli.main import app
 from hwrjax.runtime.compilation import use_compilation_cache
 from tests.compiling import compile_as_asked, compile_quickly
@@ -19,6 +20,7 @@ settings.load_profile("seeded")
 compile_quickly()
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HWRJAX_WEIGHTS"] = str(MODELS)
 # The tests start Python many times, and each start would compile JAX's source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Tracing makes many objects that last, and the collector would keep walking over them.

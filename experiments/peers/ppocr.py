@@ -5,9 +5,9 @@ import numpy as np
 import onnxruntime
 from jaxtyping import Float
 
+from experiments.peers.rapidocr_files import RECOGNISER_FILE
 from hwrjax.first_level.alphabets import LATIN
 from hwrjax.io.images.pixels import Pixels
-from hwrjax.io.storage.pretrained import RECOGNISER, weights_path
 
 _HEIGHT, _NARROWEST = 48, 320
 
@@ -18,7 +18,7 @@ class PpOcr:
     def __init__(self) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
-        self._session = onnxruntime.InferenceSession(weights_path(RECOGNISER), options)
+        self._session = onnxruntime.InferenceSession(RECOGNISER_FILE, options)
         listed = self._session.get_modelmeta().custom_metadata_map["character"].split("\n")
         classes = {char: at for at, char in enumerate(listed, 1)} | {" ": -1}
         self.alphabet = "".join(char for char in LATIN if char in classes)

@@ -2,10 +2,13 @@
 
 import hashlib
 import socket
+import subprocess
 import sys
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 
 import jax
@@ -13,13 +16,15 @@ import numpy as np
 import onnx
 import pytest
 import yaml
+from onnx import numpy_helper
 
+from experiments.peers.rapidocr_files import DETECTOR_FILE, MODELS, RECOGNISER_FILE
 from hwrjax import HwrjaxError, HwrjaxWarning, load_model
-from hwrjax.io.storage import hub, weight_sources
-from hwrjax.io.storage.paddle_files import DETECTOR, RECOGNISER
-from hwrjax.io.storage.pretrained import weights_path
+from hwrjax.io.storage import weight_sources
+from hwrjax.io.storage.paddle_files import DETECTOR, RECOGNISER, read_onnx
 from hwrjax.models.lines.fast import Fast
 from hwrjax.page import line_finders
+from hwrjax.page.detector import layers_of
 
 STORED = Path(__file__).parents[1] / "stored/neural-2.safetensors"
 
@@ -27,6 +32,7 @@ STORED = Path(__file__).parents[1] / "stored/neural-2.safetensors"
 class Hub(BaseHTTPRequestHandler):
     def do_HEAD(self):
         self.server.asked.append(self.path)
+        time.sleep(self.server.delays.pop() if self.server.delays else 0)
         content = self.server.files.get(self.path)
         self.send_response(403 if content is None else 200)
         self.send_header("Content-Length", str(len(content or b"")))
@@ -47,19 +53,45 @@ def address(network, name):
     return f"/{network.repository}/resolve/{network.revision}/{name}"
 
 
+def rapidocrs_detector():
+    return layers_of(read_onnx(DETECTOR, DETECTOR_FILE).tensors)
+
+
+def exported_as_the_makers_do(file, *, biases_inside):
+    """With no denormal numbers and no dictionary, and with its tensors in another order."""
+    model = onnx.load(file)
+    del model.metadata_props[:]
+    tensors = {tensor.name: numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
+    nodes = [node for node in model.graph.node if node.op_type != "Identity"]
+    for convolution, addition in pairwise(nodes if biases_inside else []):
+        if (convolution.op_type, addition.op_type) == ("Conv", "Add"):
+            bias = addition.input[1]
+            if bias in tensors:
+                tensors[f"inside {bias}"] = tensors.pop(bias).ravel()
+                convolution.input.append(f"inside {bias}")
+                addition.op_type = "Identity"
+                del addition.input[1]
+    del model.graph.initializer[:]
+    for name, values in reversed(tensors.items()):
+        flushed = np.where(abs(values) < 1.17549435e-38, 0, values).astype(values.dtype)
+        model.graph.initializer.append(numpy_helper.from_array(flushed, name))
+    return model.SerializeToString()
+
+
 @pytest.fixture(scope="module")
 def makers_files():
-    """Another export of the same tensors, in another order and with its dictionary apart."""
-    model = onnx.load(weights_path(RECOGNISER))
-    characters = model.metadata_props.pop().value.split("\n")
-    model.graph.initializer.reverse()
+    characters = onnx.load(RECOGNISER_FILE).metadata_props[0].value.split("\n")
     settings = {"PostProcess": {"character_dict": characters}}
     return {
-        address(RECOGNISER, "inference.onnx"): model.SerializeToString(),
+        address(RECOGNISER, "inference.onnx"): exported_as_the_makers_do(
+            RECOGNISER_FILE, biases_inside=False
+        ),
         address(RECOGNISER, "inference.yml"): yaml.dump(
             settings, Dumper=getattr(yaml, "CDumper", yaml.Dumper), allow_unicode=True
         ).encode(),
-        address(DETECTOR, "inference.onnx"): weights_path(DETECTOR).read_bytes(),
+        address(DETECTOR, "inference.onnx"): exported_as_the_makers_do(
+            DETECTOR_FILE, biases_inside=True
+        ),
     }
 
 
@@ -97,15 +129,12 @@ def loopback_hub(tmp_path_factory):
 @pytest.fixture
 def server(loopback_hub, makers_files, neural, tmp_path, monkeypatch):
     """A machine with no weights, and a hub that has none yet."""
-    loopback_hub.files, loopback_hub.asked = {}, []
+    loopback_hub.files, loopback_hub.asked, loopback_hub.delays = {}, [], []
     constants = import_module("huggingface_hub.constants")
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setenv("HWRJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("HWRJAX_WEIGHTS", raising=False)
-    monkeypatch.setattr(weight_sources, "find_spec", lambda _: None)
     monkeypatch.setattr(weight_sources, "_has_warned", False)
-    monkeypatch.setattr(hub, "_answers", {})
-    monkeypatch.setattr(hub, "_BRIEF_SECONDS", 100)
     line_finders._best.cache_clear()
     yield loopback_hub
     line_finders._best.cache_clear()
@@ -119,22 +148,23 @@ def assert_same(one, other):
 def test_they_are_downloaded_once_and_again_when_damaged(server, makers_files, neural, tmp_path):
     server.files = makers_files
     assert_same(load_model(), neural)
-    assert not line_finders.line_finder().is_small
+    assert_same(line_finders.line_finder().detector, rapidocrs_detector())
     server.files, server.asked = {}, []
     assert_same(load_model(), neural)
     assert server.asked == []
     (file,) = tmp_path.glob("hub/*rec*/snapshots/*/inference.onnx")
     file.write_bytes(file.read_bytes()[:-5000])
-    with pytest.raises(HwrjaxError, match=r"inference\.onnx: is damaged.*HWRJAX_WEIGHTS"):
-        load_model()
+    with pytest.raises(HwrjaxError, match=r"are damaged on this machine.*HWRJAX_WEIGHTS"):
+        load_model("neural")
     server.files = makers_files
     assert_same(load_model(), neural)
 
 
 def test_a_hub_with_other_weights_is_refused(server, makers_files):
     server.files = dict.fromkeys(makers_files, makers_files[address(DETECTOR, "inference.onnx")])
-    with pytest.raises(HwrjaxError, match="was downloaded, but is not"):
-        load_model()
+    for _ in range(2):
+        with pytest.warns(HwrjaxWarning, match="`fast`.*the hub gave other files"):
+            assert isinstance(load_model().recogniser, Fast)
 
 
 def test_only_the_default_falls_back_and_it_warns_once(server):
@@ -153,13 +183,21 @@ def test_fast_asks_nothing_of_the_hub_but_its_pages_do(server):
         assert line_finders.line_finder().is_small
 
 
-def test_a_silent_hub_is_waited_for_only_once(server, monkeypatch):
-    monkeypatch.setattr(hub, "_BRIEF_SECONDS", 0)
-    monkeypatch.setattr(hub, "Thread", lambda **_: threading.Thread())
-    with pytest.warns(HwrjaxWarning, match="does not answer"):
-        load_model()
-    monkeypatch.setattr(hub, "Thread", None)
-    assert line_finders.line_finder().is_small
+@pytest.mark.filterwarnings("error::hwrjax.HwrjaxWarning")
+def test_a_slow_hub_does_not_change_the_model(server, makers_files, neural):
+    server.files, server.delays = makers_files, [5]
+    assert_same(load_model(), neural)
+
+
+def test_the_makers_exact_files_are_accepted(server, shared_data, neural, tmp_path, monkeypatch):
+    rebuild = shared_data.parent / "cases/safety/makers-weights/rebuild.py"
+    if not rebuild.exists():
+        pytest.skip("needs the script in ../shared that rebuilds the makers' files")
+    said = subprocess.check_output([sys.executable, rebuild, MODELS, tmp_path / "made"], text=True)
+    assert said.count("is the makers' file") == 3
+    monkeypatch.setenv("HWRJAX_WEIGHTS", str(tmp_path / "made"))
+    assert_same(load_model("neural"), neural)
+    assert_same(line_finders.line_finder().detector, rapidocrs_detector())
 
 
 def test_a_folder_serves_whatever_its_files_are_called(

@@ -5,10 +5,9 @@ import jax
 import numpy as np
 import pytest
 
+from experiments.peers.rapidocr_files import DETECTOR_FILE
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.images.sources import Picture, sources_of
-from hwrjax.io.storage.paddle_files import DETECTOR
-from hwrjax.io.storage.pretrained import weights_path
 from hwrjax.io.truth.page_truth import read_true_pages, true_lines
 from hwrjax.page import finder, sources
 from hwrjax.page.detector import detect
@@ -33,7 +32,7 @@ def assert_one_line_each(lines, centres):
 
 def test_the_detector_agrees_with_onnxruntime():
     runtime = pytest.importorskip("onnxruntime")
-    session = runtime.InferenceSession(str(weights_path(DETECTOR)))
+    session = runtime.InferenceSession(DETECTOR_FILE)
     image = PAGE[:96, :160]
     bgr = image[None, ..., ::-1].transpose(0, 3, 1, 2) / np.float32(127.5) - 1
     expected = session.run(None, {"x": bgr})[0][0, 0]

@@ -69,7 +69,7 @@ def test_asking_for_one_entry_gives_the_first_of_many_at_its_confidence(neural, 
 
 
 def test_the_fast_model_reads_without_pretrained_weights(monkeypatch, towns):
-    monkeypatch.setattr(pretrained, "weights_path", None)
+    monkeypatch.setattr(pretrained, "weights_of", None)
     assert read(WORD, hwrjax.load_model("fast"), towns)[0].text == TEXT
 
 

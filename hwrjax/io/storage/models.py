@@ -46,24 +46,19 @@ def load_model(
     """
     refuse_if_forked()
     try:
-        if name_or_file == DEFAULT:
-            return _load("neural", network, patient=False)
-        return _load(name_or_file, network, patient=True)
+        return _load("neural" if name_or_file == DEFAULT else name_or_file, network)
     except MissingWeightsError as error:
         if name_or_file != DEFAULT:
             raise HwrjaxError(f"{name_or_file}: cannot be used, as {error}") from error
         warn_of_fall_back(
-            f"reading with the bundled model `fast`, which makes more mistakes, as {error} On a "
-            "slow connection ask for the model `neural`, which waits longer. To be spared this "
-            "warning, ask for `fast`.",
+            f"reading with the bundled model `fast`, which makes more mistakes, as {error} To "
+            "be spared this warning, ask for `fast`.",
             again=True,
         )
-    return _load("fast", network, patient=False)
+    return _load("fast", network)
 
 
-def _load(
-    name_or_file: str | os.PathLike[str], network: nn.Module | None, *, patient: bool
-) -> Model:
+def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Model:
     path = Path(name_or_file)
     if name_or_file in BUNDLED:
         path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"
@@ -76,7 +71,7 @@ def _load(
     try:
         recipe = _recipe_of(header["recipe"], network, path)
         if recipe.builds_on_pretrained:
-            arrays = from_offsets(arrays, header, path, patient=patient)
+            arrays = from_offsets(arrays, header, path)
         elif recipe.on_lines:
             arrays = _with_precision(arrays, np.float32)
         names = {stored: name for name, stored in STORED_NAMES.items()}

@@ -25,20 +25,18 @@ def to_offsets(arrays: Arrays, header: dict[str, Any]) -> tuple[Arrays, dict[str
         for name, array in arrays.items()
         if name.startswith(_NETWORK)
     }
-    builds_on = {"file": RECOGNISER.rapidocr_file, "sha256": _BASE}
+    builds_on = {"file": RECOGNISER.repository, "sha256": _BASE}
     return arrays | offsets, header | {"builds_on": builds_on}
 
 
-def from_offsets(
-    arrays: Arrays, header: dict[str, Any], path: Path, *, patient: bool = True
-) -> dict[str, Any]:
+def from_offsets(arrays: Arrays, header: dict[str, Any], path: Path) -> dict[str, Any]:
     """Undo `to_offsets`. The weights go to the device at once, as every image needs them."""
     if (wanted := header["builds_on"]["sha256"]) != _BASE:
         raise HwrjaxError(
             f"{path}: builds on weights with the SHA-256 {wanted[:12]}, but this hwrjax knows only "
             f"those of {RECOGNISER.title}. Upgrade hwrjax, or train again."
         )
-    start = _pretrained(header, patient)
+    start = _pretrained(header)
     weights = {
         name: array.astype(np.float32) + start.get(name, 0)
         for name, array in arrays.items()
@@ -47,6 +45,6 @@ def from_offsets(
     return arrays | jax.device_put(weights)
 
 
-def _pretrained(header: dict[str, Any], patient: bool = True) -> Arrays:
-    params = recogniser_params(header["settings"]["recogniser/alphabet"], patient=patient)
+def _pretrained(header: dict[str, Any]) -> Arrays:
+    params = recogniser_params(header["settings"]["recogniser/alphabet"])
     return {_NETWORK + name: array for name, array in flatten_dict(params, sep="/").items()}

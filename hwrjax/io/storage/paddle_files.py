@@ -28,7 +28,6 @@ class Network(NamedTuple):
     Attributes:
         repository: Its makers', on Hugging Face.
         files: Those that it needs of the repository, with the weights first.
-        rapidocr_file: What the rapidocr package calls its copy.
         used: Picks what is used from all tensors, which come in the order of their first use.
     """
 
@@ -36,7 +35,6 @@ class Network(NamedTuple):
     repository: str
     revision: str
     files: tuple[str, ...]
-    rapidocr_file: str
     megabytes: int
     used: Callable[[Arrays], Arrays]
     digest: str
@@ -67,20 +65,18 @@ RECOGNISER = Network(
     "PaddlePaddle/PP-OCRv6_small_rec_onnx",
     "b8f84f0b80c529de40b4fbb3544b84fa7233a513",
     ("inference.onnx", "inference.yml"),
-    "PP-OCRv6_rec_small.onnx",
     21,
     _by_name,
-    "6c7405aa74e7bb25046da249f221c42611884b0b407ebfe24ac581b4cebe874f",
+    "517f1ecaa5c4075e7ee53f83d40a127b8a3bccc39fdd7d7c62c58a0393d5950b",
 )
 DETECTOR = Network(
     "PP-OCRv6's small text detector",
     "PaddlePaddle/PP-OCRv6_small_det_onnx",
     "28fe5895c24fd108c19eb3e8479f4ab385fbfc62",
     ("inference.onnx",),
-    "PP-OCRv6_det_small.onnx",
     10,
     _kernels_and_biases,
-    "58ccd7e4600f19135e047aa9f40465e6b7e9846664bcbb1f561f08347090b753",
+    "cc0331925edf0f99699412fd400231c06d4cbf8f76325614a850ed5677ed0861",
 )
 
 
@@ -98,13 +94,16 @@ def read_onnx(network: Network, path: Path) -> Weights | None:
         }
         in_use = dict.fromkeys(name for node in model.graph.node for name in node.input)
         # Only what the file itself holds: a tensor may name another file for its data.
-        tensors = network.used(
-            {
-                name: onnx.numpy_helper.to_array(tensor)
-                for name in in_use
-                if (tensor := stored.get(name)) and tensor.dims and not tensor.data_location
-            }
-        )
+        arrays = {
+            name: _without_denormals(onnx.numpy_helper.to_array(tensor))
+            for name in in_use
+            if (tensor := stored.get(name)) and tensor.dims and not tensor.data_location
+        }
+        # One export adds a bias after its convolution, and another keeps it inside as a vector.
+        for node in model.graph.node:
+            if node.op_type == "Conv" and len(node.input) == 3:
+                arrays[node.input[2]] = arrays[node.input[2]].reshape(1, -1, 1, 1)
+        tensors = network.used(arrays)
         listed = {entry.key: entry.value for entry in model.metadata_props}.get("character", "")
     except (DecodeError, OSError, ValueError, TypeError, LookupError):
         return None
@@ -145,3 +144,10 @@ def _checked(listed: list[str]) -> list[str]:
     characters = [str(char).strip() for char in listed[:_CHARACTERS]]
     digest = hashlib.sha256("\n".join(characters).encode(errors="replace")).hexdigest()
     return characters if digest == _CHARACTERS_DIGEST else []
+
+
+def _without_denormals(array: np.ndarray) -> np.ndarray:
+    """The makers' export has rounded them to zero, and other copies have not."""
+    if array.dtype != np.float32:
+        return array
+    return np.where(abs(array) < np.finfo(np.float32).tiny, np.float32(0), array)

@@ -1,29 +1,20 @@
 """PaddleOCR's recogniser as the parameters of our network."""
 
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.storage.paddle_files import RECOGNISER, Network
-from hwrjax.io.storage.weight_sources import rapidocr_copy, weights_of
+from hwrjax.io.storage.paddle_files import RECOGNISER
+from hwrjax.io.storage.weight_sources import weights_of
 from hwrjax.models.lines.encoder import BLOCKS
 
 _BATCH_NORM_EPSILON = 1e-5
 
 
-def weights_path(network: Network) -> Path:
-    """The file that RapidOCR itself runs, for comparisons with it."""
-    if not (path := rapidocr_copy(network)):
-        raise HwrjaxError("this needs RapidOCR. Install it with: pip install rapidocr==3.10.0")
-    return path
-
-
-def recogniser_params(alphabet: str, *, patient: bool = True) -> dict[str, Any]:
+def recogniser_params(alphabet: str) -> dict[str, Any]:
     """The pretrained parts of a `LineNetwork`. A character that they lack starts as unlikely."""
-    weights, characters = weights_of(RECOGNISER, patient=patient)
+    weights, characters = weights_of(RECOGNISER)
     classes = {char: at for at, char in enumerate(characters, 1)}
     kernel, bias = weights["linear_8.w_0"], weights["linear_8.b_0"]
     classes[" "] = len(bias) - 1

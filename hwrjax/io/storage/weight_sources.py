@@ -1,13 +1,12 @@
-"""Pretrained weights: from the user's folder, from a copy on this machine, or from their makers."""
+"""Pretrained weights: from the user's folder, or from their makers on Hugging Face."""
 
 import os
 from contextlib import suppress
-from importlib.util import find_spec
+from functools import partial
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.storage import hub
-from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
+from hwrjax.io.storage.cache import cache_path, load_cached, sole_builder, store_cached
 from hwrjax.io.storage.paddle_files import (
     DETECTOR,
     RECOGNISER,
@@ -19,47 +18,26 @@ from hwrjax.io.storage.paddle_files import (
 
 FOLDER_VARIABLE = "HWRJAX_WEIGHTS"
 _PLAUSIBLE_BYTES = range(10**6, 10**8)
+_ANSWER_SECONDS = 30
 _has_warned = False
 
 
 class MissingWeightsError(HwrjaxError):
-    """They are not to be had. Weights that are there, but wrong, give a plain `HwrjaxError`."""
+    """They are not to be had. Wrong files in the user's folder give a plain `HwrjaxError`."""
 
 
-def weights_of(network: Network, *, patient: bool = True, download: bool = True) -> Weights:
-    """From the first source that has them. Unless it is `patient`, it gives the hub 3 seconds."""
-    if found := _from_folder(network):
+def weights_of(network: Network, *, download: bool = True) -> Weights:
+    """From the user's folder, the hub's cache or the hub, whichever has them first."""
+    if found := _from_folder(network) or _first_in(network, _downloaded(network)):
         return found
-    cached, packaged = hub.cached_files(network), rapidocr_copy(network)
-    if found := _first_in(network, cached) or _first_in(network, [packaged] if packaged else []):
-        return found
-    try:
-        if not download:
-            raise hub.HubError("no download was tried")
-        files = hub.download(network, patient=patient, anew=bool(cached))
-    except hub.HubError as error:
-        for file in filter(_may_hold_weights, cached):
-            if not _read(network, file):
-                raise HwrjaxError(f"{file}: is damaged, and {error}. {remedy(network)}") from error
-        place = f"in {packaged} are damaged or others" if packaged else "are not on this machine"
-        raise MissingWeightsError(
-            f"the weights of {network.title} {place}, and {error}. {remedy(network)}"
-        ) from error
-    if found := _first_in(network, files):
-        return found
-    raise HwrjaxError(
-        f"{files[0]}: was downloaded, but is not {network.title}. Check HF_ENDPOINT, and delete "
-        f"{files[0].parents[2]}. {remedy(network)}"
-    )
-
-
-def remedy(network: Network) -> str:
-    """How to get them, as a sentence."""
-    return (
-        f"Run this again where huggingface.co can be reached, or put {' and '.join(network.files)} "
-        f"from https://huggingface.co/{network.repository} into a folder and set "
-        f"{FOLDER_VARIABLE} to it."
-    )
+    if not download:
+        raise _missing(network, "no download was tried")
+    # Commands that start together download once.
+    with sole_builder(cache_path("weights", network.repository.encode())):
+        found = _first_in(network, _downloaded(network)) or _first_in(network, _download(network))
+    if not found:
+        raise _missing(network, "the hub gave other files (check HF_ENDPOINT)")
+    return found
 
 
 def warn_of_fall_back(message: str, *, again: bool) -> None:
@@ -70,13 +48,44 @@ def warn_of_fall_back(message: str, *, again: bool) -> None:
         warn(message)
 
 
-def rapidocr_copy(network: Network) -> Path | None:
-    """Earlier releases of hwrjax installed that package, which is never imported."""
-    with suppress(ImportError, ValueError):
-        if (package := find_spec("rapidocr")) and package.origin:
-            file = Path(package.origin).parent / "models" / network.rapidocr_file
-            return file if file.is_file() else None
-    return None
+def _downloaded(network: Network) -> list[Path]:
+    """The files of each revision in the hub's cache."""
+    from huggingface_hub import constants
+
+    folder = Path(constants.HF_HUB_CACHE, "models--" + network.repository.replace("/", "--"))
+    return [file for name in network.files for file in sorted(folder.glob(f"snapshots/*/{name}"))]
+
+
+def _download(network: Network) -> list[Path]:
+    """Forced, which replaces a damaged copy, and fails at once where there is no network."""
+    from huggingface_hub import constants, hf_hub_download
+
+    if constants.HF_HUB_OFFLINE:
+        raise _missing(network, "HF_HUB_OFFLINE forbids a download")
+    fetch = partial(
+        hf_hub_download,
+        network.repository,
+        revision=network.revision,
+        force_download=True,
+        etag_timeout=_ANSWER_SECONDS,
+    )
+    try:
+        return [Path(str(fetch(name))) for name in network.files]
+    except Exception as error:  # Their kinds depend on the version of the client.
+        cause = error.__cause__ or error
+        response = getattr(cause, "response", None)
+        why = f"{cause!r:.100}" if response is None else f"HTTP {response.status_code}"
+        raise _missing(network, f"the download from {constants.ENDPOINT} failed ({why})") from error
+
+
+def _missing(network: Network, cause: str) -> MissingWeightsError:
+    state = "damaged" if _downloaded(network) else "not"
+    return MissingWeightsError(
+        f"the weights of {network.title} are {state} on this machine, and {cause}. Run this again "
+        f"where huggingface.co can be reached, or put {' and '.join(network.files)} from "
+        f"https://huggingface.co/{network.repository} into a folder and set {FOLDER_VARIABLE} "
+        "to it."
+    )
 
 
 def _from_folder(network: Network) -> Weights | None:
