@@ -1,6 +1,8 @@
 """What bad or doubtful input raises."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class HwrjaxError(Exception):
@@ -14,3 +16,19 @@ class HwrjaxWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `HwrjaxWarning`."""
     warnings.warn(message, HwrjaxWarning, stacklevel=3)
+
+
+@contextmanager
+def faults_of(name: str) -> Iterator[None]:
+    """Around the work on one item of a batch, so that a fault of ours costs only that item."""
+    try:
+        yield
+    except (HwrjaxError, Warning):
+        raise
+    except Exception as error:
+        raise HwrjaxError(fault_in(name, error)) from error
+
+
+def fault_in(name: str, error: Exception) -> str:
+    """The message for an item on which hwrjax itself failed."""
+    return f"{name}: was passed over, as hwrjax failed on it ({error!r:.120}). Please report this."

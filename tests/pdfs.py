@@ -3,9 +3,7 @@
 import io
 
 import numpy as np
-from pypdf import PdfWriter
-
-from hwrjax.output.searchable_pdf import _as_pdf
+from pypdf import PdfWriter, generic
 
 HELVETICA = {"/Type": "/Font", "/Subtype": "/Type1", "/BaseFont": "/Helvetica"}
 
@@ -37,3 +35,20 @@ def one_page(path, content, drawn=None, size=(144, 72), edit=None, **entries):
 
 def _named(entries):
     return {f"/{key}": value for key, value in entries.items()}
+
+
+def _as_pdf(writer, value):
+    """A `str` is a name, and a pair is a stream's entries and data."""
+    match value:
+        case dict():
+            pairs = ((generic.NameObject(key), _as_pdf(writer, one)) for key, one in value.items())
+            return generic.DictionaryObject(pairs)
+        case list():
+            return generic.ArrayObject(_as_pdf(writer, one) for one in value)
+        case (entries, content):
+            stream = generic.DecodedStreamObject()
+            stream.update(_as_pdf(writer, entries))
+            stream.set_data(content)
+            return writer._add_object(stream if "/Filter" in entries else stream.flate_encode())
+    kinds = {str: generic.NameObject, bool: generic.BooleanObject, int: generic.NumberObject}
+    return kinds.get(type(value), generic.FloatObject)(value)

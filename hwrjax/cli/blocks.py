@@ -9,7 +9,7 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say
 from hwrjax.core.limits import DEFAULT_TOP
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.io.images.sources import sources_of
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.output.formats import json_line
@@ -27,7 +27,8 @@ def split(
     failed, as_json = False, style == options.Summary.JSON
     for name, load in sources_of(images):
         try:
-            lines = split_block(load().pixels)
+            with faults_of(name):
+                lines = split_block(load().pixels)
         except HwrjaxError as error:
             say(f"error: {error}")
             emit(json_line({"input": name, "error": str(error)}) * as_json)

@@ -7,6 +7,8 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
+from glob import glob
+from pathlib import Path
 from typing import Any, TypeVar
 
 import typer
@@ -28,14 +30,20 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**options: Any) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
-        use_compilation_cache()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", HwrjaxWarning)
                 warnings.showwarning = _show_warning
-                command(**options)
+                use_compilation_cache()
+                command(**{name: _expanded(value) for name, value in options.items()})
         except HwrjaxError as error:
             say(f"error: {error}")
+            raise typer.Exit(CANNOT_RUN) from None
+        except OSError as error:
+            say(f"error: {error.filename or 'the system'}: {error.strerror or error}.")
+            raise typer.Exit(CANNOT_RUN) from None
+        except MemoryError:
+            say("error: the memory ran out. Give a smaller list, text or image.")
             raise typer.Exit(CANNOT_RUN) from None
         except KeyboardInterrupt:
             say("interrupted. Files written earlier are whole. Training and --out resume if rerun.")
@@ -97,6 +105,19 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
         *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bar:
         yield from bar.track(items, total=total, description=description)
+
+
+def _expanded(value: Any) -> Any:
+    """Windows' shells leave wildcards to the program. Only the names of inputs can have them."""
+    if sys.platform != "win32" or not isinstance(value, Path | list):
+        return value
+    if isinstance(value, Path):
+        return value.expanduser()
+    found: list[Any] = []
+    for one in map(_expanded, value):
+        is_wild = isinstance(one, Path) and not os.path.lexists(one)
+        found += (is_wild and sorted(map(Path, glob(str(one), recursive=True)))) or [one]  # noqa: PTH207
+    return found
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -1,10 +1,7 @@
 """`hwrjax demo`."""
 
-from pathlib import Path
-
 from hwrjax.cli import options
 from hwrjax.cli.console import emit, say
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.forms.truth import read_form_truth
 from hwrjax.io.language.lexicons import load_lexicon
@@ -12,14 +9,14 @@ from hwrjax.io.storage.models import BUNDLED_FOLDER, DEFAULT, load_model
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.model import Model
-from hwrjax.output.report import Report
+from hwrjax.output.report import REVIEW_PAGE, Report
 from hwrjax.pipeline.forms.reader import FormReader
 from hwrjax.pipeline.reading.reader import Reader
 
 
 def demo(model: options.ModelName = DEFAULT, report: options.ReportFile = None) -> None:
-    """Read a few synthetic images, offline: place names, lines with no list, and a form."""
-    check_writable(report, [Path(model)])
+    """Read a few synthetic images: place names, lines with no list, and a form."""
+    REVIEW_PAGE.check(report)
     loaded, page = load_model(model), Report()
     known = set(loaded.alphabet)
     lexicon = load_lexicon(name for name in place_names() if known.issuperset(name))

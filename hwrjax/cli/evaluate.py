@@ -9,17 +9,14 @@ from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import RunningText
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.output.formats import json_line
-from hwrjax.output.report import Report
-from hwrjax.pipeline.evaluation import TOP, Summary, evaluate_lines, evaluate_pages
-from hwrjax.pipeline.forms.evaluation import evaluate_forms
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.output.report import reporting
+from hwrjax.pipeline.evaluation import Summary, measure
 from hwrjax.training.weight_fitting import fit_to_samples
 
 _LABELS = {
@@ -69,7 +66,6 @@ def evaluate(
     report: options.ReportFile = None,
 ) -> None:
     """Measure accuracy and confidence on transcribed images."""
-    check_writable(report, [manifest, lexicon, language_model, Path(model)])
     if fit_weights and not running_text:
         raise HwrjaxError("--fit-weights serves running text. Add --running-text.")
     if fit_weights and page:
@@ -78,51 +74,42 @@ def evaluate(
         raise HwrjaxError(
             "--form gives each box its own grammar. Leave out --page and the grammar's options."
         )
-    layout = load_form(form) if form else None
-    check_writable(report, layout.files if layout else ())
-    grammar = options.grammar_of(
-        lexicon, column, language, pattern, running_text, language_model, weights, encoding
-    )
-    loaded, fitted, review = load_model(model), {}, Report() if report else None
-
-    def finish(summary: Summary, text: str) -> None:
-        emit(json_line(summary) if style == options.Summary.JSON else text)
-        if report and review is not None:
-            review.write(report, summary)
-        raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
-
-    if layout:
-        summary = evaluate_forms(
-            manifest, layout, loaded, max_error, encoding, review, track, _complain
+    with reporting(report) as review:
+        grammar = options.grammar_of(
+            lexicon, column, language, pattern, running_text, language_model, weights, encoding
         )
-        if _is_miscalibrated(summary, max_error):
+        layout, loaded, fitted = form and load_form(form), load_model(model), {}
+        split: Split = "valid" if fit_weights else "test"
+        if fit_weights and isinstance(grammar, RunningText):
+            samples = read_ground_truth(manifest, split=split, encoding=encoding)
+            grammar = fit_to_samples(samples, loaded, grammar)
+            fitted = {"weights": list(grammar.weights)}
+            say(
+                f"fitted --weights {','.join(map(str, grammar.weights))}. Figures on the same "
+                "lines flatter them, so measure on others."
+            )
+        settings = page, review, _complain, max_error, encoding, track, split
+        summary = measure(manifest, loaded, layout or grammar, *settings) | fitted
+        if (
+            not page
+            and isinstance(grammar, Lexicon | None)
+            and _is_miscalibrated(summary, max_error)
+        ):
             say(
                 "the confidence does not suit these forms. Refit it on a few hundred cells: "
                 "hwrjax calibrate TRUTH --form FORM.toml --out FILE"
+                if form
+                else "the confidence does not suit this collection. Refit it on a few hundred of "
+                f"its words: hwrjax calibrate MANIFEST{' --lexicon WORDS' * bool(grammar)} "
+                "--out FILE"
             )
-        finish(summary, _as_text(summary, _FORM_COUNTS))
-    if page:
-        reader = Reader(loaded, grammar, max_error=max_error)
-        summary = evaluate_pages(manifest, reader, review, track, _complain)
-        finish(summary, _pages_as_text(summary))
-    split: Split = "valid" if fit_weights else "test"
-    samples = read_ground_truth(manifest, split=split, encoding=encoding)
-    if fit_weights and isinstance(grammar, RunningText):
-        grammar = fit_to_samples(samples, loaded, grammar)
-        fitted = {"weights": list(grammar.weights)}
-        say(
-            f"fitted --weights {','.join(map(str, grammar.weights))}. Figures on the same lines "
-            "flatter them, so measure on others."
-        )
-
-    reader = Reader(loaded, grammar, top=TOP, max_error=max_error)
-    summary = evaluate_lines(samples, reader, review, track, _complain) | fitted
-    if isinstance(grammar, Lexicon | None) and _is_miscalibrated(summary, max_error):
-        say(
-            "the confidence does not suit this collection. Refit it on a few hundred of its "
-            f"words: hwrjax calibrate MANIFEST{' --lexicon WORDS' * bool(grammar)} --out FILE"
-        )
-    finish(summary, _as_text(summary))
+        if style == options.Summary.JSON:
+            emit(json_line(summary))
+        elif page:
+            emit(_pages_as_text(summary))
+        else:
+            emit(_as_text(summary, _FORM_COUNTS if form else _COUNTS))
+    raise typer.Exit(SOME_FAILED if summary["unreadable"] else 0)
 
 
 def _complain(error: str) -> None:

@@ -10,11 +10,12 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.output.forms.sheets import Sheet, is_doubtful, sure_above
+from hwrjax.output.report import REVIEW_PAGE
 from hwrjax.pipeline.forms.drawing import draw_form
-from hwrjax.pipeline.forms.extraction import sheet_of, stream_forms
+from hwrjax.pipeline.forms.extraction import stream_forms
 from hwrjax.pipeline.forms.reader import FormJob
 
 
@@ -35,7 +36,7 @@ def extract(
     form: Annotated[Path, Option(metavar="FORM.toml", help="The boxes and their grammars.")],
     out: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Write an .xlsx, .csv or .json file, or go on with it."),
+        Option(metavar="FILE", help="Write an .xlsx, .csv or .json file, or add to it."),
     ] = None,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Also write a page to correct the cells on.")
@@ -50,10 +51,9 @@ def extract(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Read filled forms into a spreadsheet."""
-    loaded = load_form(form)
-    for path in (out, report):
-        check_writable(path, [Path(model)])
-    sheet, style = sheet_of(loaded, max_error), style or (None if out else RecordFormat.CSV)
+    REVIEW_PAGE.check(report)
+    loaded, sure = load_form(form), sure_above(max_error)
+    sheet, style = Sheet(loaded), style or (None if out else RecordFormat.CSV)
     job = FormJob(load_model(model), loaded, max_error)
     pages = stream_forms(job, inputs, out, report, corrections, scheduler)
     count = failed = doubtful = 0
@@ -61,7 +61,7 @@ def extract(
         for page in track(pages, "reading"):
             records = page.records()
             if style:
-                lines = (sheet.line(record, style) for record in records)
+                lines = (sheet.line(record, sure, style) for record in records)
                 emit(sheet.opening(style) * (not count) + "".join(lines))
             if page.error:
                 say(f"error: {page.error}")
@@ -69,7 +69,7 @@ def extract(
                 say(f"warning: {page.name}: no writing was found in its boxes.")
             count, failed = count + 1, failed + (page.error is not None)
             doubtful += sum(
-                sheet.is_doubtful(cell) for one in records for cell in one.cells.values()
+                is_doubtful(cell, sure) for one in records for cell in one.cells.values()
             )
     if out:
         say(f"{out}: pages read: {count - failed:,} of {count:,}. Doubtful cells: {doubtful:,}.")

@@ -38,4 +38,5 @@ def main() -> None:
     gc.freeze()
     # Tracing makes many objects that last, and the collector would keep walking over them.
     gc.set_threshold(20_000)
-    app(prog_name="hwrjax")
+    # Typer would take a pattern such as [a-z]* for the names of files.
+    app(prog_name="hwrjax", windows_expand_args=False)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,14 +16,13 @@ from hwrjax.cli.hosts import joined_hosts
 from hwrjax.cli.pages import emit_pages
 from hwrjax.core.limits import DEFAULT_TOP
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.images.sources import Source, failed_source, sources_of
 from hwrjax.io.storage.models import DEFAULT, load_model
 from hwrjax.io.truth.exports import expand_folders
 from hwrjax.io.truth.layout import Layout, read_layout
 from hwrjax.output.formats import Format
-from hwrjax.output.layout_writing import write_layout
-from hwrjax.output.report import Report
+from hwrjax.output.layout_writing import XML_COPY, write_layout
+from hwrjax.output.report import REVIEW_PAGE, Report, reporting
 from hwrjax.pipeline.reading.corrections import Corrections
 from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
 from hwrjax.pipeline.reading.pages import check_apart, open_folder, stream_pages
@@ -84,10 +83,10 @@ def recognize(
     if scheduler is not None and coordinator is not None:
         raise HwrjaxError("--scheduler and --coordinator are two ways to share work. Choose one.")
     inputs = inputs if page else expand_folders(inputs)
-    check_writable(report, [lexicon, language_model, Path(model), corrections, *inputs])
+    writes = process == 0
+    REVIEW_PAGE.check(report)
     _check_xml_out(xml_out, inputs)
-    with joined_hosts(coordinator, processes, process) as all_devices:
-        loaded = load_model(model)
+    with joined_hosts(coordinator, processes, process) as all_devices, ExitStack() as outputs:
         grammar = options.grammar_of(
             lexicon,
             column,
@@ -99,16 +98,19 @@ def recognize(
             encoding,
             prove,
         )
+        loaded = load_model(model)
         devices = all_devices if devices is None or processes > 1 else devices
         settings = ReaderSettings(loaded, grammar, top, max_error, shards, devices)
         sharing: dict = {"scheduler": scheduler, "processes": devices == 1 and not coordinator}
-        writes, proof = process == 0, pattern is not None or running_text
+        proof = pattern is not None or running_text
         if page and style == Format.TEXT:
             # Here it would be a warning on every page, and a beam was never meant to prove.
             proof = pattern is not None or prove
-        review = Report() if report and writes else None
+        folder = None
+        if out:
+            folder = outputs.enter_context(open_folder(out, loaded, grammar, top, max_error))
+        review = outputs.enter_context(reporting(report if writes else None))
         if page:
-            folder = open_folder(out, loaded, grammar, top, max_error) if out else None
             results: Any = stream_pages(
                 settings, sources_of(inputs), folder, review, edits, **sharing
             )
@@ -125,8 +127,6 @@ def recognize(
                 failed = sum(result.error is not None for result in results) > 0
     if not page:
         edits.finish()
-    if review and report:
-        review.write(report)
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
@@ -208,4 +208,4 @@ def _check_xml_out(folder: Path | None, inputs: list[Path]) -> None:
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     for path in documents:
-        check_writable(folder / path.name, [path])
+        XML_COPY.check(folder / path.name, [path])

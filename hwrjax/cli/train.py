@@ -9,9 +9,8 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.language.lexicons import load_lexicon
-from hwrjax.io.storage.models import DEFAULT, load_model
+from hwrjax.io.storage.models import DEFAULT, MODEL_FILE, load_model
 from hwrjax.models.registry import CHOICES
 from hwrjax.training import api
 from hwrjax.training.examples import Remark
@@ -59,7 +58,7 @@ def train(
     seed: Seed = 0,
 ) -> None:
     """Train a model on transcribed words and lines. After a kill, the same command resumes."""
-    check_writable(out, [*manifests, *(valid or []), lexicon, form])
+    MODEL_FILE.check(out)
     _say_if_resuming(out)
     trained = api.train(
         manifests,
@@ -106,7 +105,7 @@ def adapt(
     seed: Seed = 0,
 ) -> None:
     """Learn a collection from its unlabelled images, under a word list or any other grammar."""
-    check_writable(out, [lexicon, language_model, form, Path(model), *inputs])
+    MODEL_FILE.check(out, [Path(model)])
     _say_if_resuming(out)
     grammar = options.grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding
@@ -141,7 +140,7 @@ def calibrate(
     model: options.ModelName = DEFAULT,
 ) -> None:
     """Refit a model's confidence to a few hundred transcribed images."""
-    check_writable(out, [*manifests, lexicon, form, Path(model)])
+    MODEL_FILE.check(out, [Path(model)])
     words = load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None
     refitted = api.calibrate(
         manifests,

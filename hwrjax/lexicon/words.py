@@ -20,6 +20,7 @@ class Lexicon:
     entries: tuple[str, ...]
     log_priors: Float[np.ndarray, " entries"]
     name: str
+    is_language: bool = False
     compiled: dict[Any, Any] = field(default_factory=dict)
     """Trees already built, by alphabet and number of shards."""
 
@@ -40,6 +41,8 @@ def make_lexicon(rows: Iterable[tuple[str, float | None]], name: str) -> Lexicon
     counts: dict[str, float] = {}
     counted = False
     for text, count in rows:
+        if not isinstance(text, str):
+            raise HwrjaxError(f"{name}: the entry {text!r:.40} is not text. Give strings.")
         if not (entry := tidy(text)):
             continue
         if len(entry) > MAX_ENTRY_LENGTH:

@@ -12,7 +12,7 @@ from lxml import etree
 
 from hwrjax.core.text import xml_safe
 from hwrjax.errors import warn
-from hwrjax.io.atomic import atomic_write, link_or_copy
+from hwrjax.io.atomic import IN_MARKUP, Output, link_or_copy
 from hwrjax.io.truth.layout import (
     ALTO_IMAGE,
     Element,
@@ -28,6 +28,7 @@ from hwrjax.results import Reading
 Texts = list[tuple[str, str | None]]
 """Readings, best first, each with its confidence if it has one."""
 
+XML_COPY = Output("a copy that --xml-out made", IN_MARKUP.holds)
 _AFTER_TEXT = {
     "TextRegion": ("TextStyle",),
     **dict.fromkeys(("TextLine", "Word"), ("TextStyle", "UserDefined", "Labels")),
@@ -54,8 +55,11 @@ def write_layout(
     else:
         _write_page(written, ranked)
     _point_at_images(layout, path)
-    with atomic_write(path) as file:
-        layout.root.getroottree().write(file, encoding="UTF-8", xml_declaration=True)
+    document = etree.tostring(layout.root.getroottree(), encoding="UTF-8", xml_declaration=True)
+    with XML_COPY.write(path) as file:
+        # The input may be an earlier copy.
+        file.write(re.sub(rb"<!--hwrjax \w+-->$", b"", document) + b"\n")
+        IN_MARKUP.close(file)
     if replaced := sum(region.text not in ("", texts[0][0]) for region, texts in written):
         warn(f"{path}: {replaced:,} transcriptions were replaced, and are kept as alternatives.")
 

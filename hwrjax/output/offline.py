@@ -3,10 +3,30 @@
 import base64
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
+
+from hwrjax.io.atomic import IN_MARKUP, Output
+
+_OPENING = '<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax {}</title>'
+
+
+def page_output(title: str, described: str) -> Output:
+    """The pages with this title. Those of releases up to 0.3 have no seal, and end in a script."""
+
+    def is_untouched(path: Path) -> bool:
+        opening, ending = _OPENING.format(title).encode(), b"</script>\n"
+        with path.open("rb") as file:
+            if file.read(len(opening)) != opening:
+                return False
+            file.seek(-len(ending), os.SEEK_END)
+            return file.read() == ending or IN_MARKUP.holds(path)
+
+    return Output(described, is_untouched)
 
 
 def page_ends(
@@ -20,7 +40,7 @@ def page_ends(
         f"script-src 'sha256-{allowed}'"
     )
     opening = (
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax {title}</title>'
+        f"{_OPENING.format(title)}"
         '<meta name="viewport" content="width=device-width">'
         f'<meta http-equiv="Content-Security-Policy" content="{escape(policy)}">'
         f"<style>{''.join(map(_part, styles))}</style>{_part(body)}"

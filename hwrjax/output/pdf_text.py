@@ -6,6 +6,7 @@ so any script can be searched and copied.
 
 import io
 from itertools import pairwise, zip_longest
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -72,38 +73,41 @@ class TextLayer:
         matrix = " ".join(f"{number:.7f}" for number in placement.ravel())
         return "\n".join([f"q {matrix} cm BT 3 Tr", *steps, "ET Q"]).encode()
 
-    def font(self) -> dict:
-        """Its PDF dictionary, in which a pair stands for a stream's entries and content."""
+    def font(self, document: Any) -> Any:
+        """As an object of this pikepdf document."""
+        from pikepdf import Dictionary, Name
+
         program = _box_font()
-        descriptor = {
-            "/Type": "/FontDescriptor",
-            "/FontName": "/Boxes",
-            "/Flags": 5,
-            "/ItalicAngle": 0,
-            "/StemV": 80,
-            "/Ascent": _ASCENT,
-            "/Descent": _DESCENT,
-            "/CapHeight": _ASCENT,
-            "/FontBBox": [0, _DESCENT, _ADVANCE, _ASCENT],
-            "/FontFile2": ({"/Length1": len(program)}, program),
-        }
-        glyphs = {
-            "/Type": "/Font",
-            "/Subtype": "/CIDFontType2",
-            "/BaseFont": "/Boxes",
-            "/DW": _ADVANCE,
-            "/CIDToGIDMap": ({}, b"\0\1" * (len(self._codes) + 1)),
-            "/CIDSystemInfo": {"/Registry": b"Adobe", "/Ordering": b"Identity", "/Supplement": 0},
-            "/FontDescriptor": descriptor,
-        }
-        return {
-            "/Type": "/Font",
-            "/Subtype": "/Type0",
-            "/BaseFont": "/Boxes",
-            "/Encoding": "/Identity-H",
-            "/DescendantFonts": [glyphs],
-            "/ToUnicode": ({}, self._meanings()),
-        }
+        descriptor = Dictionary(
+            Type=Name.FontDescriptor,
+            FontName=Name.Boxes,
+            Flags=5,
+            ItalicAngle=0,
+            StemV=80,
+            Ascent=_ASCENT,
+            Descent=_DESCENT,
+            CapHeight=_ASCENT,
+            FontBBox=[0, _DESCENT, _ADVANCE, _ASCENT],
+            FontFile2=document.make_stream(program, Length1=len(program)),
+        )
+        glyphs = Dictionary(
+            Type=Name.Font,
+            Subtype=Name.CIDFontType2,
+            BaseFont=Name.Boxes,
+            DW=_ADVANCE,
+            CIDToGIDMap=document.make_stream(b"\0\1" * (len(self._codes) + 1)),
+            CIDSystemInfo=Dictionary(Registry="Adobe", Ordering="Identity", Supplement=0),
+            FontDescriptor=document.make_indirect(descriptor),
+        )
+        font = Dictionary(
+            Type=Name.Font,
+            Subtype=Name.Type0,
+            BaseFont=Name.Boxes,
+            Encoding=Name("/Identity-H"),
+            DescendantFonts=[document.make_indirect(glyphs)],
+            ToUnicode=document.make_stream(self._meanings()),
+        )
+        return document.make_indirect(font)
 
     def _line(self, words: list[PlacedWord]) -> list[str]:
         """Each word and each space is stretched over its own part of the line."""

@@ -1,8 +1,11 @@
 """One offline HTML page on which to review and correct readings. Its parts are in `review/`."""
 
+import os
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,12 @@ import numpy as np
 from hwrjax.core.text import canonical
 from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.atomic import atomic_write
+from hwrjax.io.atomic import IN_MARKUP
 from hwrjax.io.forms.form import Place
 from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.truth.corrections import Edit
 from hwrjax.output.forms.cell_pictures import cell_drawing
-from hwrjax.output.offline import as_data, page_ends
+from hwrjax.output.offline import as_data, page_ends, page_output
 from hwrjax.output.pictures import InkNames, line_drawing, scan_url
 from hwrjax.output.report_figures import Confusions, figures
 from hwrjax.output.report_keys import first_keys, keys_in_report
@@ -25,6 +28,7 @@ from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 from hwrjax.results import Reading
 
+REVIEW_PAGE = page_output("report", "a review page")
 _ALTERNATIVES = 5
 _SCRIPTS = (
     "elements", "bands", "work", "storage", "history", "pictures", "list", "pages", "view", "scan",
@@ -37,12 +41,16 @@ class Report:
 
     Each page, or word by itself, is a *sheet*. Its readings are parsed when the report opens, and
     its pictures only when they are shown.
+
+    Attributes:
+        summary: The figures of an evaluation, if there was one.
     """
 
     def __init__(self) -> None:
         self._sheets = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as the report.
-        weakref.finalize(self, self._sheets.close)
+        weakref.finalize(self, self._sheets.raw.close)
         self._confusions, self._ink_of = Confusions(), InkNames()
+        self.summary: dict[str, Any] | None = None
 
     def add(
         self,
@@ -97,22 +105,24 @@ class Report:
             sheet = {"name": f"{page.name}#{cell.place}", "ink": cell.ink(page.ink), "cell": True}
             self._keep(sheet | {"items": [item]}, [cell_drawing(pixels, np.array(cell.corners))])
 
-    def write(self, path: Path, summary: dict[str, Any] | None = None) -> None:
-        """Save the page, with the figures of an evaluation if there was one."""
+    def write(self, path: Path) -> None:
+        """Save the page."""
         opening, closing = page_ends("report", "body.html", ["style.css"], _SCRIPTS)
-        charts = figures(summary, self._confusions) if summary else ""
+        charts = figures(self.summary, self._confusions) if self.summary else ""
         opening = opening.replace("<!--figures-->", charts)
         earlier = as_data("first-keys", keys_in_report(path))
-        with atomic_write(path) as file:
+        with REVIEW_PAGE.write(path) as file:
             file.write(opening.encode(errors="replace") + earlier)
             self._sheets.seek(0)
             shutil.copyfileobj(self._sheets, file)
             file.write(closing.encode())
+            IN_MARKUP.close(file)
 
     def _keep(self, sheet: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> None:
         try:
             self._sheets.write(as_data("sheet", sheet) + as_data("drawings", drawings))
             self._sheets.write(as_data("scan", scan) if scan else b"")
+            self._sheets.flush()
         except OSError as error:
             raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
 
@@ -139,3 +149,13 @@ def _band(line: Line) -> dict[str, Any]:
         name: getattr(line, name) for name in ("baseline", "ascent", "descent")
     }
     return {name: (np.rint(10 * size) / 10).tolist() for name, size in sizes.items()}
+
+
+@contextmanager
+def reporting(path: str | os.PathLike[str] | None) -> Iterator[Report | None]:
+    """A report to fill, if one is wanted, which is written as the block ends."""
+    path = None if path is None else Path(path)
+    with REVIEW_PAGE.claim(path):
+        yield (report := Report() if path else None)
+        if path and report:
+            report.write(path)

@@ -1,18 +1,17 @@
 """The user's own document, with invisible text laid over its handwriting."""
 
 import io
-import zlib
-from contextlib import closing
+from collections import Counter
+from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.images.pdf import is_pdf, open_pdf
+from hwrjax.errors import warn
+from hwrjax.io.images.pdf import has_redaction_marks, is_pdf, open_pdf
 from hwrjax.io.images.pdf_contents import typed_boxes
-from hwrjax.io.images.pdf_structure import parsed
 from hwrjax.io.images.sources import file_and_page
 from hwrjax.output.pdf_scans import Scan, scan_of
 from hwrjax.output.pdf_text import FONT, Placement, TextLayer, is_typed, placed_lines
@@ -23,10 +22,14 @@ _OURS = "/Hwrjax"
 
 
 class SearchablePdf:
-    """Call `add` for each page of one document, and then `finish`."""
+    """Call `add` for each page of one document, and then `write` if it `can_be_written`.
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self._text = file, TextLayer()
+    A PDF with redaction marks is not copied, as what they mark may lie anywhere in it. It is bound
+    anew from the pictures of its pages, as images are.
+    """
+
+    def __init__(self) -> None:
+        self._text, self._is_marked = TextLayer(), False
         self._original: Path | None = None
         self._overlays: dict[int, bytes] = {}
         self._scans: dict[int, tuple[Scan, int]] = {}
@@ -34,10 +37,15 @@ class SearchablePdf:
     def add(self, page: Transcript, jpeg: bytes) -> None:
         """One page. `jpeg` holds its pixels, in case no file does."""
         (path, number), lines = file_and_page(page.name), placed_lines(page)
-        if is_pdf(path) and path.is_file():
-            self._original = path
-            if not lines:
-                return
+        if self._original is None and is_pdf(path) and path.is_file():
+            self._original, self._is_marked = path, has_redaction_marks(path)
+        if self._original is None or self._is_marked:
+            scan = scan_of(page, jpeg)
+            self._scans[number] = scan, _upright_rotation(page)
+            placement = np.eye(3, 2) * scan.size / page.size
+        elif not lines:
+            return
+        else:
             with open_pdf(path) as document, closing(document[number]) as own:
                 placement, boxes = _placement(own, page.size), typed_boxes(own)
             typed = (boxes.reshape(-1, 2, 2) - placement[2]) @ np.linalg.inv(placement[:2])
@@ -45,50 +53,83 @@ class SearchablePdf:
                 [word for word in words if not is_typed(word[1], typed, page.pixels)]
                 for words in lines
             ]
-        else:
-            scan = scan_of(page, jpeg)
-            self._scans[number] = scan, _upright_rotation(page)
-            placement = np.eye(3, 2) * scan.size / page.size
         self._overlays[number] = self._text.operators(lines, placement)
 
-    def finish(self) -> None:
-        """Write the file."""
-        if not (original := self._original):
-            return self._write(*self._bound_scans())
-        # On a damaged file pypdf raises errors of every kind, and PDFium mends most such files.
-        for repair in (False, True):
-            try:
-                writer = _copy(original, repair=repair)
-                return self._write(writer, dict(enumerate(writer.pages)))
-            except (HwrjaxError, OSError):
+    def can_be_written(self) -> bool:
+        """A new document could not have the password that guards its original's restrictions."""
+        if self._original and self._is_marked and _is_restricted(self._original):
+            warn(
+                f"{self._original}: has both redaction marks and restrictions, so it gets no "
+                "searchable copy. Apply the marks first."
+            )
+            return False
+        return True
+
+    def write(self, file: BinaryIO) -> None:
+        """The copy of a restricted PDF is encrypted just as that is."""
+        from pikepdf import PikepdfError
+
+        try:
+            document, pages = self._bound_scans() if self._scans else self._copy()
+            with document:
+                font = self._text.font(document)
+                for number, overlay in self._overlays.items():
+                    _lay_over(document, pages[number], overlay, font)
+                document.save(file, encryption=document.is_encrypted, fix_metadata_version=False)
+        except (PikepdfError, ValueError, LookupError, TypeError):
+            if self._scans or not self._original:
                 raise
-            except Exception:
-                self._file.seek(0)
-                self._file.truncate()
-        warn(f"{original}: is too damaged to take text, so its copy has none. Save it anew.")
-        self._file.write(original.read_bytes())
+            warn(f"{self._original}: is too damaged to take text, so its copy has none. Mend it.")
+            file.truncate(file.seek(0))
+            file.write(self._original.read_bytes())
 
     def _bound_scans(self) -> tuple[Any, dict[int, Any]]:
-        from pypdf import PdfWriter
+        import img2pdf
+        import pikepdf
 
-        writer, pages = PdfWriter(), {}
-        writer.pdf_header = "%PDF-1.5"
-        for number, (scan, rotation) in self._scans.items():
-            (width, height), matrix = scan.size, " ".join(map(str, scan.matrix))
-            entries = {
-                "/Resources": {"/XObject": {"/Scan": scan.image}},
-                "/Contents": ({}, f"{width} 0 0 {height} 0 0 cm {matrix} cm /Scan Do".encode()),
-                "/Rotate": rotation,
-            }
-            pages[number] = writer.add_blank_page(width, height)
-            pages[number].update(_as_pdf(writer, entries))
-        return writer, pages
+        document, pages = pikepdf.new(), {}
+        any_size = img2pdf.get_fixed_dpi_layout_fun((72, 72))
+        while self._scans:
+            (image, matrix, size), rotation = self._scans.pop(number := min(self._scans))
+            with pikepdf.open(io.BytesIO(img2pdf.convert(image, layout_fun=any_size))) as one:
+                scan = document.copy_foreign(one.pages[0].Resources.XObject.Im0)
+            drawing = "{} 0 0 {} 0 0 cm {} {} {} {} {} {} cm /Scan Do".format(*size, *matrix)
+            pages[number] = page = document.add_blank_page()
+            page.MediaBox, page.Rotate = [0, 0, *size], rotation
+            page.Resources = pikepdf.Dictionary(XObject={"/Scan": scan})
+            page.Contents = document.make_stream(drawing.encode())
+        return document, pages
 
-    def _write(self, writer: Any, pages: dict[int, Any]) -> None:
-        font = writer._add_object(_as_pdf(writer, self._text.font()))
-        for number, overlay in self._overlays.items():
-            _lay_over(writer, pages[number], overlay, font)
-        writer.write(self._file)
+    def _copy(self) -> tuple[Any, dict[int, Any]]:
+        import pikepdf
+
+        assert self._original
+        document = pikepdf.open(self._original)
+        with open_pdf(self._original) as shown:
+            if len(shown) != len(document.pages):
+                raise ValueError("the two libraries find different pages")
+        if "/SigFlags" in document.Root.get("/AcroForm", {}):
+            warn(
+                f"{self._original}: any signature on it does not hold for its searchable copy. "
+                "Keep both."
+            )
+        return document, dict(enumerate(document.pages))
+
+
+def seems_untouched(copy: BinaryIO, original: Path) -> bool:
+    """For a copy whose digest is unknown: it has our text, and no note that its original lacks."""
+    import pikepdf
+
+    def notes(file: BinaryIO | Path) -> int:
+        with pikepdf.open(file) as document:
+            return sum(len(page.obj.get("/Annots", ())) for page in document.pages)
+
+    with suppress(pikepdf.PikepdfError, OSError, TypeError):
+        content = copy.read()
+        was_saved_again = content.count(b"\n%%EOF") > 1
+        own = notes(original) if is_pdf(original) else 0
+        return b"/Boxes" in content and not was_saved_again and notes(copy) <= own
+    return False
 
 
 def _placement(page: Any, size: tuple[int, int]) -> Placement:
@@ -106,89 +147,29 @@ def _upright_rotation(page: Transcript) -> int:
     return round(np.arctan2(-y, x) / (np.pi / 2)) % 4 * 90
 
 
-def _copy(path: Path, *, repair: bool) -> Any:
-    """All of a document, in a pypdf writer."""
-    from pypdf import PdfWriter
+def _is_restricted(path: Path) -> bool:
+    from pypdfium2 import raw
 
     with open_pdf(path) as document:
-        pages, repaired = len(document), io.BytesIO()
-        if repair:
-            document.save(repaired)
-    with repaired if repair else path.open("rb") as file, parsed(file) as reader:
-        writer = PdfWriter(clone_from=reader)
-        writer.pdf_header = reader.pdf_header
-    if len(writer.pages) != pages:
-        raise ValueError("the two libraries find different pages")
-    if reader.is_encrypted:
-        warn(f"{path}: restricts its use, and its searchable copy does not. Protect that anew.")
-    if "/AcroForm" in writer.root_object and "/SigFlags" in _own(writer.root_object, "/AcroForm"):
-        warn(f"{path}: any signature on it does not hold for its searchable copy. Keep both.")
-    return writer
+        return raw.FPDF_GetSecurityHandlerRevision(document) >= 0
 
 
-def _lay_over(writer: Any, page: Any, text: bytes, font: Any) -> None:
+def _lay_over(document: Any, page: Any, text: bytes, font: Any) -> None:
     """The page's own streams are left as they are, and its resources may be other pages' too."""
-    own = page.get("/Contents")
-    listed = own.get_object() if own is not None else None
-    streams = listed if isinstance(listed, list) else [own]
-    streams = [one for one in streams if one is not None and isinstance(one.get_object(), dict)]
-    resources = _own(page, "/Resources")
-    fonts = _own(resources, "/Font")
+    from pikepdf import Array, Dictionary, Stream, parse_content_stream
+
+    own = page.obj.get("/Contents")
+    streams = own if isinstance(own, Array) else [own]
+    page.Contents = kept = [x for x in streams if isinstance(x, Stream) and _OURS not in x]
+    # Some writers save the graphics state more often than they restore it.
+    saves = Counter(str(step.operator) for step in parse_content_stream(page, "q Q"))
+    resources = dict(page.obj.get("/Resources", {}).items())
+    fonts = dict(resources.get("/Font", {}).items())
     name = next(name for n in count() if (name := f"{FONT}{n}") not in fonts)
-    kept = [one for one in streams if _OURS not in one.get_object()]
-    page.update(_as_pdf(writer, {"/Contents": kept}))
-    restore = b"\nQ" * (1 + _unrestored_states(page))
-    entries = {
-        "/Resources": resources | {"/Font": fonts | {name: font}},
-        "/Contents": [
-            ({_OURS: True}, b"q\n"),
-            *kept,
-            ({_OURS: True}, restore + b"\n" + text.replace(FONT.encode(), name.encode())),
-        ],
-    }
-    page.update(_as_pdf(writer, entries))
-
-
-def _unrestored_states(page: Any) -> int:
-    """Some writers save the graphics state more often than they restore it."""
-    contents = page.get_contents()
-    words = contents.get_data().split() if contents is not None else []
-    if words.count(b"q") == words.count(b"Q"):
-        return 0
-    operators = [operator for _, operator in contents.operations]
-    return max(operators.count(b"q") - operators.count(b"Q"), 0)
-
-
-def _own(holder: Any, key: str) -> dict:
-    """A copy of the dictionary under a key, or an empty one."""
-    value = holder[key].get_object() if key in holder else None
-    return dict(value.items()) if isinstance(value, dict) else {}
-
-
-def _as_pdf(writer: Any, value: Any) -> Any:
-    """Python's values as pypdf's. A `str` is a name, and a pair is a stream's entries and data."""
-    from pypdf import generic
-
-    match value:
-        case generic.PdfObject():
-            return value
-        case dict():
-            pairs = ((generic.NameObject(key), _as_pdf(writer, one)) for key, one in value.items())
-            return generic.DictionaryObject(pairs)
-        case list():
-            return generic.ArrayObject(_as_pdf(writer, one) for one in value)
-        case (entries, content):
-            if "/Filter" not in entries:
-                entries, content = entries | {"/Filter": "/FlateDecode"}, zlib.compress(content)
-            stream = generic.StreamObject()
-            stream.update(_as_pdf(writer, entries))
-            stream.set_data(content)
-            return writer._add_object(stream)
-    kinds = {
-        str: generic.NameObject,
-        bytes: generic.ByteStringObject,
-        bool: generic.BooleanObject,
-        int: generic.NumberObject,
-        float: generic.FloatObject,
-    }
-    return kinds[type(value)](value)
+    restore = b"\nQ" * (1 + max(saves["q"] - saves["Q"], 0))
+    before, after = (
+        document.make_stream(content, {_OURS: True})
+        for content in (b"q\n", restore + b"\n" + text.replace(FONT.encode(), name.encode()))
+    )
+    page.Resources = Dictionary(resources | {"/Font": Dictionary(fonts | {name: font})})
+    page.Contents = [before, *kept, after]

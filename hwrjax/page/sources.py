@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import HwrjaxError, faults_of, warn
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture, Source, failed_source
 from hwrjax.io.storage.cache import cache_path, load_cached, store_cached
@@ -19,8 +19,9 @@ def line_sources(pages: Iterable[Source]) -> Iterator[Source]:
     """Lazily, each line of each page, in reading order. A bad page gives one source that fails."""
     for page in pages:
         try:
-            picture = page.load()
-            lines = cached_lines(page.name, picture.pixels)
+            with faults_of(page.name):
+                picture = page.load()
+                lines = cached_lines(page.name, picture.pixels)
         except HwrjaxError as error:
             yield failed_source(page.name, error)
         else:

@@ -77,6 +77,11 @@ class Transcript(NamedTuple):
     file_scale: tuple[float, float] = (1, 1)
     """The file's pixels to one of these, across and down. Only a fax's differ."""
 
+    @classmethod
+    def failed(cls, name: str, error: str) -> "Transcript":
+        """Its pixels are a blank leaf, which keeps its place in a PDF."""
+        return cls(name, np.full((297, 210), 255, np.uint8), [], error)
+
     @property
     def size(self) -> tuple[int, int]:
         """Width and height."""

@@ -12,14 +12,15 @@ from hwrjax.core.progress import Track, no_progress
 from hwrjax.core.text import canonical
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.kinds import Grammar
-from hwrjax.io.atomic import check_writable
+from hwrjax.io.forms.form import Form
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.storage.models import load_model
 from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
 from hwrjax.io.truth.page_truth import read_true_pages
+from hwrjax.io.truth.splits import Split
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
-from hwrjax.output.report import Report
+from hwrjax.output.report import Report, reporting
 from hwrjax.page.scoring import summarise_pages
 from hwrjax.pipeline.forms.evaluation import evaluate_forms
 from hwrjax.pipeline.reading.pages import score_pages
@@ -55,25 +56,40 @@ def evaluate(
         report: Where to write the review page.
         progress: Wraps the loop's range and its name, as `tqdm` does.
     """
-    path, model = Path(manifest), load_model() if model is None else model
-    if report is not None:
-        check_writable(Path(report), [path])
-    review = None if report is None else Report()
-    if form is not None:
-        if page or lexicon is not None:
-            raise HwrjaxError("a form gives each box its own grammar. Leave out lexicon and page.")
-        loaded = load_form(form)
-        check_writable(None if report is None else Path(report), loaded.files)
-        summary = evaluate_forms(path, loaded, model, max_error, encoding, review, progress, warn)
+    if form is not None and (page or lexicon is not None):
+        raise HwrjaxError("a form gives each box its own grammar. Leave out lexicon and page.")
+    with reporting(report) as review:
+        path, model = Path(manifest), load_model() if model is None else model
+        grammar = lexicon if form is None else load_form(form)
+        return measure(path, model, grammar, page, review, warn, max_error, encoding, progress)
+
+
+def measure(
+    truth: Path,
+    model: Model,
+    grammar: Grammar | Form,
+    page: bool,
+    review: Report | None,
+    complain: Complain,
+    max_error: float | None,
+    encoding: str | None,
+    track: Track,
+    split: Split = "test",
+) -> Summary:
+    """`evaluate`, which tells `complain` of each unreadable image."""
+    if isinstance(grammar, Form):
+        summary = evaluate_forms(
+            truth, grammar, model, max_error, encoding, review, track, complain
+        )
     elif page:
-        reader = Reader(model, lexicon, max_error=max_error)
-        summary = evaluate_pages(path, reader, review, progress, warn)
+        reader = Reader(model, grammar, max_error=max_error)
+        summary = evaluate_pages(truth, reader, review, track, complain)
     else:
-        samples = read_ground_truth(path, split="test", encoding=encoding)
-        reader = Reader(model, lexicon, top=TOP, max_error=max_error)
-        summary = evaluate_lines(samples, reader, review, progress, warn)
-    if review is not None and report is not None:
-        review.write(Path(report), summary)
+        samples = read_ground_truth(truth, split=split, encoding=encoding)
+        reader = Reader(model, grammar, top=TOP, max_error=max_error)
+        summary = evaluate_lines(samples, reader, review, track, complain)
+    if review is not None:
+        review.summary = summary
     return summary
 
 

@@ -20,7 +20,7 @@ from hwrjax.runtime.workers import WorkerLostError
 
 _CONNECT_SECONDS, _POLL_SECONDS = 10, 2
 _WARN_SECONDS, _GIVE_UP_SECONDS = 15, 300
-"""For a scheduler that has no workers. A queueing system may be about to start some."""
+"""For a scheduler with no workers at work. A queueing system may be about to start some."""
 _ADDRESS = re.compile(r"(\w+://)?(\[[\da-fA-F:.]+\]|[\w.-]+):\d{1,5}|inproc://.+")
 
 
@@ -35,7 +35,7 @@ class ClusterWorkers:
             )
         self._dask = import_extra("distributed", "cluster", "a cluster")
         self._address, self._job, self._order = address, job, count()
-        self._slots, self._counted = 0, -float("inf")
+        self._slots, self._paused, self._counted = 0, 0, -float("inf")
         try:
             with _quiet():
                 self._client = self._dask.Client(
@@ -68,10 +68,12 @@ class ClusterWorkers:
             ) from error
 
     def slots(self) -> int:
-        """`Workers.slots`. Workers may come and go."""
+        """`Workers.slots`. Workers may come and go, and pause when they are short of memory."""
         if time.monotonic() - self._counted > _POLL_SECONDS:
             with self._connected():
-                self._slots = sum(self._client.nthreads().values())
+                workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
+            self._paused = sum(one["status"] == "paused" for one in workers)
+            self._slots = sum(one["nthreads"] for one in workers if one["status"] != "paused")
             self._counted = time.monotonic()
         return self._slots
 
@@ -106,14 +108,17 @@ class ClusterWorkers:
             self._client.close(timeout=_CONNECT_SECONDS)
 
     def _waited(self, idle: int) -> int:
-        """For how many seconds there has been no worker."""
+        """For how many seconds no worker has been at work."""
         if self.slots():
             return 0
-        remedy = f"Start some with `dask worker {self._address}`"
+        cause, remedy = "has no workers", f"Start some with `dask worker {self._address}`"
+        if self._paused:
+            cause = "its workers have paused for lack of memory"
+            remedy = "Start them with a --memory-limit of 2GB or more, or start fewer"
         if idle >= _GIVE_UP_SECONDS:
-            raise HwrjaxError(f"{self._address}: has no workers. {remedy}, and run this again.")
+            raise HwrjaxError(f"{self._address}: {cause}. {remedy}, and run this again.")
         if idle < _WARN_SECONDS <= idle + _POLL_SECONDS:
-            warn(f"{self._address}: has no workers, so this waits. {remedy}.")
+            warn(f"{self._address}: {cause}, so this waits. {remedy}.")
         return idle + _POLL_SECONDS
 
     @contextmanager

@@ -2,10 +2,11 @@
 
 import os
 from contextlib import suppress
+from itertools import filterfalse
 
 import jax
 
-from hwrjax.io.storage.cache import cache_folder, prune_cached
+from hwrjax.io.storage.cache import cache_folder, is_private, make_folder, prune_cached
 
 
 def use_compilation_cache() -> None:
@@ -13,8 +14,9 @@ def use_compilation_cache() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError):
-        cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
-        (folder := cache_folder() / "xla").mkdir(exist_ok=True, mode=0o700)
+        make_folder((folder := cache_folder() / "xla") / "program")
+        for file in filterfalse(is_private, folder.iterdir()):
+            file.unlink()
         if os.access(folder, os.W_OK):
             prune_cached("xla")
             jax.config.update("jax_compilation_cache_dir", str(folder))

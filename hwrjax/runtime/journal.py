@@ -5,7 +5,7 @@ import zlib
 from contextlib import suppress
 from typing import Any
 
-from hwrjax.io.storage.cache import cache_path, make_folder, prune_cached
+from hwrjax.io.storage.cache import cache_path, is_private, make_folder, prune_cached
 
 _MOST_BYTES = 4 * 2**30
 
@@ -54,6 +54,8 @@ class Journal:
         """A damaged file is deleted, so that a second try makes a new one."""
         try:
             make_folder(self._path)
+            if self._path.exists() and not is_private(self._path):
+                self._path.unlink()
             database = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
             database.executescript(
                 "PRAGMA synchronous = OFF;"

@@ -106,7 +106,7 @@ def _pickled(value: Any) -> tuple[bytes, dict[str, Path]]:
                 case Path():
                     return Path, (str(paths.setdefault(str(one), one.absolute())),)
                 case Lexicon():
-                    return Lexicon, (one.entries, one.log_priors, one.name)
+                    return Lexicon, (one.entries, one.log_priors, one.name, one.is_language)
                 case Pattern():
                     return Pattern, (one.regex, one.lexicon)
                 case RunningText():

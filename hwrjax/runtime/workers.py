@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from threading import Thread
 from typing import Any, Protocol
@@ -24,6 +25,7 @@ from hwrjax.runtime.programs import NUMERICS
 
 PROCESSES_VARIABLE = "HWRJAX_PROCESSES"
 _BYTES_A_PROCESS = 3 * 2**29
+_OWN_GROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 """The first sizes XLA's pool of threads."""
 
@@ -158,17 +160,34 @@ def _settle_in(parent: int) -> None:
 
 
 def _processor_quota() -> int:
-    """A container may show more cores than it is allowed to use."""
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return -(-int(quota) // int(period))
-    return usable_cores()
+    """A container or a batch job may see more cores than it is allowed to use."""
+    from loky import cpu_count
+
+    quotas = [text.split() for text in _cgroup_settings("cpu.max") if not text.startswith("max")]
+    return min([cpu_count(), *(-(-int(quota) // int(period)) for quota, period in quotas)])
 
 
 def _memory() -> int:
-    limits = [_BYTES_A_PROCESS * usable_cores()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    """The bytes that are free, within the limits of a container or of a batch system."""
+    import psutil
+
+    stated = _cgroup_settings("memory.max", "memory.high", "memory.limit_in_bytes")
+    limits = [psutil.virtual_memory().available, *(int(x) for x in stated if x.isdecimal())]
+    # Slurm may watch a job's memory with no cgroup.
+    for name, times in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", usable_cores())):
+        if (megabytes := os.environ.get(name, "")).isdecimal() and int(megabytes):
+            limits.append(int(megabytes) * times * 2**20)
     return min(limits)
+
+
+def _cgroup_settings(*names: str) -> list[str]:
+    """Those of this process's control groups and of all above them, in either version."""
+    settings, groups = [], []
+    with suppress(OSError):
+        groups = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    for _, controllers, group in groups:
+        for folder, name in product((Path(group), *Path(group).parents), names):
+            with suppress(OSError):
+                file = _CGROUPS / controllers / str(folder).lstrip("/") / name
+                settings.append(file.read_text().strip())
+    return settings

@@ -9,9 +9,8 @@ from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.image.framing import LATEST
-from hwrjax.io.atomic import check_writable
 from hwrjax.io.images.sources import ImageLike, sources_of
-from hwrjax.io.storage.models import load_model, save_model
+from hwrjax.io.storage.models import MODEL_FILE, load_model, save_model
 from hwrjax.lexicon.places import place_names
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
@@ -89,27 +88,30 @@ def train(
         first = load_model("fast").recogniser
     version = front_end_in(checkpoint) or ((first and first.line_front_end) or LATEST)
     front_end = line_front_end(version) if by_lines else find_word
-    loader = TruthLoader(front_end, base, encoding, progress, form)
-    sets, checks = loader.load(manifests, "train"), loader.load(valid, "valid")
-    if not sets:
-        raise HwrjaxError("no manifest was given. Give at least one.")
-    if kind == "lines" and first is None and sum(map(len, sets)) < _FEWEST_TO_START_AFRESH:
-        warn("so few rows teach a new model little. To tune the bundled one, add --from neural.")
-    name = start and os.fspath(start)
-    identity = fingerprint(sum(sets, Spool()), recipe, name, epochs, seed, bool(checks))
-    trained = train_model(
-        kind,
-        sets,
-        sum(checks, Spool()),
-        TrainingRun(seed, epochs, checkpoint, identity, progress, front_end=version),
-        start=first,
-        calibrated_like=base if by_lines else None,
-        rivals=lexicon.entries if lexicon else None,
-        grammars=loader.grammars,
-        other_crops=load_examples(loader.other_crops, progress, front_end)[0],
-    )
-    save_model(trained.model, Path(out))
-    checkpoint.unlink(missing_ok=True)
+    with MODEL_FILE.claim(Path(out)):
+        loader = TruthLoader(front_end, base, encoding, progress, form)
+        sets, checks = loader.load(manifests, "train"), loader.load(valid, "valid")
+        if not sets:
+            raise HwrjaxError("no manifest was given. Give at least one.")
+        if kind == "lines" and first is None and sum(map(len, sets)) < _FEWEST_TO_START_AFRESH:
+            warn(
+                "so few rows teach a new model little. To tune the bundled one, add --from neural."
+            )
+        name = start and os.fspath(start)
+        identity = fingerprint(sum(sets, Spool()), recipe, name, epochs, seed, bool(checks))
+        trained = train_model(
+            kind,
+            sets,
+            sum(checks, Spool()),
+            TrainingRun(seed, epochs, checkpoint, identity, progress, front_end=version),
+            start=first,
+            calibrated_like=base if by_lines else None,
+            rivals=lexicon.entries if lexicon else None,
+            grammars=loader.grammars,
+            other_crops=load_examples(loader.other_crops, progress, front_end)[0],
+        )
+        save_model(trained.model, Path(out))
+        checkpoint.unlink(missing_ok=True)
     trained.skipped[:0] = loader.skipped
     if (errors := trained.held_out) and errors.after > errors.before:
         warn(
@@ -148,11 +150,12 @@ def adapt(
     if out is None:
         raise HwrjaxError("adapt writes a model. Name its file with out=.")
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
-    sources = line_sources(sources_of(images)) if page else sources_of(images)
-    cells = filled_cells(sources, Path(form)) if form else ((one, lexicon) for one in sources)
-    adapted = adapt_model(model, cells, checkpoint, seed, progress)
-    save_model(adapted.model, Path(out))
-    checkpoint.unlink(missing_ok=True)
+    with MODEL_FILE.claim(Path(out)):
+        sources = line_sources(sources_of(images)) if page else sources_of(images)
+        cells = filled_cells(sources, Path(form)) if form else ((one, lexicon) for one in sources)
+        adapted = adapt_model(model, cells, checkpoint, seed, progress)
+        save_model(adapted.model, Path(out))
+        checkpoint.unlink(missing_ok=True)
     return adapted
 
 
@@ -178,18 +181,21 @@ def calibrate(
     checkpoint_of(out)
     model = load_model() if model is None else model
     loader = TruthLoader(front_end_of(model.recogniser), model, encoding, progress, form)
-    valid, run = sum(loader.load(manifests, "valid"), Spool()), TrainingRun(track=progress)
-    if loader.grammars is None:
-        model = refit_confidence(model, valid, lexicon.entries if lexicon else place_names(), run)
-    else:
-        model = refit_to_form(model, valid, loader.grammars, run)
-    save_model(model, Path(out))
+    with MODEL_FILE.claim(Path(out)):
+        valid, run = sum(loader.load(manifests, "valid"), Spool()), TrainingRun(track=progress)
+        if loader.grammars is None:
+            model = refit_confidence(
+                model, valid, lexicon.entries if lexicon else place_names(), run
+            )
+        else:
+            model = refit_to_form(model, valid, loader.grammars, run)
+        save_model(model, Path(out))
     return Trained(model, [], loader.skipped)
 
 
 def checkpoint_of(out: File) -> Path:
     """Where a job that writes `out` keeps its state. It fails now if it would fail at the end."""
-    check_writable(path := Path(out))
+    MODEL_FILE.check(path := Path(out))
     return path.with_name(f"{path.name}.checkpoint")
 
 

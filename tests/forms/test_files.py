@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 from openpyxl import load_workbook
+from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.forms.form import Place
@@ -12,7 +13,6 @@ from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.forms.truth import read_form_truth
 from hwrjax.io.truth.corrections import Edit
 from hwrjax.output.forms.out_file import OutFile
-from hwrjax.output.forms.sheets import Sheet
 from hwrjax.page.forms.records import FilledPage
 from hwrjax.pipeline.forms.evaluation import matched_in_order
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
@@ -97,9 +97,9 @@ def test_a_bad_truth_says_why(form_file, text, message):
 
 
 def write(path, *pages, settings="first"):
-    with OutFile(path, Sheet(FORM, 0), settings) as file:
+    with OutFile(path, FORM, 0, settings) as file:
         for page in pages:
-            file.add(page, page, {})
+            file.add(page, {})
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
@@ -129,17 +129,17 @@ def test_json_has_an_object_for_each_row_that_is_not_empty(tmp_path):
 
 def test_a_stop_loses_nothing_and_other_settings_recall_nothing(tmp_path):
     path, page = tmp_path / "out.csv", read_page("a.jpg", ("tea", "5"))
-    with OutFile(path, Sheet(FORM, 0), "first") as file:
-        file.add(page, page, {"cell": Edit("6", True, 1.0)})
+    with OutFile(path, FORM, 0, "first") as file:
+        file.add(page, {"cell": Edit("6", True, 1.0)})
         assert "a.jpg,1,tea,5" in path.read_text("utf-8")
     with (tmp_path / ".out.csv.hwrjax").open("ab") as journal:
         journal.write(b'\n{"ink": "cut sho')
     write(path, read_page("b.jpg", ("salt", "1"), ink="other"))
-    with OutFile(path, Sheet(FORM, 0), "first") as file:
+    with OutFile(path, FORM, 0, "first") as file:
         assert file.recall("a.jpg", "ink").records() == page.records()
         assert file.recall("b.jpg", "other").cells[0].place == Place("load", 1, "cargo")
         assert file.edits == {"cell": Edit("6", True, 1.0)}
-    with OutFile(path, Sheet(FORM, 0), "second") as file:
+    with OutFile(path, FORM, 0, "second") as file:
         assert file.recall("a.jpg", "ink") is None
 
 
@@ -154,3 +154,17 @@ def test_a_spreadsheet_that_was_edited_is_never_replaced(tmp_path):
 def test_found_rows_are_matched_by_their_content():
     true, read = ["12 Lange", "13 Hiron", "14 Petit"], ["carried over", "12 Lanqe", "14 Petit"]
     assert matched_in_order(true, read) == [(0, 1), (2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("count", "cause"), [(5000, None), (5001, "5,000 fields"), (10**5, "bytes")]
+)
+def test_a_form_has_a_limit_on_its_fields(tmp_path, count, cause):
+    Image.new("L", (40, 40)).save(tmp_path / "b.png")
+    fields = (f'[[field]]\nname = "f{n}"\nbox = [1, 1, 30, 20]\n' for n in range(count))
+    (path := tmp_path / "large.toml").write_text('image = "b.png"\n' + "".join(fields))
+    if cause:
+        with pytest.raises(HwrjaxError, match=f"beyond the limit of .*{cause}"):
+            load_form(path)
+    else:
+        assert len(load_form(path).fields) == count

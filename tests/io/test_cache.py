@@ -1,8 +1,10 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
-from hwrjax import HwrjaxWarning, load_lexicon
+from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
 from hwrjax.io.language import large_lists
 from hwrjax.io.storage import cache
 from hwrjax.lexicon.shards import shard_lexicon
@@ -60,3 +62,39 @@ def test_damaged_programs_are_compiled_again(tmp_path, towns_file):
     for _ in range(2):
         again = run_command(*command)
         assert (again.stdout, again.stderr) == (first.stdout, "")
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX modes")
+@pytest.mark.parametrize("exposed", ["cache", "cache/programs", "."])
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch, exposed):
+    monkeypatch.setattr(cache.platformdirs, "user_cache_dir", lambda _: None)
+    cache.store_cached(cache.cache_path("programs", b"key"), {}, {"by": "anyone"})
+    (tmp_path / exposed).chmod(0o777)
+    with pytest.warns(HwrjaxWarning, match="others can write there"):
+        assert cache.load_cached(cache.cache_path("programs", b"key")) is None
+    assert cache.is_private(cache.cache_folder())
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX modes")
+def test_nor_is_one_file_that_others_can_write():
+    cache.store_cached(path := cache.cache_path("programs", b"key"), {}, {"by": "anyone"})
+    path.chmod(0o666)
+    assert cache.load_cached(path)
+    path.parent.chmod(0o755)
+    assert cache.load_cached(path) is None
+
+
+@pytest.mark.filterwarnings("ignore:.*for a heading")
+@pytest.mark.parametrize("heading", ["", "Towns:\n"])
+@pytest.mark.parametrize("end", ["", "\n\n"])
+def test_one_entry_too_many_is_refused_before_the_list_is_parsed(
+    tmp_path, monkeypatch, heading, end
+):
+    monkeypatch.setattr(large_lists, "_FEWEST_BYTES", 0)
+    monkeypatch.setattr(large_lists, "MAX_ENTRIES", 300)
+    entries, file = [f"n{number}" for number in range(301)], tmp_path / "list.txt"
+    file.write_text(heading + "\n".join(entries[1:] * 2) + end)
+    assert len(load_lexicon(file)) == 300
+    file.write_text(heading + "\n".join(entries) + end)
+    with pytest.raises(HwrjaxError, match="limit of 300 entries"):
+        load_lexicon(file)

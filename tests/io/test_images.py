@@ -8,6 +8,7 @@ from PIL import Image, ImageOps
 
 from hwrjax import read
 from hwrjax.io.images import sources
+from hwrjax.io.images.pixels import read_image
 from tests.factories import DEMO, TEXT, WORD
 
 CLEAN = Image.open(WORD).convert("RGB")
@@ -131,3 +132,8 @@ def test_a_huge_folder_is_listed_a_run_at_a_time(tmp_path, monkeypatch):
     for name in names:
         open(name, "w").close()  # noqa: PTH123
     assert sorted(source.name for source in sources.sources_of(tmp_path)) == names
+
+
+def test_a_large_colour_profile_is_no_damage(tmp_path):
+    Image.new("RGB", (8, 6), "red").save(path := tmp_path / "a.png", icc_profile=bytes(3_000_000))
+    assert read_image(path)[0, 0].tolist() == [255, 0, 0]

@@ -1,6 +1,8 @@
 import csv
 import io
 import unicodedata
+import warnings
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -8,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
+from hwrjax import HwrjaxError, HwrjaxWarning, common_words, load_lexicon
 from hwrjax.lexicon import words
 
 ENTRIES = ("Köln", "NA", "null", "007", "Straße am See", "L'Haÿ")
@@ -77,7 +79,12 @@ def test_a_comma_in_a_plain_list_is_part_of_the_entry(tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    ["a\t3\nb\t1\n", "a,3\nb,1\n", "town;count\na;2\nb;1\na;1\n", "word\tcount\na\t3\nb\t1"],
+    [
+        "a\t3\nb\t1\n",
+        "text count\na 3\nb 1\n",
+        "town;count\na;2\nb;1\na;1\n",
+        "word\tcount\na\t3\nb\t1",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:.*took column 2")
 def test_counts_become_priors(tmp_path, content):
@@ -144,8 +151,8 @@ def test_a_count_that_may_hold_a_thousands_point_is_an_error(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*took column 2")
 def test_a_total_under_the_counts_is_no_entry(tmp_path):
     with pytest.warns(HwrjaxWarning, match="sum"):
-        assert load(tmp_path, "Ulm,3\nKöln,4\nTotal,7\n", "words.csv").entries == ("Ulm", "Köln")
-    assert "total" in load(tmp_path, "Ulm,3\nKöln,4\ntotal,9\n", "words.csv").entries
+        assert load(tmp_path, "Ulm\t3\nKöln\t4\nTotal\t7\n", "words.csv").entries == ("Ulm", "Köln")
+    assert "total" in load(tmp_path, "Ulm\t3\nKöln\t4\ntotal\t9\n", "words.csv").entries
 
 
 @pytest.mark.parametrize(
@@ -197,6 +204,12 @@ def test_western_text_is_still_read(tmp_path, text):
         ["Via Roma, 12", "Via Roma, 14", "Corso Italia, 3"],
         ["Hauptstraße 12", "Lindenweg 7", "Markt 130"],
         ["1/2", "3/4", "5/8"],
+        ["Halle 06108", "Ulm 89073"],
+        ["Am Markt, 3", "Im Tal, 12"],
+        ["Codeine 60", "Diazepam 10", "Warfarin 5", "Lorazepam 2", "Digoxin 0.25"],
+        [f"Ward {number}" for number in range(90, 0, -1)],
+        ["#7", "#12", "A4"],
+        ["- 5", "- 10"],
     ],
 )
 def test_numbers_that_belong_to_the_entries_stay(tmp_path, lines):
@@ -207,13 +220,10 @@ def test_numbers_that_belong_to_the_entries_stay(tmp_path, lines):
 @pytest.mark.parametrize(
     ("content", "warning", "counted"),
     [
-        ("Ulm,89073\nJena,07743\n", "left out column 2", False),
+        ("Ulm\t89073\nJena\t07743\n", "left out column 2", False),
         ("Ulm\t12\nJena\t3\n", "took column 2", True),
-        ("Ulm 12\nJena 3\n", "for counts", True),
-        ("Ulm, 12\nJena, 3\n", "for counts", True),
         ("2\nUlm/S\nJena\n", "Hunspell", False),
         ("- Ulm\n- Jena\n", "mark", False),
-        ("1. Ulm\n2. Jena\n", "mark", False),
         ("Here it is:\n```text\nUlm\nJena\n```\nEnjoy!", "code fence", False),
     ],
 )
@@ -241,9 +251,9 @@ def test_lists_that_leave_no_doubt(tmp_path, content):
     assert load(tmp_path, content).entries == ("Ulm", "Jena")
 
 
-@pytest.mark.parametrize("lines", [["Halle 06108", "Ulm 89073"], ["Am Markt, 3", "Im Tal, 12"]])
+@pytest.mark.parametrize("lines", [["Halle,06108", "Ulm,89073"], ["1. Advent", "2. Advent"]])
 def test_a_doubtful_number_stays_with_a_warning(tmp_path, lines):
-    with pytest.warns(HwrjaxWarning, match="part of the entries"):
+    with pytest.warns(HwrjaxWarning, match="part of the entry"):
         assert load(tmp_path, "\n".join(lines)).entries == tuple(lines)
 
 
@@ -274,3 +284,34 @@ def test_a_workbook_gives_its_list_and_names_its_other_sheets(tmp_path):
     with pytest.warns(HwrjaxWarning, match="'towns', not 'old', 'about', 'rivers'"):
         assert load_lexicon(tmp_path / "t.xlsx").entries == ("Ulm", "Jena", "Hof")
     assert load_lexicon(tmp_path / "t.xlsx", column="rivers!1").entries == ("y", "z")
+
+
+@pytest.mark.parametrize(("name", "gap"), [("w.txt", " "), ("w.txt", ","), ("w.csv", ";")])
+def test_numbers_that_fall_down_a_long_list_are_counts(tmp_path, name, gap):
+    entries = tuple(f"w{letter}{other}" for letter in "abcdefgh" for other in "abcde")
+    rows = [f"{entry}{gap}{900 // rank}" for rank, entry in enumerate(entries, 1)]
+    with pytest.warns(HwrjaxWarning, match="for counts"):
+        lexicon = load(tmp_path, "\n".join(rows), name)
+    assert lexicon.entries == entries
+    assert lexicon.log_priors[0] - lexicon.log_priors[1] == pytest.approx(np.log(2))
+    with warnings.catch_warnings(action="ignore"):
+        assert not load(tmp_path, "\n".join(rows[::-1]), name).has_counts
+
+
+def test_a_workbooks_escapes_are_undone_and_a_strict_one_is_named(tmp_path):
+    book = openpyxl.Workbook()
+    for cell in ("Ulm_x000D_", "Bad_x000A_Ems"):
+        book.active.append([cell])
+    book.save(tmp_path / "t.xlsx")
+    assert load_lexicon(tmp_path / "t.xlsx").entries == ("Ulm", "Bad Ems")
+    with ZipFile(tmp_path / "t.xlsx") as usual, ZipFile(tmp_path / "s.xlsx", "w") as strict:
+        spaces = b"schemas.openxmlformats.org", b"purl.oclc.org/ooxml"
+        for name in usual.namelist():
+            strict.writestr(name, usual.read(name).replace(*spaces))
+    with pytest.raises(HwrjaxError, match="Strict Open XML"):
+        load_lexicon(tmp_path / "s.xlsx")
+
+
+@pytest.mark.parametrize(("language", "word"), [("el", "τους"), ("ta", "ஒரு"), ("tl", "ang")])
+def test_a_language_has_its_words_as_they_are_written(language, word):
+    assert word in common_words(language).entries[:100]

@@ -49,11 +49,12 @@ def test_a_full_disk_or_ctrl_c_leaves_the_earlier_file(
     def fail(_):
         raise failure
 
-    (tmp_path / "m").write_text("earlier")
+    save_model(hybrid, tmp_path / "m")
+    earlier = (tmp_path / "m").read_bytes()
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(raised):
         save_model(hybrid, tmp_path / "m")
-    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("m", "earlier")]
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("m", earlier)]
 
 
 def test_other_pretrained_weights_are_refused_with_the_remedy(tmp_path):

@@ -84,7 +84,7 @@ def test_a_text_reads_alike_however_it_was_saved(tmp_path, content):
     [
         (b"{\\rtf1 Dear}", "word processor"),
         (b"PK\x03\x04\0\0", "word processor"),
-        ("<?xml version='1.0'?><TEI/>".encode("utf-16"), "XML"),
+        ("<?xml version='1.0'?><letter/>".encode("utf-16"), "XML"),
         (b" \r\n--\r\n", "holds no text"),
     ],
 )
@@ -92,3 +92,32 @@ def test_what_is_no_plain_text_is_refused(tmp_path, content, cause):
     (path := tmp_path / "a.txt").write_bytes(content)
     with pytest.raises(HwrjaxError, match=cause):
         read_page_text(path)
+
+
+TEI = """<TEI xmlns="http://www.tei-c.org/ns/1.0"><teiHeader><title>Letter 12</title></teiHeader>
+<text><body><p>My <hi>dear</hi> <choice>
+    <abbr>Wm</abbr> <expan>William</expan>
+  </choice>,<note>His brother</note> the ship sai
+  <lb break="no"/>led on <del>Sunday</del> Mon<ex>day</ex><!-- checked -->
+  <lb/>with our<gap/>books</p></body></text></TEI>"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_tei_gives_what_stands_on_the_page(tmp_path, encoding):
+    Image.new("L", (9, 9)).save(tmp_path / "page.png")
+    (tmp_path / "page.xml").write_text(TEI, encoding)
+    (page,) = pages_with_texts([tmp_path])
+    lines = [" ".join(line.split()) for line in read_page_text(page.text).split("\n")]
+    assert list(filter(None, lines)) == [
+        "My dear Wm, the ship sai-",
+        "led on [Sunday] Mon",
+        "with our books",
+        "His brother",
+    ]
+
+
+def test_a_text_beyond_the_limit_is_refused_before_any_page(tmp_path):
+    with (text := tmp_path / "all.txt").open("wb") as file:
+        file.truncate(10_000_001)
+    with pytest.raises(HwrjaxError, match="limit of 10,000,000 bytes"):
+        pages_with_texts([tmp_path / "page.png"], text)

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
-from hwrjax.io.language import large_lists, lexicons
+from hwrjax.io.language import large_lists
 from hwrjax.io.tabular import workbooks
 from hwrjax.io.tabular.tables import parse_table, read_table
 from hwrjax.io.truth.ground_truth import read_ground_truth
@@ -88,7 +88,7 @@ def test_a_long_list_is_refused_unparsed_but_repeats_do_not_count(tmp_path, monk
     monkeypatch.setattr(large_lists, "MAX_ENTRIES", 50)
     (tmp_path / "w.txt").write_text("Ulm\n\nJena\n" * 100)
     assert load_lexicon(tmp_path / "w.txt").entries == ("Ulm", "Jena")
-    monkeypatch.setattr(lexicons, "_read", None)
+    monkeypatch.setattr(large_lists, "_FIRST_ROWS", 10)
     words = [f"w{number}" for number in range(100)]
     for text in ("\n".join(words), "\r".join(words), str(words).replace("'", '"')):
         (tmp_path / "w.txt").write_text(text, newline="")

@@ -71,20 +71,22 @@ def test_a_form_file_is_opened_again_and_loses_nothing(browser, folder, tmp_path
     path = folder / "form.toml"
     extra = f"column = 1 # it's\nlexicon = '''{MARKUP}'''"
     path.write_text(path.read_text().replace('lexicon = "towns.txt"', extra))
+    path.write_text(path.read_text().replace("[[table]]", "# The order\n[[table]]"))
     content = tomllib.loads(path.read_text())
     open_editor(browser, path)
     click_at(browser, (300, 160))
     press(browser, Keys.DELETE)
     assert texts(browser, "#parts button") == ["postcode", "gift", "express", "seeds"]
     press(browser, Keys.CONTROL + "z")
-    assert tomllib.loads(saved(browser, tmp_path).read_text()) == content
+    assert tomllib.loads(text := saved(browser, tmp_path).read_text()) == content
+    assert '# it\'s\n[[field]]\nname = "town"' in text and "# The order\n[[table]]" in text
 
     open_editor(browser, folder / "blank.png")
     (bad := folder / "bad.toml").write_text('image = "blank.png"\n[[field]]\nname = town\n')
     assert "line 3" in load(browser, bad)
     path.write_text(path.read_text(), "utf-16", newline="\r\n")
     assert load(browser, path) == "Opened form.toml."
-    assert tomllib.loads(saved(browser, tmp_path).read_text()) == content
+    assert saved(browser, tmp_path).read_text() == text
     assert browser.title == "hwrjax form"
 
 

@@ -64,7 +64,8 @@ def test_ten_thousand_words_come_doubtful_first_and_text_stays_text(tmp_path, br
     report, picture = Report(), file_source(WORD).load()
     for one in readings:
         report.add(one, picture, "Ulm")
-    report.write(tmp_path / "r.html", summarise(readings, ["Ulm"] * len(readings)))
+    report.summary = summarise(readings, ["Ulm"] * len(readings))
+    report.write(tmp_path / "r.html")
     browser.get((tmp_path / "r.html").as_uri())
 
     first = browser.find_element("css selector", "article")
@@ -170,7 +171,10 @@ def test_what_the_first_review_page_stored_is_taken_over(tmp_path, browser):
         {"name": "scan.png#l2", "key": "other", "polygon": page.inside(second.line.outline + 1)},
     ]
     rows = "".join(f"{json.dumps(item)}\n" for item in items)
-    earlier = f'<script id="items" type="application/x-ndjson">\n{rows}</script>'
+    earlier = (
+        '<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax report</title>'
+        f'<script id="items" type="application/x-ndjson">\n{rows}</script><script></script>\n'
+    )
     (path := tmp_path / "r.html").write_text(earlier)
     browser.get(path.as_uri())
     for key, text in ((first_keys("scan.png#l1", image)[0], "same"), ("other", "cut anew")):

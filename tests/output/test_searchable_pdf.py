@@ -7,7 +7,7 @@ import numpy as np
 import pypdfium2
 import pytest
 from PIL import ExifTags, Image
-from pypdf import PdfReader, apply_configuration
+from pypdf import PdfReader
 from pypdf.annotations import Text
 
 from hwrjax import HwrjaxWarning
@@ -29,10 +29,11 @@ def searchable(path, texts=("110011", "by hand")):
         shown = read_image(path)
         page = page._replace(pixels=cv2.resize(shown, page.size, interpolation=cv2.INTER_AREA))
     Image.fromarray(page.pixels).save(jpeg := io.BytesIO(), "JPEG")
-    with copy.open("wb") as file:
-        pdf = SearchablePdf(file)
-        pdf.add(page, jpeg.getvalue())
-        pdf.finish()
+    pdf = SearchablePdf()
+    pdf.add(page, jpeg.getvalue())
+    if pdf.can_be_written():
+        with copy.open("wb") as file:
+            pdf.write(file)
     return copy
 
 
@@ -89,19 +90,56 @@ def test_text_lies_on_its_ink_however_the_page_is_turned_and_cut(tmp_path, rotat
     assert shown == pytest.approx((20 + CELL / 2, 35), abs=1.5)
 
 
-def test_a_pdf_with_restrictions_gets_text_and_a_warning(tmp_path):
+@pytest.mark.parametrize("algorithm", ["RC4-128", "AES-128", "AES-256"])
+def test_a_pdf_keeps_its_restrictions_and_their_password(tmp_path, algorithm):
+    def edit(writer):
+        writer.encrypt("", "owner", permissions_flag=-3900, algorithm=algorithm)
+
+    copy = searchable(path := one_page(tmp_path / "a.pdf", SCAN, DRAWN, (400, 130), edit))
+    assert words(copy) == ["110011", "by", "hand"]
+    assert PdfReader(copy).user_access_permissions == PdfReader(path).user_access_permissions
+    assert PdfReader(copy).decrypt("owner").name == "OWNER_PASSWORD"
+
+
+MARK = {"/Subtype": "/Redact", "/Rect": [15, 80, 120, 115]}
+
+
+@pytest.mark.parametrize("rotation", [0, 90])
+def test_what_is_marked_for_redaction_is_not_seen(tmp_path, rotation):
+    typed = TYPED.format(0) + "0 0 9 9 re f"
+    marked = one_page(tmp_path / "a.pdf", typed, size=(400, 130), Annots=[MARK], Rotate=rotation)
+    bare = one_page(tmp_path / "b.pdf", "0 0 9 9 re f", size=(400, 130), Rotate=rotation)
+    with pytest.warns(HwrjaxWarning, match="never applied"):
+        (source,) = sources_of(marked)
+    assert np.array_equal(source.load().pixels, read_image(bare))
+
+
+def test_the_copy_of_a_marked_pdf_holds_nothing_of_its_original(tmp_path):
+    path = one_page(tmp_path / "a.pdf", SCAN + TYPED.format(0), DRAWN, (400, 130), Annots=[MARK])
+    page = PdfReader(copy := searchable(path)).pages[0]
+    assert words(copy) == ["110011", "by", "hand"] and list(page.mediabox[2:]) == [400, 130]
+    (picture,) = page.images
+    assert np.asarray(picture.image)[20:45, 20:115].min() > 190
+
     def edit(writer):
         writer.encrypt("", "owner", algorithm="AES-128")
 
-    path = one_page(tmp_path / "a.pdf", SCAN, DRAWN, (400, 130), edit)
-    with pytest.warns(HwrjaxWarning, match="restricts its use"):
-        assert words(searchable(path)) == ["110011", "by", "hand"]
+    path = one_page(tmp_path / "b.pdf", SCAN, DRAWN, (400, 130), edit, Annots=[MARK])
+    with pytest.warns(HwrjaxWarning, match="no searchable copy"):
+        assert not searchable(path).exists()
 
 
-def test_a_scan_beyond_the_librarys_own_limit_gets_text(tmp_path):
-    path = one_page(tmp_path / "a.pdf", SCAN, DRAWN, (400, 130))
-    with apply_configuration(maximum_declared_stream_length=10):
-        assert words(searchable(path)) == ["110011", "by", "hand"]
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_rows": 1}])
+def test_a_photo_gives_its_pixels_and_nothing_else(tmp_path, options):
+    (exif := Image.Exif())[ExifTags.Base.Artist] = "secret owner"
+    notes = {"exif": exif, "comment": "secret note", "xmp": b"<x>secret place</x>"}
+    Image.fromarray((SPECKS * 255).astype(np.uint8)).save(
+        path := tmp_path / "a.jpg", **notes, **options
+    )
+    path.write_bytes(path.read_bytes() + b"\xff\xd8 secret film \xff\xd9")
+    stored = PdfReader(copy := searchable(path)).pages[0]["/Resources"]["/XObject"]["/Scan"]
+    assert b"secret" not in stored.get_data() + copy.read_bytes()
+    assert np.array_equal(Image.open(io.BytesIO(stored.get_data())), read_image(path))
 
 
 def test_a_pdf_that_has_lost_its_index_is_mended(tmp_path):

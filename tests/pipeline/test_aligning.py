@@ -115,12 +115,16 @@ def test_the_command_writes_lines_to_train_on_and_goes_past_a_bad_page(cli, page
 
 
 def test_a_text_of_another_page_is_named_and_earlier_lines_are_not_lost(cli, pages):
+    first = "align", pages / "a.png", "--out", "lines.jsonl"
+    assert [cli(*first).exit_code for _ in range(2)] == [0, 0]
+    earlier = Path("lines.jsonl").read_text()
     (pages / "a.txt").rename(pages / "b.txt")
     (pages / "a.txt").write_text(" ".join(TOWNS[4:8]), "utf-8")
-    Path("lines.jsonl").write_text("earlier")
     result = cli("align", pages, "--out", "lines.jsonl")
-    assert result.exit_code == 1 and Path("lines.jsonl").read_text() == "earlier"
+    assert result.exit_code == 1 and Path("lines.jsonl").read_text() == earlier
     assert f"This page's text is in {pages / 'b.txt'}" in result.stderr
+    Path("lines.jsonl").write_text(earlier.replace(TOWNS[0], "Mended"))
+    assert cli("align", pages, "--out", "lines.jsonl").exit_code == 2
 
 
 def test_one_text_for_all_pages_gives_an_edition_with_word_boxes(pages, neural):
@@ -145,3 +149,14 @@ def test_training_takes_pages_with_their_text(pages, neural):
         assert [(Path(one.name).name, one.unreadable) for one in loader.skipped] == [
             ("b.png", True)
         ]
+
+
+@pytest.mark.parametrize("edited", ["[books?]", "[books]", "[...]", "{manuscripts}"])
+@pytest.mark.parametrize("ink", ["books", "boks", "bod"])
+def test_no_kept_line_lacks_a_word_of_its_ink(edited, ink):
+    line = kept([*INK[:2], f"all our {ink} aboard."], TEXT.replace("books", edited))[2]
+    assert line in (None, "all our books aboard.")
+
+
+def test_nor_one_that_the_editor_left_out():
+    assert kept([*INK[:2], "all of our books aboard."], TEXT)[2] is None

@@ -7,11 +7,11 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import combinations
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from hwrjax.core.limits import MAX_LINES
+from hwrjax.core.limits import MAX_CELLS, MAX_FIELDS, MAX_FORM_BYTES, MAX_LINES
 from hwrjax.core.text import tidy
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
@@ -66,7 +66,7 @@ def load_form(source: str | os.PathLike[str]) -> Form:
     """The form with its image and its grammars."""
     path = Path(source)
     content, files = read_entries(path), [path]
-    words_of = cache(common_words)
+    words_of, lexicon_of = cache(common_words), cache(load_lexicon)
 
     def beside(name: str) -> Path:
         files.append(_beside(path, name))
@@ -79,7 +79,7 @@ def load_form(source: str | os.PathLike[str]) -> Form:
         if entry.get("tick") and options:
             raise HwrjaxError(f"is a tick, and has {next(iter(options))} too. Choose one.")
         if (key := repr(options)) not in grammars:
-            grammars[key] = _grammar(options, beside, words_of)
+            grammars[key] = _grammar(options, beside, words_of, lexicon_of)
         flags = entry.get("tick", False), entry.get("starts_row", False)
         return Field(_name(entry), box, grammars[key], *flags)
 
@@ -100,9 +100,21 @@ def load_form(source: str | os.PathLike[str]) -> Form:
 
 def read_entries(path: Path) -> Entry:
     """The file's content, with known keys that hold the right kinds of value."""
+    if os.path.isfile(path) and path.stat().st_size > MAX_FORM_BYTES:  # noqa: PTH113
+        raise HwrjaxError(
+            f"{path}: is beyond the limit of {MAX_FORM_BYTES:,} bytes and {MAX_FIELDS:,} fields. "
+            "Split the form."
+        )
     content = read_toml(path)
     with _within(path):
         _check_keys(content, "form")
+        fields, tables = len(content.get("field", [])), content.get("table", [])
+        if fields + sum(len(table["column"]) for table in tables) > MAX_FIELDS:
+            raise HwrjaxError(
+                f"is beyond the limit of {MAX_FIELDS:,} fields and columns. Split it."
+            )
+        if fields + sum(len(one["column"]) * one.get("rows", 0) for one in tables) > MAX_CELLS:
+            raise HwrjaxError(f"is beyond the limit of {MAX_CELLS:,} cells. Give it fewer rows.")
     return content
 
 
@@ -166,9 +178,11 @@ def _name(entry: Entry) -> str:
 
 
 def _check_distinct(fields: list[Field], kind: str) -> None:
-    for one, other in combinations(fields, 2):
-        if heading(one.name) == heading(other.name):
-            raise HwrjaxError(f"has the {kind} {other.name!r} twice. Rename one.")
+    seen = set()
+    for field in fields:
+        if heading(field.name) in seen:
+            raise HwrjaxError(f"has the {kind} {field.name!r} twice. Rename one.")
+        seen.add(heading(field.name))
 
 
 def _numbers(key: str, values: list, names: tuple[str, ...]) -> list[float]:
@@ -219,14 +233,16 @@ def _table(entry: Entry, image: Pixels, field_of: Callable[[Entry, Rectangle], F
     if not rows and all(column.tick for column in columns):
         raise HwrjaxError("has only ticks, from which no rows can be found. Give its rows.")
     _check_distinct(columns, "column")
-    for one, other in combinations(columns, 2):
+    for one, other in pairwise(sorted(columns, key=lambda column: column.box)):
         shared = min(one.box[2], other.box[2]) - max(one.box[0], other.box[0])
         if shared > 0.5 * min(field.box[2] - field.box[0] for field in (one, other)):
             raise HwrjaxError(f"the columns {one.name!r} and {other.name!r} overlap. Correct x.")
     return Table(tidy(entry["name"]), box, rows, tuple(columns))
 
 
-def _grammar(options: Entry, beside: Callable[[str], Path], words_of: Callable) -> Grammar:
+def _grammar(
+    options: Entry, beside: Callable[[str], Path], words_of: Callable, lexicon_of: Callable
+) -> Grammar:
     for one, other in (("lexicon", "language"), ("pattern", "running_text")):
         if one in options and other in options:
             raise HwrjaxError(f"has both {one} and {other}. Choose one.")
@@ -238,7 +254,7 @@ def _grammar(options: Entry, beside: Callable[[str], Path], words_of: Callable) 
     words = words_of(options["language"]) if "language" in options else None
     if "lexicon" in options:
         file = beside(options["lexicon"])
-        words = load_lexicon(file, column=options.get("column"), encoding=encoding)
+        words = lexicon_of(file, column=options.get("column"), encoding=encoding)
     if "pattern" in options:
         return Pattern(options["pattern"], words)
     if "running_text" not in options:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import UInt8
 
+from hwrjax.core.limits import MAX_PAGES
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.images.pdf_contents import hide_icons, images_of, pixels_a_unit
+from hwrjax.io.images.pdf_contents import hide_icons, images_of, pixels_a_unit, redaction_marks
 from hwrjax.io.images.pdf_structure import page_structure
 from hwrjax.io.text_files import unreadable
 
@@ -30,8 +31,20 @@ def count_pdf_pages(path: Path) -> int:
     return 1
 
 
+def has_redaction_marks(path: Path) -> bool:
+    """Whether any page has marks that were never applied, under which its content still lies."""
+    from pypdfium2 import PdfiumError
+
+    with suppress(HwrjaxError), open_pdf(path) as document:
+        for number in range(min(len(document), MAX_PAGES)):
+            with suppress(PdfiumError), closing(document[number]) as page:
+                if len(redaction_marks(page)):
+                    return True
+    return False
+
+
 def render_pdf_page(path: Path, number: int) -> UInt8[np.ndarray, "height width 3"]:
-    """A page as a viewer shows it, at the resolution of what is on it."""
+    """A page as a viewer shows it, at the resolution of what is on it, and as if redacted."""
     from pypdfium2 import PdfiumError
 
     with open_pdf(path) as document:
@@ -44,7 +57,7 @@ def render_pdf_page(path: Path, number: int) -> UInt8[np.ndarray, "height width 
                 pixels = page.render(scale, rev_byteorder=True).to_numpy()[..., :3].copy()
                 if pixels.min() == pixels.max() and not all(map(_decodes, images_of(page))):
                     raise PdfiumError("its image does not decode")
-                return pixels
+                return _redacted(pixels, page)
         except (PdfiumError, ValueError) as error:
             raise HwrjaxError(f"{name}: is a damaged page. Scan it again.") from error
 
@@ -65,6 +78,18 @@ def open_pdf(path: Path) -> Iterator[Any]:
             if error.err_code in (raw.FPDF_ERR_PASSWORD, raw.FPDF_ERR_SECURITY):
                 raise HwrjaxError(f"{path}: is locked. Save a copy without a password.") from error
             raise HwrjaxError(f"{path}: is damaged or no PDF. Save or scan it again.") from error
+
+
+def _redacted(pixels: UInt8[np.ndarray, "height width 3"], page: Any) -> np.ndarray:
+    """With paper in the place of all that is marked."""
+    from pypdfium2 import PdfPosConv
+
+    to_pixel = PdfPosConv(page, (0, 0, *pixels.shape[1::-1], 0)).to_bitmap
+    for mark in redaction_marks(page):
+        corners = np.array([to_pixel(*corner) for corner in mark])
+        (left, top), (right, bottom) = (corners.min(0) - 1).clip(0), (corners.max(0) + 2).clip(0)
+        pixels[top:bottom, left:right] = np.median(pixels[::8, ::8], axis=(0, 1))
+    return pixels
 
 
 def _decodes(image: Any) -> bool:

@@ -72,6 +72,19 @@ def hide_icons(page: Any) -> None:
             raw.FPDFAnnot_SetFlags(annotation, raw.FPDF_ANNOT_FLAG_HIDDEN)
 
 
+def redaction_marks(page: Any) -> Float[np.ndarray, "marks 4 2"]:
+    """The corners of all that is marked for redaction, in the page's own space."""
+    from pypdfium2 import raw
+
+    marks = []
+    for annotation, kind in _annotations(page):
+        if kind != raw.FPDF_ANNOT_REDACT:
+            continue
+        raw.FPDFAnnot_GetRect(annotation, box := raw.FS_RECTF())
+        marks.append([(x, y) for x in (box.left, box.right) for y in (box.bottom, box.top)])
+    return np.reshape(marks, (-1, 4, 2))
+
+
 def images_of(page: Any) -> Iterator[Any]:
     """Those inside form XObjects too."""
     return filter(_is_image, _visible_parts(page))

@@ -1,17 +1,12 @@
-"""What PDFium does not tell about a page, through pypdf: its unit of length and its masks."""
+"""What PDFium does not tell about a page, through pikepdf: its unit of length and its masks."""
 
-import logging
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 Size = tuple[int, int]
-
-# pypdf logs each flaw that it repairs, without the name of the file.
-logging.getLogger("pypdf").addHandler(logging.NullHandler())
 
 
 class Structure(NamedTuple):
@@ -21,53 +16,37 @@ class Structure(NamedTuple):
     masked: tuple[tuple[Size, Size], ...] = ()
 
 
-@contextmanager
-def parsed(file: BinaryIO) -> Iterator[Any]:
-    """pypdf's reader. By default it refuses streams that are as large as a fine scan."""
-    from pypdf import PdfReader, apply_configuration
-
-    with apply_configuration(maximum_declared_stream_length=file.seek(0, os.SEEK_END)):
-        yield PdfReader(file)
-
-
 def page_structure(path: Path, number: int) -> Structure:
-    """That of a plain page, if pypdf cannot parse this one."""
+    """That of a plain page, if pikepdf cannot parse this one."""
     status = path.stat()
-    return _structures(path, status.st_ino, status.st_size, status.st_mtime_ns).get(
-        number, Structure()
-    )
+    pages = _structures(path, status.st_ino, status.st_size, status.st_mtime_ns)
+    return pages.get(number, Structure())
 
 
 @lru_cache(maxsize=4)
 def _structures(path: Path, *version: int) -> dict[int, Structure]:
     """All at once, since finding any page means listing them all."""
+    import pikepdf
+
     found = {}
-    # On a damaged file pypdf raises errors of every kind, where PDFium may still render.
-    with suppress(Exception), path.open("rb") as file, parsed(file) as reader:
-        for number, page in enumerate(reader.pages):
+    # A damaged file may hold any kind of object anywhere, where PDFium still renders it.
+    with suppress(Exception), pikepdf.open(path) as document:
+        for number, page in enumerate(document.pages):
             with suppress(Exception):
-                unit = float(page.user_unit)
-                found[number] = Structure(unit if unit > 0 else 1.0, tuple(_masked(page, set())))
-            reader.resolved_objects.clear()
+                unit = float(page.obj.get("/UserUnit", 1))
+                masked = tuple(_masked(page.obj, set()))
+                found[number] = Structure(unit if unit > 0 else 1.0, masked)
     return found
 
 
-def _masked(holder: Any, seen: set[int]) -> Iterator[tuple[Size, Size]]:
-    for reference in _entry(_entry(holder, "/Resources"), "/XObject").values():
-        if id(drawn := reference.get_object()) in seen:
+def _masked(holder: Any, seen: set[tuple[int, int]]) -> Iterator[tuple[Size, Size]]:
+    from pikepdf import Stream
+
+    for _, drawn in holder.get("/Resources", {}).get("/XObject", {}).items():
+        if drawn.objgen in seen:
             continue
-        seen.add(id(drawn))
+        seen.add(drawn.objgen)
         yield from _masked(drawn, seen)
-        for mask in (_entry(drawn, "/Mask"), _entry(drawn, "/SMask")):
-            if "/Width" in mask:
-                yield _size(drawn), _size(mask)
-
-
-def _entry(holder: Any, key: str) -> Any:
-    """The dictionary under a key, or an empty one."""
-    value = holder[key] if isinstance(holder, dict) and key in holder else None
-    return value if isinstance(value, dict) else {}
-
-
-def _size(image: Any) -> Size:
-    return int(image["/Width"]), int(image["/Height"])
+        for mask in (drawn.get("/Mask"), drawn.get("/SMask")):
+            if isinstance(mask, Stream):
+                yield (int(drawn.Width), int(drawn.Height)), (int(mask.Width), int(mask.Height))

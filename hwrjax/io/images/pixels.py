@@ -184,9 +184,12 @@ def from_array(array: Any, name: str) -> Pixels:
 
 @cache
 def _formats() -> tuple[str, ...]:
-    from pillow_heif import register_heif_opener
+    from pi_heif import register_heif_opener
+    from PIL import PngImagePlugin
 
     register_heif_opener()
+    # A printer's colour profile is larger than Pillow expects of any one chunk.
+    PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
     return _FORMATS
 
 

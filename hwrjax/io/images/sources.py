@@ -17,6 +17,7 @@ from PIL import Image
 
 from hwrjax.core.limits import MAX_PIXELS
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.images.pdf import has_redaction_marks, is_pdf
 from hwrjax.io.images.pixels import (
     SUFFIXES,
     Header,
@@ -208,5 +209,10 @@ def _sources_at(path: Path) -> Iterator[Source]:
 
 def _pages(path: Path) -> Iterator[Source]:
     pages = count_pages(path)
+    if is_pdf(path) and has_redaction_marks(path):
+        warn(
+            f"{path}: has redaction marks that were never applied. What they mark is left out of "
+            "all results, but it is still in this file."
+        )
     for page in range(pages):
         yield file_source(path, f"{path}#{page + 1}" if pages > 1 else None, page)

@@ -5,8 +5,10 @@ import gzip
 import lzma
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from hwrjax.lexicon.packed import chunks
 from hwrjax.lexicon.words import Lexicon, make_lexicon
 
 _COMMON_WORDS = 80_000
+_SHARED_LISTS = {"no": "nb", "hr": "sh", "sr": "sh", "bs": "sh", "tl": "fil"}
 _BYTES_AN_NGRAM = 200
 _PACKERS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -76,18 +79,29 @@ def common_words(language: str) -> Lexicon:
             f"the language {language!r}: needs the wordfreq package. "
             "Install it with: pip install wordfreq"
         ) from error
-    known, code = wordfreq.available_languages(), re.split("[-_]", language.lower())[0]
+    code = re.split("[-_]", language.lower())[0]
+    known = {name: name for name in wordfreq.available_languages()} | _SHARED_LISTS
     if code not in known:
         raise HwrjaxError(
             f"the language {language!r}: has no word list. Choose from {', '.join(sorted(known))}."
         )
-    # wordfreq writes every number in zeros, and folds case, which turns ß into ss.
-    counts = wordfreq.get_frequency_dict(code)
-    words = [*islice((w for w in counts if w.replace("'", "").isalpha()), _COMMON_WORDS)]
-    rows = [(word, counts[word]) for word in words]
+    # wordfreq writes every number in zeros, and folds case, which turns ß into ss and ς into σ.
+    counts = wordfreq.get_frequency_dict(known[code])
+    words = islice(filter(_is_word, counts), _COMMON_WORDS)
+    rows = [(re.sub(r"(?<=\w)σ$", "ς", word), counts[word]) for word in words]
     if code == "de":
         rows += [("ß".join(word.rsplit("ss", 1)), n) for word, n in rows if "ss" in word]
-    return make_lexicon(rows, f"the language {code!r}")
+    return replace(make_lexicon(rows, f"the language {code!r}"), is_language=True)
+
+
+def _is_word(text: str) -> bool:
+    """The vowel signs of Indian scripts are marks, and Persian has joiners within its words."""
+    letters = text.replace("'", "")
+    return letters.isalpha() or (
+        letters[:1].isalpha()
+        and not letters.isascii()
+        and all(unicodedata.category(char)[0] in "LM" or char in "\u200c\u200d" for char in letters)
+    )
 
 
 def _unpacked(path: Path) -> Iterator[bytes]:

@@ -4,7 +4,10 @@ import hashlib
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -16,23 +19,23 @@ from hwrjax.io.text_files import blocks_of, unicode_of
 from hwrjax.lexicon.words import Lexicon
 
 _FEWEST_BYTES = 8 * 2**20
-_MOST_HEADINGS = 20
+_FIRST_ROWS, _MOST_HEADINGS = 100, 20
 
 
-def parsed_once(path: Path, parse: Callable[[], Lexicon], *options: object) -> Lexicon:
-    """`parse()`, with its warnings each time. The key is the file's name, content and `options`."""
+def parsed_once(path: Path, parse: Callable[[Path], Lexicon], *options: object) -> Lexicon:
+    """`parse(path)`, with its warnings each time. The key is its name, content and `options`."""
     # A Hunspell dictionary depends on a second file.
     if not path.is_file() or path.stat().st_size < _FEWEST_BYTES or path.suffix.lower() == ".dic":
-        return parse()
+        return parse(path)
     if path.stat().st_size > MAX_LIST_BYTES:
         raise HwrjaxError(f"{path}: is beyond the limit of {MAX_LIST_BYTES:,} bytes. Split it.")
 
     def make() -> Cached:
         if path.suffix.lower() not in WORKBOOKS:
-            _check_rows(path)
+            _check_rows(path, _headings(path, parse))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", HwrjaxWarning)
-            lexicon = parse()
+            lexicon = parse(path)
         text = np.frombuffer("\n".join(lexicon.entries).encode(errors="surrogatepass"), np.uint8)
         messages = [str(one.message) for one in caught if one.category is HwrjaxWarning]
         return {"text": text, "log_priors": lexicon.log_priors}, {"warnings": messages}
@@ -48,7 +51,18 @@ def parsed_once(path: Path, parse: Callable[[], Lexicon], *options: object) -> L
     return Lexicon(entries, np.array(arrays["log_priors"]), str(path))
 
 
-def _check_rows(path: Path) -> None:
+def _headings(path: Path, parse: Callable[[Path], Lexicon]) -> int:
+    """How many of the first rows give no entry, as far as those tell by themselves."""
+    rows = next(blocks_of(path)).splitlines()[:_FIRST_ROWS]
+    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        (start := Path(folder, path.name)).write_bytes(b"\n".join(rows) + b"\n")
+        with suppress(HwrjaxError):
+            if (headings := len(set(filter(None, rows))) - len(parse(start))) >= 0:
+                return min(headings, _MOST_HEADINGS)
+    return _MOST_HEADINGS
+
+
+def _check_rows(path: Path, headings: int) -> None:
     """Parsing would take a minute and gigabytes to come upon the same limits."""
     head = next(blocks_of(path))
     is_json = re.match(r'\s*\[\s*["\d]', head.decode(unicode_of(head), "replace"))
@@ -60,15 +74,15 @@ def _check_rows(path: Path) -> None:
                 "entry. Give one entry a line."
             )
         ends += block.count(end)
-    most = MAX_ENTRIES + _MOST_HEADINGS
-    if ends <= most:
+    most = MAX_ENTRIES + headings
+    if ends < most:
         return
     # Rows that are blank or repeated do not count.
     hashes, rest, room = [np.zeros(0, np.int64)], b"", most
-    for block in blocks_of(path):
+    for block in chain(blocks_of(path), [end]):
         *rows, rest = (rest + block).split(end)
         hashes.append(np.fromiter(map(hash, filter(None, rows)), np.int64))
-        if (room := room - len(hashes[-1])) < 0:
+        if (room := room - len(hashes[-1])) < 0 or block is end:
             ordered = np.sort(np.concatenate(hashes))
             hashes = [ordered[np.r_[True, ordered[1:] != ordered[:-1]]]]
             if len(hashes[0]) > most:

@@ -11,11 +11,10 @@ from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.language import hunspell
 from hwrjax.io.language.large_lists import parsed_once
 from hwrjax.io.language.list_kinds import (
-    are_addresses,
     are_amounts,
     are_codes,
+    fall_down_a_long_list,
     json_strings,
-    look_like_counts,
     spelled_out_words,
     split_off_numbers,
     without_bullets,
@@ -62,12 +61,10 @@ def load_lexicon(
     if isinstance(source, str | os.PathLike):
         path, name = Path(source), str(source)
         found = parsed_once(
-            path, lambda: make_lexicon(_read(path, column, encoding), name), column, encoding
+            path, lambda file: make_lexicon(_read(file, column, encoding), name), column, encoding
         )
         return replace(found, name=name)
-    pairs = list(source.items() if isinstance(source, Mapping) else ((x, None) for x in source))
-    if odd := [text for text, _ in pairs if not isinstance(text, str)]:
-        raise HwrjaxError(f"the lexicon: the entry {odd[0]!r} is not text. Give strings.")
+    pairs = source.items() if isinstance(source, Mapping) else ((x, None) for x in source)
     return make_lexicon(pairs, "the lexicon")
 
 
@@ -79,18 +76,21 @@ def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries
     lines = [stripped for line in text.split("\n") if (stripped := line.strip())]
     if column in _FIRST and (entries := _known_kind(lines, path, encoding)) is not None:
         return entries
+    has_tabs = bool(re.search(r"\S *\t[ \t]*\S", text))
     if column is None and path.suffix.lower() not in (".csv", ".tsv"):
-        if re.search(r"\S *\t[ \t]*\S", text):
-            return _from_rows(parse_table(text, str(path), "\t"), path, None)
-        # In a plain list a comma is part of an entry, unless a number follows it line after line.
-        sample = lines[:200]
-        counted = sum(bool(re.search(r"[;,] ?[\d.]+$", line)) for line in sample)
-        if counted < max(2, len(sample) - 2) or are_addresses(sample) or split_off_numbers(sample):
+        if has_tabs:
+            return _from_rows(parse_table(text, str(path), "\t"), path, None, tabs=True)
+        # In a plain list a comma is part of an entry, unless a header says otherwise.
+        header = re.split("[,;]", lines[0]) if lines else []
+        if len(header) != 2 or heading(header[1].strip('" ')) not in _COUNT_NAMES:
             return _from_lines(lines, path)
-    rows = parse_table(text, str(path))
-    if column in (1, "1") and lines and all(", " in line and '"' not in line for line in lines):
+    # A program writes no space after a comma.
+    is_typed = bool(lines) and all(", " in line and '"' not in line for line in lines)
+    if is_typed and column is None and split_off_numbers(lines):
+        return _from_lines(lines, path)
+    if is_typed and column in (1, "1"):
         warn(f"{path}: was split at its commas. To keep them in the entries, put those in quotes.")
-    return _from_rows(rows, path, column)
+    return _from_rows(parse_table(text, str(path)), path, column, tabs=has_tabs)
 
 
 def _known_kind(lines: list[str], path: Path, encoding: str | None) -> Entries | None:
@@ -121,25 +121,29 @@ def _from_lines(lines: list[str], path: Path) -> Entries:
     if all(len(line) > 2 and line[0] == line[-1] == '"' for line in lines):
         return _below_heading([line[1:-1].replace('""', '"') for line in lines], path)
     lines = without_bullets([text for text, _ in _below_heading(lines, path)], path)
-    whole, first = ((line, None) for line in lines), lines[0].split()
-    headed = len(first) == 2 and heading(first[1]) in _COUNT_NAMES
-    pairs = split_off_numbers(lines[headed:])
-    if pairs is None or (not headed and are_addresses(lines)):
-        return whole
-    if not headed:
-        numbers = f"{path}: took the number in {lines[0]!r}, and those below,"
-        if not look_like_counts(pairs):
-            warn(f"{numbers} for part of the entries. If they count, add the header 'text count'.")
-            return whole
-        warn(f"{numbers} for counts. If they are part of the entries, put each line in quotes.")
-    return ((text, float(number)) for text, number in pairs)
+    first = lines[0].split() if lines else []
+    is_headed = len(first) == 2 and heading(first[1]) in _COUNT_NAMES
+    split = split_off_numbers(lines[is_headed:])
+    if split and (is_headed or fall_down_a_long_list(*split)):
+        if not is_headed:
+            warn(
+                f"{path}: took the number in {lines[0]!r}, and those below, for counts, as they "
+                "fall. If they are part of the entries, put each line in quotes."
+            )
+        return zip(split[0], map(float, split[1]), strict=True)
+    if split and not any(map(str.isspace, "".join(lines[:20]))):
+        warn(
+            f"{path}: took the number in {lines[0]!r} for part of the entry. If the numbers are "
+            "counts, add the header text,count."
+        )
+    return ((line, None) for line in lines)
 
 
 def _below_heading(texts: list[str], path: Path) -> Entries:
     """One column, less a title or a heading. "name" before "named" is a word among its kind."""
     start = 0
     for text, following in pairwise(texts[:3]):
-        marked = text.startswith("#") or text.endswith(":") or heading(text) in _ENTRY_NAMES
+        marked = text.startswith("# ") or text.endswith(":") or heading(text) in _ENTRY_NAMES
         if not marked or text[0].lower() == following[0].lower():
             break
         warn(f"{path}: took {text[:40]!r} for a heading. If it is an entry, move it down.")
@@ -147,13 +151,15 @@ def _below_heading(texts: list[str], path: Path) -> Entries:
     return ((text, None) for text in texts[start:])
 
 
-def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries:
+def _from_rows(
+    rows: list[Row], path: Path, column: str | int | None, *, tabs: bool = False
+) -> Entries:
     if not rows or (column in _FIRST and not any(any(row.cells[:-1]) for row in rows)):
         texts = [row.cells[-1] for row in rows]
         warn_of_formats(texts, path)
         yield from _below_heading(texts, path)
         return
-    header, entries, counts = _choose_columns(rows, path, column)
+    header, entries, counts = _choose_columns(rows, path, column, tabs)
     rows = rows[first_full_row(rows) :] if header is None else body(rows, header, path)
     texts = [row.cell(entries) for row in rows]
     warn_of_formats(texts, path)
@@ -163,17 +169,24 @@ def _from_rows(rows: list[Row], path: Path, column: str | int | None) -> Entries
     yield from zip(texts, numbers, strict=False)
 
 
-def _take_for_counts(rows: list[Row], path: Path) -> bool:
+def _take_for_counts(rows: list[Row], path: Path, tabs: bool) -> bool:
     """Whether a second column of numbers with no heading gives the priors. It says which."""
     numbers = [row.cell(1) for row in rows]
-    counts = not are_codes(numbers)
+    plain = list(map(unformatted, numbers))
+    counts = not are_codes(numbers) and (
+        tabs
+        or (
+            all(map(_COUNT.fullmatch, plain))
+            and fall_down_a_long_list([row.cell(0) for row in rows], plain)
+        )
+    )
     warn(
         f"{path}: took column 2 ({', '.join(numbers[:3])}) for counts. If it holds something "
         "else, give --column 1; if it is part of the entries, put each line in quotes. The header "
         "text,count settles it."
         if counts
-        else f"{path}: left out column 2 ({', '.join(numbers[:3])}), which looks like codes. If "
-        "it holds counts, add the header text,count."
+        else f"{path}: left out column 2 ({', '.join(numbers[:3])}). If it holds counts, add the "
+        "header text,count. If it is part of the entries, put each line in quotes."
     )
     return counts
 
@@ -193,7 +206,7 @@ def _counts(rows: list[Row], column: int, path: Path) -> list[float | None]:
 
 
 def _choose_columns(
-    rows: list[Row], path: Path, column: str | int | None
+    rows: list[Row], path: Path, column: str | int | None, tabs: bool
 ) -> tuple[int | None, int, int | None]:
     """The header row, the entries' column and the counts' column."""
     start = first_full_row(rows)
@@ -215,7 +228,7 @@ def _choose_columns(
     elif named := find_header(rows[: start + 1], _ENTRY_NAMES):
         header, (entries,) = named
     elif width == 2 and _COUNT.fullmatch(unformatted(first.cell(1))):
-        return None, 0, 1 if _take_for_counts(rows[start:], path) else None
+        return None, 0, 1 if _take_for_counts(rows[start:], path, tabs) else None
     elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES:
         header, entries = start, 0
     else:

@@ -2,11 +2,13 @@
 
 import json
 import re
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
 
-_SAMPLE = 200
+_SAMPLE, _LONG_LIST = 200, 30
 _AMOUNT = re.compile(
     r"""[-+]?[€$£]?\ ?(
           (0|[1-9]\d{0,2}([.'\s]\d{3})*),(\d\d?|-+) | [1-9]\d*,\d\d    # 1.250,50
@@ -14,13 +16,8 @@ _AMOUNT = re.compile(
     )(\ ?([€$£%]|[A-Za-z]{1,3}))?""",
     re.VERBOSE,
 )
-_TAKES_A_NUMBER = re.compile(
-    r"(stra(ß|ss)e|str\.|weg|platz|gasse|allee|damm|straat|laan|gatan|vägen|gade|vej|veien|katu)\b"
-    r"|\b(street|road|avenue|lane|rue|via|piazza|calle|rua|ulica|ul|route|room|box|no|nr)\b",
-    re.IGNORECASE,
-)
-_NUMBER_LAST = re.compile(r"(.*[^\s,;])[,;]?\s+(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
-_BULLET = re.compile(r"[-*•]\s+")
+_NUMBER_LAST = re.compile(r"(.*[^\s,;])(?:[,;]\s*|\s+)(\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
+_BULLET = re.compile(r"[-*•]\s+(?![\d.,]+$)")
 
 
 def are_amounts(lines: list[str]) -> bool:
@@ -38,31 +35,23 @@ def are_codes(numbers: list[str]) -> bool:
     return any(re.match(r"0\d", number) for number in numbers) or (even and whole)
 
 
-def are_addresses(lines: list[str]) -> bool:
-    """Names that need the number after their space, such as "Via Roma, 12" and "Room 4"."""
-    names = [found[1] for line in lines[:_SAMPLE] if (found := _NUMBER_LAST.fullmatch(line))]
-    needing = sum(bool(_TAKES_A_NUMBER.search(name)) for name in names)
-    numeric = sum(not re.search(r"[^\W\d]", name) for name in names)
-    return len(set(names)) < 0.9 * len(names) or 2 * max(needing, numeric) > len(names)
+def fall_down_a_long_list(texts: Sequence[str], numbers: Sequence[str]) -> bool:
+    """So do the counts of a list of frequencies. House numbers repeat their streets."""
+    values = [float(number) for number in numbers]
+    is_falling = all(a >= b for a, b in pairwise(values)) and values[0] > values[-1]
+    is_long = len(set(texts)) >= max(_LONG_LIST, 0.9 * len(texts))
+    return is_long and is_falling and not are_codes(list(numbers))
 
 
-def look_like_counts(pairs: list[tuple[str, str]]) -> bool:
-    """Numbers that fall from line to line do, and so do any but codes after single words."""
-    texts, numbers = zip(*pairs[:_SAMPLE], strict=True)
-    values = list(map(float, numbers))
-    if len(values) > 4 and values == sorted(values, reverse=True):
-        return True
-    return not are_codes(list(numbers)) and 2 * sum(" " in text for text in texts) <= len(texts)
-
-
-def split_off_numbers(lines: list[str]) -> list[tuple[str, str]] | None:
-    """Each line's text and number, if there are several and all end in a space and a number."""
-    pairs = []
+def split_off_numbers(lines: list[str]) -> tuple[list[str], list[str]] | None:
+    """The lines' texts and their numbers, if all end in one that is set apart."""
+    texts, numbers = [], []
     for line in lines:
         if not (found := _NUMBER_LAST.fullmatch(line)):
             return None
-        pairs.append((found[1], found[2]))
-    return pairs if len(pairs) > 1 else None
+        texts.append(found[1])
+        numbers.append(found[2])
+    return (texts, numbers) if lines else None
 
 
 def spelled_out_words(lines: list[str], path: Path) -> list[str] | None:
@@ -101,11 +90,10 @@ def json_strings(lines: list[str], path: Path) -> list[str] | None:
 
 
 def without_bullets(lines: list[str], path: Path) -> list[str]:
-    """A list from a document, in which every line has a bullet or its running number."""
-    if len(lines) < 2:
-        return lines
-    numbered = all(line.startswith((f"{n}. ", f"{n}) ")) for n, line in enumerate(lines, 1))
-    if not (numbered or all(map(_BULLET.match, lines))):
-        return lines
-    warn(f"{path}: took {lines[0].split()[0]!r} for a list's mark. To keep it, give --column 1.")
-    return [line.split(maxsplit=1)[1] for line in lines]
+    """A list from a document, in which every line has a bullet. A number may be a date's."""
+    if len(lines) > 1 and all(map(_BULLET.match, lines)):
+        warn(f"{path}: took {lines[0][0]!r} for a list's mark. To keep it, give --column 1.")
+        return [line.split(maxsplit=1)[1] for line in lines]
+    if len(lines) > 1 and all(x.startswith((f"{n}. ", f"{n}) ")) for n, x in enumerate(lines, 1)):
+        warn(f"{path}: took the number in {lines[0]!r} for part of the entry. If not, remove it.")
+    return lines

@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import stat
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.storage.mapped import read_mapped, write_mapped
 from hwrjax.io.storage.nodes import build, nest, take_apart
 from hwrjax.lexicon.packed import chunks
@@ -34,7 +36,7 @@ _FILES_KEPT = {
 _BYTES_KEPT = 8 * 2**30
 _LONGEST_WAIT = 600
 """Seconds. The process that holds a lock may have been suspended."""
-_stored_since_pruning, _pruned = Counter[Path](), set[Path]()
+_stored_since_pruning, _pruned, _distrusted = Counter[Path](), set[Path](), set[Path]()
 Cached = tuple[dict[str, np.ndarray], dict]
 
 
@@ -47,13 +49,38 @@ def cache_path(kind: str, *keys: bytes, of_this_code: bool = True) -> Path:
 
 
 def cache_folder() -> Path:
-    """`HWRJAX_CACHE`, or else where the system keeps this user's caches."""
-    return Path(os.environ.get("HWRJAX_CACHE") or platformdirs.user_cache_path("hwrjax"))
+    """`HWRJAX_CACHE`, or else the system's folder for this user, if no other user can write there.
+
+    It holds machine code and pickles, so whoever can write there can run code as this user.
+    """
+    chosen = filter(None, [os.environ.get("HWRJAX_CACHE"), platformdirs.user_cache_dir("hwrjax")])
+    for folder in map(Path, chosen):
+        if not (exposed := _exposed_part(folder)):
+            return folder
+        if folder not in _distrusted:
+            _distrusted.add(folder)
+            warn(
+                f"{exposed}: belongs to another user, or others can write there, so the cache "
+                f"{folder} is not used. Make it yours alone (chown, chmod -R go-w), or delete it."
+            )
+    return Path(_temporary_cache().name)
+
+
+def is_private(path: Path) -> bool:
+    """Whether only this user and root can change it. Windows guards a user's own folder itself."""
+    if not hasattr(os, "geteuid"):
+        return True
+    status = path.stat()
+    # The mode of a file does not matter in a folder that others cannot enter.
+    is_reachable = stat.S_ISDIR(status.st_mode) or path.parent.stat().st_mode & 0o011
+    return status.st_uid in (0, os.geteuid()) and not (status.st_mode & 0o022 and is_reachable)
 
 
 def load_cached(path: Path) -> Cached | None:
     """What `store_cached` wrote, unless it is missing or damaged."""
     with suppress(HwrjaxError, OSError):
+        if not is_private(path):
+            path.unlink()
         found = read_mapped(path)
         with suppress(OSError):
             path.touch()
@@ -147,7 +174,7 @@ def cached_shards(lexicon: Lexicon, alphabet: str | Speller, count: int) -> Shar
 
 def make_folder(path: Path) -> None:
     """That of one file of the cache. It holds programs, so only its owner may write there."""
-    cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+    path.parents[1].mkdir(parents=True, exist_ok=True, mode=0o700)
     path.parent.mkdir(exist_ok=True, mode=0o700)
 
 
@@ -162,3 +189,21 @@ def _is_in_use(file: Path, status: os.stat_result) -> bool:
     """Locks and files that are being written are hidden. A killed writer leaves its file."""
     is_left = file.suffix == ".partial" and status.st_mtime < time.time() - _LONGEST_WAIT
     return file.name.startswith(".") and not is_left
+
+
+def _exposed_part(root: Path) -> Path | None:
+    """A folder of the cache that others can write, or one above in which anyone can rename it."""
+    for folder in (root, *(root / kind for kind in _FILES_KEPT)):
+        with suppress(OSError):
+            if not is_private(folder):
+                return folder
+    for folder in root.absolute().parents if hasattr(os, "geteuid") else ():
+        with suppress(OSError):
+            if folder.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+                return folder
+    return None
+
+
+@cache
+def _temporary_cache() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory(prefix="hwrjax-", ignore_cleanup_errors=True)

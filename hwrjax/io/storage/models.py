@@ -1,6 +1,7 @@
 """A model as one safetensors file. Loading it runs no code."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import flax.linen as nn
@@ -9,6 +10,7 @@ import numpy as np
 from hwrjax.core.forks import refuse_if_forked
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.letter_model import LetterModel
+from hwrjax.io.atomic import Output
 from hwrjax.io.storage.nodes import build, nest, take_apart
 from hwrjax.io.storage.offsets import from_offsets, to_offsets
 from hwrjax.io.storage.tensors import Arrays, read_tensors, write_tensors
@@ -94,6 +96,7 @@ def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Mo
 
 def save_model(model: Model, path: Path, credit: str = "") -> None:
     """Write atomically. Field names become tensor names, so renaming one needs `STORED_NAMES`."""
+    MODEL_FILE.check(path)
     recogniser = model.recogniser
     if (name := name_of(recogniser)) is None:
         model = model.replace(recogniser=recogniser.replace(network=None))
@@ -121,3 +124,12 @@ def _recipe_of(recipe: str, network: nn.Module | None, path: Path) -> Recipe:
 
 def _with_precision(arrays: Arrays, dtype: type) -> Arrays:
     return {k: x.astype(dtype) if k.startswith(_NETWORK) else x for k, x in arrays.items()}
+
+
+def _is_whole_model(path: Path) -> bool:
+    with suppress(HwrjaxError):
+        return bool(read_tensors(path, "model", MODEL_VERSION))
+    return False
+
+
+MODEL_FILE = Output("a model", _is_whole_model)

@@ -10,6 +10,7 @@ from typing import Any, Self
 from hwrjax.errors import warn
 
 _TOKEN = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]|general|am/pm|y+|m+|d+|h+|s+|.', re.IGNORECASE)
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _PADS = {"0": "0", "#": "", "?": ""}
 _MONTHS = "January February March April May June July August September October November December"
 _DAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
@@ -42,7 +43,8 @@ def shown(value: Any, code: str) -> str:
         return _number(value, code)
     if isinstance(value, date | time | timedelta):
         return _moment(value, code)
-    return "" if value is None else str(value).strip()
+    # A workbook stores a carriage return as _x000D_.
+    return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), str(value or "")).strip()
 
 
 def unformatted(cell: str) -> str:

@@ -12,6 +12,7 @@ from hwrjax.io.tabular.cell_formats import shown
 from hwrjax.io.text_files import unreadable
 
 NumberedCells = list[tuple[int, list[str]]]
+_BOOK = "xl/workbook.xml"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, RuntimeError, OSError)
 _NONSENSE = (LookupError, ValueError, TypeError, OverflowError)
 
@@ -26,8 +27,13 @@ def read_workbook(path: Path) -> list[tuple[str, bool, NumberedCells]]:
         raise unreadable(path, error) from error
     try:
         with file:
-            if sum(part.file_size for part in zipfile.ZipFile(file).filelist) > MAX_WORKBOOK_BYTES:
+            archive = zipfile.ZipFile(file)
+            if sum(part.file_size for part in archive.filelist) > MAX_WORKBOOK_BYTES:
                 raise _beyond(path, f"{MAX_WORKBOOK_BYTES:,} bytes when it is unpacked")
+            if _BOOK in archive.namelist() and b"purl.oclc.org/ooxml" in archive.read(_BOOK):
+                raise HwrjaxError(
+                    f"{path}: is a Strict Open XML spreadsheet. Save it as an ordinary workbook."
+                )
             book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
             return [
                 (sheet.title, sheet.sheet_state == "visible", list(_rows(sheet, path)))

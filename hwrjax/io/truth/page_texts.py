@@ -1,4 +1,4 @@
-"""Pages, and the plain text files that say what is written on them."""
+"""Pages, and the plain text or TEI files that say what is written on them."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from hwrjax.core.limits import MAX_TEXT_BYTES
+from hwrjax.core.limits import MAX_EDITION_BYTES
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.images.sources import (
     PassedOver,
@@ -20,11 +20,12 @@ from hwrjax.io.images.sources import (
     sources_of,
 )
 from hwrjax.io.text_files import decode_text, read_bytes
+from hwrjax.io.truth.tei import is_tei, tei_text
 
-_DOCUMENTS = (".docx", ".doc", ".odt", ".rtf", ".md", ".html", ".htm", ".tei")
+_DOCUMENTS = (".docx", ".doc", ".odt", ".rtf", ".md", ".html", ".htm")
 _NOT_PLAIN = {
     r"%PDF-|\{\\rtf|PK\x03\x04|\xd0\xcf\x11\xe0": "is a word processor's file or a PDF",
-    r"(?i)\s*<(\?xml|!doctype|html|tei)\b": "is XML or HTML",
+    r"(?i)\s*<(\?xml|!doctype|html|tei)\b": "is HTML, or XML that is not TEI",
     r'\s*(\[\s*)?\{\s*"[^"]*"\s*:': "is JSON",
 }
 _TYPESETTING = {ord(char): unicodedata.normalize("NFKC", char) for char in "ﬀﬁﬂﬃﬄﬅﬆ"} | {
@@ -42,6 +43,8 @@ class PageWithText(NamedTuple):
 def pages_with_texts(inputs: Iterable[Path], text: Path | None = None) -> list[PageWithText]:
     """Each page of the inputs. Without one `text` for all, each has the nearest of its name."""
     paths = list(inputs)
+    for path in filter(None, [text, *filter(is_text, paths)]):
+        _check_size(path)
     named = [path for path in paths if is_text(path)]
     images = [file for path in paths if not is_text(path) for file in _images_at(path)]
     if not images:
@@ -85,21 +88,30 @@ def has_page_texts(path: Path) -> bool:
 
 
 def is_text(path: Path) -> bool:
-    """Whether its name says so."""
-    return path.suffix.lower() == ".txt"
+    """Whether its name says so, or it is TEI."""
+    suffix = path.suffix.lower()
+    return suffix == ".txt" or (suffix in (".xml", ".tei") and is_tei(path))
 
 
 def read_page_text(path: Path, encoding: str | None = None) -> str:
-    """Plain text in any encoding, without the marks that only a typesetter sees."""
+    """Plain text in any encoding, or TEI, without the marks that only a typesetter sees."""
+    _check_size(path)
     data = read_bytes(path)
-    if len(data) > MAX_TEXT_BYTES:
-        raise HwrjaxError(f"{path}: is beyond the limit of {MAX_TEXT_BYTES:,} bytes. Split it.")
-    _refuse_markup(path, data[:200].decode("latin-1"))
-    text = decode_text(data, path, encoding).translate(_TYPESETTING)
-    _refuse_markup(path, text[:200])
+    if is_tei(path):
+        text = tei_text(data, path)
+    else:
+        _refuse_markup(path, data[:200].decode("latin-1"))
+        _refuse_markup(path, (text := decode_text(data, path, encoding))[:200])
+    text = text.translate(_TYPESETTING)
     if not any(map(str.isalnum, text)):
         raise HwrjaxError(f"{path}: holds no text. Type the page's text in, or leave the page out.")
     return text
+
+
+def _check_size(path: Path) -> None:
+    """Each character takes about 60 bytes of memory."""
+    if os.path.isfile(path) and path.stat().st_size > MAX_EDITION_BYTES:  # noqa: PTH113
+        raise HwrjaxError(f"{path}: is beyond the limit of {MAX_EDITION_BYTES:,} bytes. Split it.")
 
 
 def _refuse_markup(path: Path, head: str) -> None:
@@ -113,15 +125,18 @@ def _images_at(path: Path) -> list[Path]:
         return [path]
     files = list(files_below(path))
     others = (file for file in files if not (is_image(file) or is_text(file)))
-    PassedOver(path, others).warn("neither an image nor a .txt file")
+    PassedOver(path, others).warn("neither an image, a .txt file nor TEI")
     return list(filter(is_image, files))
 
 
 def _listing(folder: Path) -> dict[str, Path]:
     try:
-        return {_key(file.name): file for file in sorted(folder.iterdir())}
+        files = sorted(folder.iterdir())
     except OSError:
         return {}
+    # TEI stands in for a plain text of its name.
+    editions = {re.sub(r"(\.tei|\.xml)+$", ".txt", _key(x.name)): x for x in filter(is_text, files)}
+    return editions | {_key(file.name): file for file in files}
 
 
 def _key(name: str) -> str:
@@ -132,9 +147,11 @@ def _key(name: str) -> str:
 def _shared_text(folder: Path, inside: dict[str, Path], beside: dict[str, Path]) -> Path | None:
     """The text that is named after a folder, or else the only one in it, if that is no page's."""
     name = _key(f"{folder.name}.txt")
-    texts = [file for file in inside.values() if is_text(file) and not file.name.startswith(".")]
+    texts = [
+        file for file in set(inside.values()) if is_text(file) and not file.name.startswith(".")
+    ]
     owned = {_key(f"{file.stem}.txt") for file in inside.values() if is_image(file)}
-    texts = [file for file in texts if _key(file.name) not in owned] if len(texts) == 1 else []
+    texts = [x for x in texts if _key(f"{x.stem}.txt") not in owned] if len(texts) == 1 else []
     if named := beside.get(name) or (inside.get(name) if name not in owned else None):
         return named
     if texts:

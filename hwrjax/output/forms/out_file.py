@@ -1,50 +1,76 @@
 """A spreadsheet that grows as pages are read, and the journal from which a batch can go on."""
 
-import hashlib
 import json
 import os
-import pickle
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, NamedTuple
 
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.atomic import atomic_write
-from hwrjax.io.forms.form import Place
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.atomic import Output, digest_of, path_from, real_path, sole_writer
+from hwrjax.io.forms.form import Form, Place
+from hwrjax.io.images.sources import file_and_page
+from hwrjax.io.tabular.json_rows import read_json_rows
+from hwrjax.io.tabular.tables import read_table
 from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.forms.sheets import Sheet
-from hwrjax.page.forms.records import FilledPage, ReadCell, Record
+from hwrjax.output.forms.sheets import SURE, Sheet
+from hwrjax.page.forms.records import FilledPage, ReadCell
 
 _KINDS = {".xlsx": "xlsx", ".csv": "csv", ".json": "json", ".jsonl": "json"}
 _GROWTH = 1.1
-"""The file is written anew whenever the batch has grown by so much, which takes linear time."""
+"""The file is written anew whenever it has grown by so much, which takes linear time."""
+
+
+class _Listed(NamedTuple):
+    """A page that has rows in the file.
+
+    Attributes:
+        file: The way to its scan from the spreadsheet's folder, or None for an image in memory.
+        offset: Of its reading in the journal.
+        sure: The confidence below which its cells are marked as doubtful.
+    """
+
+    name: str
+    file: str | None
+    ink: str
+    offset: int | None
+    sure: float
+    error: str | None = None
+
+    @property
+    def place(self) -> tuple[str, int]:
+        return self.file or self.ink, file_and_page(self.name)[1]
 
 
 class OutFile(ExitStack):
     """Use it in a `with` block, whose end writes the file for the last time.
 
-    A hidden journal beside the file has a line for each page, for each correction and for each
-    version of the file. `settings` stands for all that a reading depends on besides the pixels.
+    A hidden journal beside the file has a line for each reading of a page, for each correction, and
+    for each version of the file with the pages in it. A run replaces the rows of the pages that it
+    reads, and keeps all others. `settings` stands for all that a reading depends on besides the
+    pixels.
 
     Attributes:
         edits: The corrections that it remembers, by their cell's ink.
     """
 
-    def __init__(self, path: Path, sheet: Sheet, settings: str) -> None:
+    def __init__(self, path: Path, form: Form, sure: float, settings: str) -> None:
         super().__init__()
         if path.suffix.lower() not in _KINDS:
             raise HwrjaxError(f"{path}: is of no known kind. End its name in .xlsx, .csv or .json.")
-        self._path, self._sheet, self._settings = path, sheet, settings
-        self._journal = path.with_name(f".{path.name}.hwrjax")
-        self._offsets, self._versions, self.edits = dict[str, int](), set[str](), dict[str, Edit]()
-        self._pages = self._written = 0
-        self._read_journal()
-        self._check_untouched()
-        self._records = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self._has_news = False
+        self._path, self._form, self._sure, self._settings = path, form, sure, settings
+        self._folder, self._kind = real_path(path).parent, _KINDS[path.suffix.lower()]
+        self._journal = self._folder / f".{real_path(path).name}.hwrjax"
+        self._offsets, self.edits = dict[str, int](), dict[str, Edit]()
+        self._versions = versions = set[str]()
+        self._output = Output("a file that extract wrote", lambda _: self._digest() in versions)
+        self._read, self._written, self._has_news = list[_Listed](), 0, False
+        with ExitStack() as stack:
+            stack.enter_context(sole_writer(path, Path(f"{self._journal}.lock"), wait=True))
+            self._earlier = self._read_journal()
+            self._output.check(path)
+            self.push(stack.pop_all())
         self.push(self._finish)
 
     @property
@@ -54,15 +80,9 @@ class OutFile(ExitStack):
 
     def recall(self, name: str, ink: str) -> FilledPage | None:
         """The page as it was read before, if that was with the same pixels and settings."""
-        if ink not in self._offsets:
-            return None
-        with self._journal.open("rb") as journal:
-            journal.seek(self._offsets[ink])
-            entry = json.loads(journal.readline())
-        cells = [ReadCell(Place(*place), *rest) for place, *rest in entry["cells"]]
-        return FilledPage(name, ink, cells, entry["remarks"], tuple(entry["file_scale"]))
+        return self._page_at(self._offsets[ink], name) if ink in self._offsets else None
 
-    def add(self, page: FilledPage, corrected: FilledPage, edits: dict[str, Edit]) -> None:
+    def add(self, page: FilledPage, edits: dict[str, Edit]) -> None:
         """Keep a page as it was read, and put its corrected records into the file."""
         is_new = page.error is None and page.ink not in self._offsets
         self._has_news |= is_new
@@ -70,69 +90,138 @@ class OutFile(ExitStack):
             self._offsets[page.ink] = self._append(page._asdict() | {"settings": self._settings})
         if fresh := {ink: edit for ink, edit in edits.items() if self.edits.get(ink) != edit}:
             self._append({"edits": fresh})
-        try:
-            pickle.dump(corrected.records(), self._records)
-        except OSError as error:
-            raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
-        self._pages += 1
-        if is_new and self._pages >= _GROWTH * self._written:
+            self.edits |= fresh
+        offset, file = self._offsets.get(page.ink), self._file_of(page.name)
+        self._read.append(_Listed(page.name, file, page.ink, offset, self._sure, page.error))
+        if is_new and len(self._earlier) + len(self._read) >= _GROWTH * self._written:
             self._write()
 
     def _finish(self, error: type[BaseException] | None, *_: Any) -> None:
-        """A run that stops while it still recalls must not leave less than it found."""
-        if error is None or self._has_news:
+        is_fruitless = self._path.exists() and all(one.error for one in self._read)
+        if self._read and not is_fruitless and (error is None or self._has_news):
             self._write()
+        inks = {one.place: one.ink for one in self._earlier if not one.error}
+        if other := [x for x in self._read if x.ink and inks.get(x.place, x.ink) != x.ink]:
+            warn(
+                f"{self._path}: {len(other):,} scans, such as {other[0].name}, have changed since "
+                "they were read, so their new rows have taken the place of the old."
+            )
 
     def _write(self) -> None:
-        if self._pages == self._written:
-            return
-        self._written = self._pages
-        self._check_untouched()
-        try:
-            with tempfile.TemporaryFile() as draft:
-                self._sheet.write(draft, self._all_records(), _KINDS[self._path.suffix.lower()])
-                self._versions.add(version := _digest(draft))
-                self._append({"version": version})
-                draft.seek(0)
-                with atomic_write(self._path) as file:
-                    shutil.copyfileobj(draft, file)
-        except OSError as error:
-            raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
-        except KeyboardInterrupt:
-            self._written = 0
-            raise
+        listed = self._merged()
+        self._written = len(self._earlier) + len(self._read)
+        # The form may have lost a field since an earlier page was read.
+        kept = set(listed).difference(self._read)
+        others = (
+            cell.place for one in listed if one in kept for cell in self._corrected(one).cells
+        )
+        sheet = Sheet(self._form, {place._replace(row=None): None for place in others})
+        records = ((x, one.sure) for one in listed for x in self._corrected(one).records())
+        with self._output.write(self._path) as file:
+            sheet.write(file, records, self._kind)
+            self._append({"version": (version := digest_of(file)), "pages": listed})
+            self._versions.add(version)
 
-    def _all_records(self) -> Iterator[Record]:
-        self._records.seek(0)
-        for _ in range(self._pages):
-            yield from pickle.load(self._records)
+    def _merged(self) -> list[_Listed]:
+        """Pages that are read again take their old places in turn, and new ones go with them."""
+        places = {one.place: at for at, one in enumerate(self._earlier)}
+        inks: dict[str, list[int]] = {}
+        for at, one in enumerate(self._earlier):
+            inks.setdefault(one.ink, []).append(at)
+        replaced, runs = set[int](), [list[_Listed]()]
+        for one in self._read:
+            olds = {places[one.place]} if one.place in places else set()
+            if one.error and any(not self._earlier[at].error for at in olds):
+                continue
+            # The same pixels have been moved, to another name or within their document.
+            for at in inks.get(one.ink, ()) if one.ink else ():
+                if self._earlier[at].file == one.file or self._is_gone(self._earlier[at]):
+                    olds.add(at)
+            runs[-1].append(one)
+            runs += [[] for _ in olds - replaced]
+            replaced |= olds
+        merged, turns = list[_Listed](), iter(runs)
+        for at, one in enumerate(self._earlier):
+            if at in replaced:
+                merged += next(turns)
+            elif not (one.error and self._is_gone(one)):
+                merged.append(one)
+        return merged + next(turns)
 
-    def _check_untouched(self) -> None:
-        """A spreadsheet that a person has corrected is worth more than any reading."""
-        with suppress(OSError), self._path.open("rb") as file:
-            if self._path.stat().st_size and _digest(file) not in self._versions:
-                raise HwrjaxError(
-                    f"{self._path}: was edited, or was not written by extract, and would be lost. "
-                    "Rename or delete it, or name another file."
-                )
+    def _corrected(self, one: _Listed) -> FilledPage:
+        if one.offset is None:
+            return FilledPage(one.name, "", [], [], error=one.error)
+        page = self._page_at(one.offset, one.name)
+        cells = [cell._replace(edit=self.edits.get(cell.ink(page.ink))) for cell in page.cells]
+        return page._replace(cells=cells)
 
-    def _read_journal(self) -> None:
+    def _page_at(self, offset: int, name: str) -> FilledPage:
+        with self._journal.open("rb") as journal:
+            journal.seek(offset)
+            return _page_of(json.loads(journal.readline()), name)
+
+    def _file_of(self, name: str) -> str | None:
+        file = file_and_page(name)[0]
+        return path_from(self._folder, file) if os.path.lexists(file) else None
+
+    def _is_gone(self, one: _Listed) -> bool:
+        return one.file is None or not os.path.lexists(self._folder / one.file)
+
+    def _digest(self) -> str | None:
+        with suppress(OSError):
+            if self._path.is_file():
+                with self._path.open("rb") as file:
+                    return digest_of(file)
+        return None
+
+    def _read_journal(self) -> list[_Listed]:
+        """Returns the pages of the version that is on the disk."""
+        digest, listed, readings = self._digest(), list[_Listed](), dict[int, _Listed]()
+        for offset, entry in self._entries():
+            with suppress(ValueError, LookupError, TypeError, AttributeError):
+                self.edits |= {ink: Edit(*one) for ink, one in entry.get("edits", {}).items()}
+                if "cells" in entry:
+                    page = _page_of(entry, entry["name"])
+                    is_alike = entry["settings"] == self._settings
+                    sure = self._sure if is_alike else SURE
+                    readings[offset] = _Listed(page.name, None, page.ink, offset, sure)
+                    self._offsets |= {page.ink: offset} if is_alike else {}
+                if digest and entry.get("version") == digest:
+                    if "pages" in entry:
+                        listed = [_Listed(*one) for one in entry["pages"]]
+                    else:
+                        listed = self._listed_by_name(list(readings.values()))
+                    # Rows that cannot be made again are a person's own.
+                    if all(one.offset is None or one.offset in readings for one in listed):
+                        self._versions.add(digest)
+        return listed
+
+    def _listed_by_name(self, readings: list[_Listed]) -> list[_Listed]:
+        """Release 0.3 listed no pages. Where a scan had been renamed, all are taken to be there."""
+        if self._kind == "json":
+            names = {row["input"] for _, row in read_json_rows(self._path) if "cells" in row}
+        else:
+            header, *rows = read_table(self._path)
+            names = {row.cell(0) for row in rows if len(row.cells) < len(header.cells)}
+        latest = {one.name: one._replace(file=self._file_of(one.name)) for one in readings}
+        return [x for x in latest.values() if x.name in names or not names <= latest.keys()]
+
+    def _entries(self) -> Iterator[tuple[int, Any]]:
         with suppress(OSError), self._journal.open("rb") as journal:
             offset = 0
             for line in journal:
                 # A stop may have cut a line short.
-                with suppress(ValueError, LookupError, TypeError, AttributeError):
-                    entry = json.loads(line)
-                    self._versions.add(entry.get("version"))
-                    self.edits |= {ink: Edit(*one) for ink, one in entry.get("edits", {}).items()}
-                    if entry.get("settings") == self._settings:
-                        self._offsets[entry["ink"]] = offset
+                with suppress(ValueError):
+                    yield offset, json.loads(line)
                 offset += len(line)
 
     def _append(self, entry: dict[str, Any]) -> int:
         """Returns where the entry starts."""
         try:
             with self._journal.open("ab") as journal:
+                # It holds all that the spreadsheet does, so it is no more widely readable.
+                with suppress(OSError):
+                    self._journal.chmod(self._path.stat().st_mode & 0o666 | 0o600)
                 offset = journal.tell() + 1
                 journal.write(b"\n" + json.dumps(entry, separators=(",", ":")).encode())
                 journal.flush()
@@ -145,6 +234,6 @@ class OutFile(ExitStack):
         return offset
 
 
-def _digest(file: BinaryIO) -> str:
-    file.seek(0)
-    return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
+def _page_of(entry: dict[str, Any], name: str) -> FilledPage:
+    cells = [ReadCell(Place(*place), *rest) for place, *rest in entry["cells"]]
+    return FilledPage(name, entry["ink"], cells, entry["remarks"], tuple(entry["file_scale"]))

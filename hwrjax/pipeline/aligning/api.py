@@ -3,24 +3,25 @@
 import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from hwrjax.core.progress import Track, no_progress
-from hwrjax.errors import HwrjaxError
-from hwrjax.io.atomic import atomic_write, check_writable
-from hwrjax.io.images.sources import file_and_page
+from hwrjax.errors import HwrjaxError, warn
+from hwrjax.io.atomic import IN_LAST_OBJECT, Output
 from hwrjax.io.storage.models import load_model
 from hwrjax.io.text_files import read_bytes
 from hwrjax.io.truth.page_texts import pages_with_texts
 from hwrjax.models.model import Model
 from hwrjax.output.page_folder import PageFolder
-from hwrjax.output.report import Report
+from hwrjax.output.report import reporting
 from hwrjax.page.transcript import Page
 from hwrjax.pipeline.aligning.pages import AlignedPage, align_pages
 from hwrjax.pipeline.reading.pages import check_apart, open_folder
 
 File = str | os.PathLike[str]
+_LINES = Output("a file of lines that align wrote", IN_LAST_OBJECT.holds)
 _LINES_FILE, _LINES_SUFFIXES = "lines.jsonl", (".jsonl", ".ndjson", ".json")
 
 
@@ -74,33 +75,37 @@ def stream_alignment(
     pages = pages_with_texts(inputs, text)
     texts = sorted({page.text for page in pages if page.text})
     folder, lines = None, out
-    if out and out.suffix.lower() not in _LINES_SUFFIXES:
-        folder, lines = _open_folder(out, model, inputs, texts, encoding), out / _LINES_FILE
-    sources = [*texts, *{file_and_page(page.source.name)[0] for page in pages}]
-    check_writable(lines, sources)
-    check_writable(report, [lines, *sources])
-    review = Report() if report else None
-    with suppress(_NothingKept), ExitStack() as files:
-        file, kept = lines and files.enter_context(atomic_write(lines)), 0
-        files.enter_context(folder or ExitStack())
-        for one in align_pages(model, pages, encoding, track):
-            if folder:
-                _add(folder, one)
-            if review:
-                review.add_page(one.page)
-            for row in one.rows() if file else ():
-                kept += file.write(f"{json.dumps(row)}\n".encode())  # type: ignore[union-attr]
-            yield one
-        if folder:
-            folder.close()
-        if not kept:
-            raise _NothingKept
-    if review and report:
-        review.write(report)
+    with ExitStack() as outputs:
+        if out and out.suffix.lower() not in _LINES_SUFFIXES:
+            folder = outputs.enter_context(_open_folder(out, model, inputs, texts, encoding))
+            lines = out / _LINES_FILE
+            if lines.is_file() and not _LINES.is_untouched(lines):
+                warn(f"{lines}: may have been edited, so it is kept. Delete it to get new lines.")
+                lines = None
+        outputs.enter_context(_LINES.claim(lines))
+        review = outputs.enter_context(reporting(report))
+        with suppress(_NothingKept), _LINES.write(lines) if lines else nullcontext() as file:
+            for one in align_pages(model, pages, encoding, track):
+                if folder:
+                    _add(folder, one)
+                if review:
+                    review.add_page(one.page)
+                if file:
+                    file.writelines(f"{json.dumps(row)}\n".encode() for row in one.rows())
+                yield one
+            if file:
+                _seal(file)
 
 
 class _NothingKept(Exception):
     pass
+
+
+def _seal(lines: BinaryIO) -> None:
+    if not lines.tell():
+        raise _NothingKept
+    lines.truncate(lines.tell() - len(b"}\n"))
+    IN_LAST_OBJECT.close(lines)
 
 
 def _open_folder(

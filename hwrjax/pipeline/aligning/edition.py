@@ -61,7 +61,7 @@ class Edition:
     @cached_property
     def letters(self) -> Bool[np.ndarray, " characters"]:
         """Letters and digits."""
-        return np.array([char.isalnum() for char in self.text])
+        return np.fromiter(map(str.isalnum, self.text), bool, len(self.text))
 
     @cached_property
     def counted(self) -> Bool[np.ndarray, " characters"]:
@@ -143,6 +143,10 @@ def _folded(char: str) -> str:
 
 def _grams_of(text: str) -> Int[np.ndarray, " characters"]:
     """A hash of the few characters from each place on."""
-    codes = {char: ord((_folded(char) or char)[0]) for char in set(text)}
-    points = np.array([codes[char] for char in text] + [0] * _GRAM, np.int64)
-    return np.sum([points[at : at + len(text)] * 1009**at for at in range(_GRAM)], axis=0)
+    plain = text.translate({ord(char): (_folded(char) or char)[0] for char in set(text)})
+    points = np.frombuffer((plain + "\0" * _GRAM).encode("utf-32-le", "surrogatepass"), np.uint32)
+    grams = np.zeros(len(text), np.int64)
+    for at in reversed(range(_GRAM)):
+        grams *= 1009
+        grams += points[at : at + len(text)]
+    return grams

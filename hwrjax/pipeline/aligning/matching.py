@@ -17,7 +17,7 @@ from hwrjax.search.transcription import Placement, ScoredLine, place_lines
 LogProbs = Float[np.ndarray, "frames classes"]
 _FLOOR = np.exp(-6.0)
 """The least probability of any character in any frame. A network is too sure of its misreadings."""
-_BLANK = 0.98
+_BLANK, _LEAST_WORD = 0.98, 0.95
 _STRAY = 1.5
 """Stamps and notes that the editor left out will always find some few letters to resemble."""
 _SURE_MARGIN, _WORST_STRETCH = 2.5, 12.0
@@ -34,7 +34,7 @@ class Match(NamedTuple):
         span: Its place in the edition's text.
         margin: The log odds against any other text for this line.
         misfit: How far the worst stretch of the line scores below a random text.
-        whole: False for a piece of a line that was cut through its writing.
+        whole: False if the ink has a word that the text lacks, or was cut through its writing.
     """
 
     text: str
@@ -56,11 +56,16 @@ class Match(NamedTuple):
 
 
 class _Ink(NamedTuple):
-    """A line's scores, the frame that each of them stands for, and its final hyphen's, if any."""
+    """A line's scores, the frame that each of them stands for, and its final hyphen's, if any.
+
+    Attributes:
+        words: For each word that the network sees, the rows of `scores` that show its letters.
+    """
 
     scores: LogProbs
     frames: Int[np.ndarray, " frames"]
     hyphen: int | None
+    words: list[list[int]]
 
 
 def best_path_text(log_probs: LogProbs, alphabet: str) -> str:
@@ -123,7 +128,10 @@ def with_pieces_marked(matches: list[Match | None], lines: list[Line]) -> list[M
             along, across = step @ first.direction, step @ (first.direction[::-1] * (1, -1))
             if -1 < along < -0.1 and abs(across) < 0.4:
                 pieces |= {before, row}
-    return [one and one._replace(whole=row not in pieces) for row, one in enumerate(matches)]
+    return [
+        one and one._replace(whole=one.whole and row not in pieces)
+        for row, one in enumerate(matches)
+    ]
 
 
 def _ink(
@@ -146,12 +154,29 @@ def _ink(
     last = max(np.flatnonzero(written @ is_letter > 0.5), default=-1) + 1
     hyphens = written[last:] @ np.array([char in HYPHENS for char in alphabet])
     hyphen = int(frames[last + hyphens.argmax()]) if hyphens.sum() > 0.3 else None
+    words = _words_seen(blank, written, alphabet)
     # The editor may have mended the word.
     blank[last:] += 0.1 * hyphens
     odds = (np.column_stack([blank, written @ likeness]) + _FLOOR) / chance[:, None]
     # A frame for the space that follows the line.
     space = np.where(np.arange(odds.shape[1]) < 2, 1, _FLOOR)
-    return _Ink(np.log(np.vstack([odds, space])), np.r_[frames, frames[-1]], hyphen)
+    return _Ink(np.log(np.vstack([odds, space])), np.r_[frames, frames[-1]], hyphen, words)
+
+
+def _words_seen(
+    blank: Float[np.ndarray, " frames"], written: Float[np.ndarray, "frames symbols"], alphabet: str
+) -> list[list[int]]:
+    """The frames at which the best path begins a letter. A doubtful speck is no word."""
+    path = np.where(written.max(1) > blank, written.argmax(1), -1)
+    begun = np.flatnonzero((path >= 0) & (np.diff(path, prepend=-1) != 0)).tolist()
+    groups = groupby(begun, lambda frame: alphabet[path[frame]] == " ")
+    words = ([x for x in group if alphabet[path[x]].isalnum()] for _, group in groups)
+    return [word for word in words if (1 - blank[word]).sum() > _LEAST_WORD]
+
+
+def _is_left_out(word: list[int], spelled: list[int]) -> bool:
+    """Whether the text has at most half as many letters where the ink has this word."""
+    return 2 * sum(word[0] - 1 <= frame <= word[-1] + 1 for frame in spelled) <= len(word)
 
 
 def _match(placement: Placement, ink: _Ink, edition: Edition, reading: str) -> Match:
@@ -162,10 +187,12 @@ def _match(placement: Placement, ink: _Ink, edition: Edition, reading: str) -> M
     text = "".join(edition.text[start + at] for at in shown)
     if ink.hyphen is not None and end > start and edition.text[end - 1].isalpha():
         text, frames = text + "-", np.r_[frames, ink.hyphen]
+    spelled = [marks[at] for at in shown if marks[at] >= 0 and edition.letters[start + at]]
+    whole = not any(_is_left_out(word, spelled) for word in ink.words)
     sums = np.r_[0, placement.fit.cumsum()]
     misfit = float((np.maximum.accumulate(sums) - sums).max())
     margin = _margin(placement, edition) + _AGREEMENT * (canonical(text) == canonical(reading))
-    return Match(text, frames.round().astype(int), (start, end), margin, misfit)
+    return Match(text, frames.round().astype(int), (start, end), margin, misfit, whole)
 
 
 def _shown(
@@ -180,7 +207,11 @@ def _shown(
     notes = edition.optional[span] & ~edition.marks[span]
     for run in np.split(np.arange(len(marks)), np.flatnonzero(np.diff(notes)) + 1):
         if len(run) and notes[run[0]]:
-            shown[run] = (marks[run] >= 0).mean() > 0.6 or text[run[0] : run[-1] + 1] == " "
+            inked, letters = marks[run] >= 0, edition.letters[span][run]
+            is_written = inked[letters if letters.any() else slice(None)].mean() >= 0.6
+            spaces = np.array([text[at] == " " for at in run])
+            # The question mark of [word?] is the editor's.
+            shown[run] = spaces.all() or is_written & (inked | letters | spaces)
     places = np.flatnonzero(shown)
     spaced = re.finditer(r"\S|(?<=\S) (?= *\S)", "".join(text[at] for at in places))
     return places[[match.start() for match in spaced]]

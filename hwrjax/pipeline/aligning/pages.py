@@ -1,6 +1,6 @@
 """Align a stream of pages with their texts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 from rapidfuzz.distance import Indel
 
 from hwrjax.core.progress import Track, no_progress
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import HwrjaxError, faults_of, warn
 from hwrjax.io.truth.page_texts import PageWithText, read_page_text
 from hwrjax.models.model import Model
 from hwrjax.output.pictures import line_drawing
@@ -19,7 +19,7 @@ from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.pipeline.aligning.edition import Edition
 from hwrjax.pipeline.aligning.matching import Match, best_path_text, match_lines, with_pieces_marked
 from hwrjax.pipeline.hypotheses.boxes import boxes_of_spans, share_columns
-from hwrjax.pipeline.reading.frames import LineFrames, frames_of
+from hwrjax.pipeline.reading.frames import LineFrames, check_has_frames, frames_of
 from hwrjax.rescoring.confidence import sigmoid
 from hwrjax.results import Character, Hypothesis, Reading
 
@@ -92,23 +92,19 @@ def align_pages(
 ) -> Iterator[AlignedPage]:
     """Each page in turn. Its lines and frames are cached, so a second run repeats little."""
 
-    @lru_cache(2 * _NEIGHBOURS + 1)
+    @lru_cache(1)
     def edition_of(path: Path) -> Edition | str:
         try:
             return Edition(read_page_text(path, encoding))
         except HwrjaxError as error:
             return str(error)
 
-    for index in track(range(len(pages)), "aligning"):
+    def aligned(index: int) -> AlignedPage:
         (name, load), text = pages[index]
-        try:
-            picture = load()
-            if isinstance(edition := edition_of(text) if text else f"{name}: has no text.", str):
-                raise HwrjaxError(edition)
-            lines = cached_lines(name, picture.pixels)
-        except HwrjaxError as error:
-            yield AlignedPage(Transcript(name, np.full((297, 210), 255, np.uint8), [], str(error)))
-            continue
+        picture = load()
+        if isinstance(edition := edition_of(text) if text else f"{name}: has no text.", str):
+            raise HwrjaxError(edition)
+        lines = cached_lines(name, picture.pixels)
         frames = frames_of(model, sources_along(name, picture.pixels, lines))
         inked = [pair for pair in zip(lines, frames, strict=True) if len(pair[1].log_probs)]
         log_probs = [one.log_probs for _, one in inked]
@@ -116,9 +112,9 @@ def align_pages(
         matches = with_pieces_marked(matches, [line for line, _ in inked])
         if inked and not any(matches):
             near = pages[max(0, index - _NEIGHBOURS) : index + _NEIGHBOURS]
-            others = {one.text: edition_of(one.text) for one in near if one.text}
-            others.pop(text)  # type: ignore[arg-type]
-            warn(f"{name}: {text} {_why_not(log_probs, model.alphabet, edition, others)}")
+            others = {one.text for one in near if one.text and one.text != text}
+            why = _why_not(log_probs, model.alphabet, edition, sorted(others), edition_of)
+            warn(f"{name}: {text} {why}")
         read = [
             ReadLine(line, own.picture, _reading(own, match, model.alphabet))  # type: ignore[arg-type]
             for (line, own), match in zip(inked, matches, strict=True)
@@ -127,13 +123,22 @@ def align_pages(
         for match in matches:
             if match and match.kept:
                 kept[slice(*match.span)] = True
-        yield AlignedPage(
+        return AlignedPage(
             Transcript(name, picture.pixels, read, file_scale=picture.file_scale),
             text,
             tuple(bool(match and match.placed) for match in matches),
             int(edition.counted.sum()),
             int(edition.counted[kept].sum()),
         )
+
+    check_has_frames(model)
+    for index in track(range(len(pages)), "aligning"):
+        try:
+            with faults_of(name := pages[index].source.name):
+                page = aligned(index)
+        except HwrjaxError as error:
+            page = AlignedPage(Transcript.failed(name, str(error)))
+        yield page
 
 
 def _if_they_belong(lines: list[np.ndarray], alphabet: str, edition: Edition) -> list[Match | None]:
@@ -156,7 +161,11 @@ def _is_like(text: str, reading: str) -> bool:
 
 
 def _why_not(
-    lines: list[np.ndarray], alphabet: str, edition: Edition, others: dict[Path, Edition | str]
+    lines: list[np.ndarray],
+    alphabet: str,
+    edition: Edition,
+    others: list[Path],
+    edition_of: Callable[[Path], Edition | str],
 ) -> str:
     if (
         2 * sum(char.isalnum() and char not in alphabet for char in edition.text)
@@ -167,9 +176,10 @@ def _why_not(
             "encoding, or train a model on some lines of that script first."
         )
     reading = " ".join(best_path_text(line, alphabet) for line in lines)
-    rivals = {path: one for path, one in others.items() if isinstance(one, Edition)}
-    likeliest = max(rivals, key=lambda path: rivals[path].overlap(reading), default=None)
-    if likeliest and any(_if_they_belong(lines, alphabet, rivals[likeliest])):
+    # One at a time, as each may be a volume.
+    rivals = ((path, one) for path in others if isinstance(one := edition_of(path), Edition))
+    likeliest, rival = max(rivals, key=lambda one: one[1].overlap(reading), default=(None, None))
+    if rival and any(_if_they_belong(lines, alphabet, rival)):
         return f"belongs to another page, so no line was kept. This page's text is in {likeliest}."
     return (
         "does not fit, so no line was kept. It may belong to another page. If it does not, the "

@@ -12,16 +12,15 @@ import jax
 import numpy as np
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.atomic import check_writable
-from hwrjax.io.forms.form import Form
+from hwrjax.io.atomic import real_path
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.images.sources import ImageLike, Source, sources_of
 from hwrjax.io.storage.models import load_model
 from hwrjax.models.model import Model
 from hwrjax.output.forms.out_file import OutFile
-from hwrjax.output.forms.sheets import SURE, Sheet
+from hwrjax.output.forms.sheets import sure_above
 from hwrjax.output.pictures import ink_of
-from hwrjax.output.report import Report
+from hwrjax.output.report import reporting
 from hwrjax.page.forms.records import FilledPage, Record
 from hwrjax.pipeline.forms.corrections import CellCorrections
 from hwrjax.pipeline.forms.reader import FormJob
@@ -49,7 +48,8 @@ def extract(
         images: One or several of: a file, a folder, a Pillow image, an array.
         form: The form file.
         model: From `load_model`. Without one, the default model reads.
-        out: An xlsx, CSV or JSON file. Pages that an earlier call has put there are not read again.
+        out: An xlsx, CSV or JSON file. Pages that an earlier call has put there stay, and are not
+            read again.
         report: An HTML file on which to correct the cells.
         max_error: Reject doubtful cells, so that about this share of the rest is wrong.
         corrections: What that page exported. `out` remembers it for later calls.
@@ -64,11 +64,6 @@ def extract(
         return [record for page in pages for record in page.records()]
 
 
-def sheet_of(form: Form, max_error: float | None) -> Sheet:
-    """With an error rate, the doubtful cells are those that it rejects."""
-    return Sheet(form, SURE if max_error is None else 0)
-
-
 def stream_forms(
     job: FormJob,
     images: ImageLike | Iterable[ImageLike],
@@ -78,27 +73,24 @@ def stream_forms(
     scheduler: str | None,
 ) -> Generator[FilledPage, None, None]:
     """Each page as corrected, once it is in the file. Close it, or run it to its end."""
-    given = images if isinstance(images, list | tuple) else [images]
-    inputs = [Path(one) for one in given if isinstance(one, str | os.PathLike)]
-    for path in (out, report):
-        check_writable(path, [*job.form.files, corrections, *inputs])
-    if out and report and os.path.realpath(out) == os.path.realpath(report):
+    if out and report and real_path(out) == real_path(report):
         raise HwrjaxError(f"{out}: is named for the report too. Give two files.")
-    edits, review = CellCorrections(corrections, job.form), Report() if report else None
-    file = OutFile(out, sheet_of(job.form, job.max_error), _settings(job)) if out else None
-    with file or ExitStack(), closing(_read_pages(job, images, file, scheduler)) as pages:
+    edits = CellCorrections(corrections, job.form)
+    with ExitStack() as outputs:
+        sure = sure_above(job.max_error)
+        file = outputs.enter_context(OutFile(out, job.form, sure, _settings(job))) if out else None
+        review = outputs.enter_context(reporting(report))
+        pages = outputs.enter_context(closing(_read_pages(job, images, file, scheduler)))
         for source, read in pages:
             page, used = edits.correct(read, file.edits if file else {})
             if file:
-                file.add(read, page, used)
+                file.add(read, used)
             if review:
                 review.add_form(page, source)
             for remark in page.remarks:
                 warn(f"{page.name}: {remark}.")
             yield page
     edits.finish()
-    if review and report:
-        review.write(report)
 
 
 def _read_pages(

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.grammar.kinds import Pattern
 from hwrjax.io.forms.form import TICKED, Form
 from hwrjax.io.images.pixels import Pixels
@@ -79,10 +79,14 @@ class FormReader:
     def __call__(self, source: Source) -> FilledPage:
         """A bad page has an error."""
         try:
-            picture = source.load()
-            cells, remarks = self._cutter(picture.pixels, source.name)
+            with faults_of(source.name):
+                return self._read(source)
         except HwrjaxError as error:
             return FilledPage(source.name, "", [], [], error=str(error))
+
+    def _read(self, source: Source) -> FilledPage:
+        picture = source.load()
+        cells, remarks = self._cutter(picture.pixels, source.name)
         lines: list[Lines] = [[] for _ in cells]
         for grammar, reader in self._readers.items():
             pictures = [
@@ -102,7 +106,11 @@ class FormReader:
         )
 
     def _cell(self, cell: CutCell, lines: Lines) -> ReadCell:
-        readings, rejected, note = self._verdict(cell, lines)
+        try:
+            with faults_of(str(cell.place)):
+                readings, rejected, note = self._verdict(cell, lines)
+        except HwrjaxError as error:
+            readings, rejected, note = [("", 0.0)], True, str(error)
         # A row that was found may have another number when another finder is used.
         is_found = id(cell.field) in self._found
         anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
@@ -174,7 +182,7 @@ def _kinds(line: Prepared) -> Set[InkKind | None]:
 
 
 def _is_unread(reading: Reading, line: Prepared) -> bool:
-    return not reading.hypotheses and (line.observation is not None or line.error is not None)
+    return not reading.hypotheses and (line.observation is not None or reading.error is not None)
 
 
 def _joined(lines: list[Reading]) -> list[tuple[str, float]]:

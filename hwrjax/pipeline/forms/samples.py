@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from hwrjax.core.progress import Track, no_progress
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import HwrjaxError, faults_of, warn
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.forms.form import Form
 from hwrjax.io.forms.form_file import load_form
@@ -68,7 +68,8 @@ def filled_cells(pages: Iterable[Source], form: Path) -> Iterator[tuple[Source, 
 
 def _written(cutter: Cutter, page: Source) -> list[CutCell]:
     try:
-        cells, remarks = cutter(page.load().pixels, page.name)
+        with faults_of(page.name):
+            cells, remarks = cutter(page.load().pixels, page.name)
     except HwrjaxError as error:
         warn(f"left out {error}")
         return []

@@ -2,9 +2,10 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from hwrjax.grammar.word_loop import word_loop
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.gaps import gaps_in_list
 from hwrjax.lexicon.shards import distinct_spellings, warn_of_unspelled
-from hwrjax.lexicon.spelling import Speller, speller_of
+from hwrjax.lexicon.spelling import Speller, speller_of, ways_to_write
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.lexicon.words import Lexicon
 from hwrjax.pipeline.hypotheses.entries import Entry, best_entries, spelling_of
@@ -32,6 +33,8 @@ from hwrjax.rescoring.word_confidence import word_confidences, word_features
 from hwrjax.results import Hypothesis, Word
 from hwrjax.runtime.lexicons import sharded
 from hwrjax.search.found import FirstPass, Trace
+
+_SAMPLE = 2000
 
 
 class SpelledGrammar:
@@ -203,6 +206,7 @@ class SpelledText(SpelledGrammar):
 
 def spell_grammar(grammar: Grammar, speller: str | Speller, shards: int = 1) -> SpelledGrammar:
     """A grammar's arrays on the default device, built once for each alphabet."""
+    _check_script(grammar, speller_of(speller).letters)
     if isinstance(grammar, Lexicon):
         return SpelledList(grammar, speller, shards)
     alphabet = speller_of(speller).alphabet
@@ -225,3 +229,23 @@ def spell_grammar(grammar: Grammar, speller: str | Speller, shards: int = 1) -> 
 def is_proved(scores: Float[AnyArray, " count"], trace: Trace | None, top: int) -> bool:
     """Whether no string that the search left out can be among the `top` best of the first pass."""
     return trace is None or bool(np.sort(scores)[::-1][:top][-1] >= trace.upper_bound[0])
+
+
+def _check_script(grammar: Grammar, letters: str) -> None:
+    """A language has a few words in any script, and all its text would be read as those."""
+    lexicon = getattr(grammar, "lexicon", grammar)
+    is_prose, samples = isinstance(grammar, RunningText), {}
+    if isinstance(lexicon, Lexicon) and (lexicon.is_language or is_prose):
+        samples[lexicon.name] = lexicon.entries[:: 1 + len(lexicon) // _SAMPLE]
+    if ngrams := getattr(grammar, "language_model", None):
+        samples[ngrams.name] = tuple(
+            islice(ngrams.words, 0, None, 1 + len(ngrams.words) // _SAMPLE)
+        )
+    for name, words in samples.items():
+        counts = Counter(filter(str.isalpha, "".join(x for x in words if x[0] != "<")))
+        lacking = [char for char, _ in counts.most_common() if not ways_to_write(char, letters)]
+        if 2 * sum(map(counts.__getitem__, lacking)) > counts.total():
+            raise HwrjaxError(
+                f"{name}: has letters that the model lacks, such as {' '.join(lacking[:5])}. Give "
+                "a model that knows this script, or teach it to one with `hwrjax train`."
+            )

@@ -13,10 +13,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from hwrjax.core.batches import padded_frames
 from hwrjax.core.forks import refuse_if_forked
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.storage.cache import cache_path, load_cached, prune_cached, store_cached
+from hwrjax.models.hmms.chunks import Chunks
+from hwrjax.models.hmms.gaussian import Gaussian
+from hwrjax.models.hmms.hybrid import Hybrid
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.pipeline.reading.observing import BATCH
@@ -46,9 +49,16 @@ class LineFrames(NamedTuple):
         return padded_frames(CtcTable(log_probs[:, 1:], log_probs[:, 0], np.int32(len(log_probs))))
 
 
+def check_has_frames(model: Model) -> None:
+    """The papers' models score spans."""
+    if isinstance(model.recogniser, Chunks | Gaussian | Hybrid):
+        raise HwrjaxError("this model has no frames to sum over. Use the neural model for this.")
+
+
 def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[LineFrames]:
     """Each source's frames, in order. The cache knows a line by its pixels and the model."""
     refuse_if_forked()
+    check_has_frames(model)
     leaves, structure = jax.tree.flatten(model.recogniser)
     digest = hashlib.sha256(repr(structure).encode(errors="surrogatepass"))
     for leaf in leaves:
@@ -57,7 +67,8 @@ def frames_of(model: Model, sources: Iterable[Source]) -> Iterator[LineFrames]:
 
     def recall(source: Source) -> LineFrames | _Unread:
         try:
-            picture = source.load()
+            with faults_of(source.name):
+                picture = source.load()
         except HwrjaxError as error:
             return LineFrames(source.name, error=str(error))
         pixels = picture.pixels
@@ -97,6 +108,5 @@ def _kept(recogniser: Recogniser, prepared: Prepared, path: Path) -> LineFrames:
 def _written_frames(recogniser: Recogniser, inputs: PyTree[Array]) -> tuple[Array, Array]:
     """The log scores of one image's frames with the blank first, and how many of them are real."""
     table = recogniser.as_written(recogniser.encode(inputs))
-    if not isinstance(table, CtcTable):
-        raise HwrjaxError("this model has no frames to sum over. Use the neural model for this.")
+    assert isinstance(table, CtcTable)
     return jnp.column_stack([table.blank, table.scores]), jnp.asarray(table.length)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hwrjax.core.limits import DEFAULT_TOP
 from hwrjax.core.words import words_of
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture, Source
@@ -126,13 +126,14 @@ def find_and_read(reader: Reader, finder: LineFinder, source: Source) -> FoundPa
             raise HwrjaxError(
                 f"{source.name}: has its lines already. Give its image, or drop --page."
             )
-        pixels = source.load().pixels
-        lines, results, _ = page = found_on(pixels)
-        mirrored = np.array([one.instead == InkKind.MIRRORED for one in results], bool)
-        doubted = np.array([_is_doubted(one.reading) for one in results], bool)
-        if not (front := front_of(pixels, list(lines), mirrored, doubted)):
-            return page
-        again, ghosts = found_on(front.pixels), np.flatnonzero(front.ghosts).tolist()
+        with faults_of(source.name):
+            pixels = source.load().pixels
+            lines, results, _ = page = found_on(pixels)
+            mirrored = np.array([one.instead == InkKind.MIRRORED for one in results], bool)
+            doubted = np.array([_is_doubted(one.reading) for one in results], bool)
+            if not (front := front_of(pixels, list(lines), mirrored, doubted)):
+                return page
+            again, ghosts = found_on(front.pixels), np.flatnonzero(front.ghosts).tolist()
     except HwrjaxError as error:
         return FoundPage(error=str(error))
     # They stay in the list as mirrored lines, so that the user hears of them.

@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 from hwrjax.core.limits import DEFAULT_TOP
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, fault_in
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.images.sources import ImageLike, Source, sources_of
 from hwrjax.io.storage.models import STORED_NAMES, load_model
 from hwrjax.io.truth import layout
 from hwrjax.io.truth.page_truth import page_source, true_lines
 from hwrjax.models.model import Model
-from hwrjax.output.page_folder import PageFolder
-from hwrjax.output.report import Report
+from hwrjax.output.page_folder import LONGEST_JPEG, PageFolder
+from hwrjax.output.report import Report, reporting
 from hwrjax.page.line_finders import line_finder
 from hwrjax.page.scoring import score_page
 from hwrjax.page.transcript import Page, Transcript
@@ -93,24 +93,22 @@ def transcribe(
     """
     edits = Corrections(corrections)
     model = load_model() if model is None else model
-    settings, review = ReaderSettings(model, lexicon, top, max_error), Report()
-    if out is not None:
-        given = images if isinstance(images, list | tuple) else [images]
-        check_apart(Path(out), [Path(one) for one in given if isinstance(one, str | os.PathLike)])
-    folder = None if out is None else open_folder(Path(out), model, lexicon, top, max_error)
-    pages = stream_pages(
-        settings,
-        sources_of(images),
-        folder,
-        review if report else None,
-        edits,
-        scheduler=scheduler,
-        processes=may_look_ahead(images),
-    )
-    results = [Page(input=page.name, text=page.text, error=page.error) for page in pages]
-    if report:
-        review.write(Path(report))
-    return results
+    settings, folder = ReaderSettings(model, lexicon, top, max_error), None
+    with ExitStack() as outputs:
+        if out is not None:
+            given = images if isinstance(images, list | tuple) else [images]
+            check_apart(Path(out), [Path(x) for x in given if isinstance(x, str | os.PathLike)])
+            folder = outputs.enter_context(open_folder(Path(out), model, lexicon, top, max_error))
+        pages = stream_pages(
+            settings,
+            sources_of(images),
+            folder,
+            outputs.enter_context(reporting(report)),
+            edits,
+            scheduler=scheduler,
+            processes=may_look_ahead(images),
+        )
+        return [Page(input=page.name, text=page.text, error=page.error) for page in pages]
 
 
 def stream_pages(
@@ -129,15 +127,28 @@ def stream_pages(
         job, map(loaded_once, pages), scheduler=scheduler, processes=processes, done=done
     )
 
+    def kept(page: Transcript) -> Transcript:
+        if folder and max(page.size) > LONGEST_JPEG:
+            error = f"{page.name}: is too long for a JPEG file. Cut it up."
+            page = Transcript.failed(page.name, error)
+        if folder:
+            folder.add(page)
+        if report:
+            report.add_page(page)
+        return page.corrected()
+
     def written() -> Iterator[Transcript]:
-        with closing(found), folder or ExitStack():
+        with closing(found):
             for source, own in found:
-                page = transcript_of(source, own, lambda: settings.reader, folder, corrections)
-                if folder:
-                    folder.add(page)
-                if report:
-                    report.add_page(page)
-                yield page.corrected()
+                try:
+                    page = kept(
+                        transcript_of(source, own, lambda: settings.reader, folder, corrections)
+                    )
+                except (HwrjaxError, Warning, OSError):
+                    raise
+                except Exception as error:
+                    page = kept(Transcript.failed(source.name, fault_in(source.name, error)))
+                yield page
         if corrections:
             corrections.finish()
 
@@ -184,7 +195,7 @@ def _contents(value: Any) -> Iterator[bytes]:
         yield from _contents(list(value.items()))
     elif hasattr(value, "__dict__"):
         yield STORED_NAMES.get(kind := type(value).__name__, kind).encode()
-        skipped = ("name", "compiled", "expression", "network", "has_counts")
+        skipped = ("name", "compiled", "expression", "network", "has_counts", "is_language")
         fields = [(STORED_NAMES.get(k, k), v) for k, v in vars(value).items() if k not in skipped]
         yield from _contents([(k, v) for k, v in fields if k not in _ADDED or v != _ADDED[k]])
     else:

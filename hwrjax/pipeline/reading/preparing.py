@@ -1,11 +1,11 @@
 """Turn lexicons and images into the pytrees that `recognize` takes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from hwrjax.core.batches import stack_padded
-from hwrjax.errors import HwrjaxError, warn
+from hwrjax.errors import HwrjaxError, fault_in, faults_of, warn
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.image.ink import Ink
 from hwrjax.io.images.sources import ImageLike, Picture, Source, sources_of
@@ -18,6 +18,7 @@ from hwrjax.pipeline.reading.observing import BATCH, Seen, best_views, no_answer
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.overlap import map_ahead
 
+Result = TypeVar("Result")
 _BYTES_A_BATCH = 2**25
 _TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
 _REMARKS = {
@@ -100,6 +101,26 @@ def load_batches(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[
 
 def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared]:
     """Run the network, turn each image upright, and place its boxes on the user's image."""
+    return each_unless_it_fails(partial(_encoded, recogniser), batch, lambda failed: failed)
+
+
+def each_unless_it_fails(
+    work: Callable[[list[Prepared]], list[Result]],
+    batch: list[Prepared],
+    failed: Callable[[Prepared], Result],
+) -> list[Result]:
+    """`work(batch)`. After a fault of ours it takes one at a time, to find the input at fault."""
+    try:
+        return work(batch)
+    except (HwrjaxError, Warning):
+        raise
+    except Exception as error:
+        if len(batch) == 1:
+            return [failed(Prepared(batch[0].name, error=fault_in(batch[0].name, error)))]
+    return [result for one in batch for result in each_unless_it_fails(work, [one], failed)]
+
+
+def _encoded(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared]:
     inked = {
         index: (one.picture, Seen(one.ink, one.observation))
         for index, one in enumerate(batch)
@@ -123,12 +144,13 @@ def encode_batch(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared
 
 def _load(recogniser: Recogniser, source: Source) -> Prepared:
     try:
-        picture = source.load()
+        with faults_of(source.name):
+            picture = source.load()
+            try:
+                refuse_page(picture)
+                ink = recogniser.find_ink(picture.pixels)
+                return Prepared(source.name, picture, ink and recogniser.observe(ink), ink=ink)
+            except HwrjaxError as error:
+                raise HwrjaxError(f"{source.name}: {error}") from error
     except HwrjaxError as error:
         return Prepared(source.name, error=str(error))
-    try:
-        refuse_page(picture)
-        ink = recogniser.find_ink(picture.pixels)
-        return Prepared(source.name, picture, ink and recogniser.observe(ink), ink=ink)
-    except HwrjaxError as error:
-        return Prepared(source.name, error=f"{source.name}: {error}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from hwrjax.core.forks import refuse_if_forked
 from hwrjax.core.limits import DEFAULT_TOP, check_top
-from hwrjax.errors import HwrjaxError
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.io.images.sources import Source
 from hwrjax.lexicon.words import Lexicon
@@ -22,7 +22,12 @@ from hwrjax.pipeline.hypotheses.characters import boxed_characters, with_states
 from hwrjax.pipeline.hypotheses.entries import Entry, hypotheses_of, spelling_of
 from hwrjax.pipeline.hypotheses.grammars import is_proved
 from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
-from hwrjax.pipeline.reading.preparing import Prepared, encode_batch, load_batches
+from hwrjax.pipeline.reading.preparing import (
+    Prepared,
+    each_unless_it_fails,
+    encode_batch,
+    load_batches,
+)
 from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
@@ -67,11 +72,17 @@ class Reader:
         if self._collective:
             ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
         else:
-            ranked = map_ahead(lambda batch: self._ranked(encode(batch)), batches, 2)
+            rank = partial(each_unless_it_fails, self._ranked, failed=lambda one: (one, None))
+            ranked = map_ahead(lambda batch: rank(encode(batch)), batches, 2)
         for one, ranking in chain.from_iterable(ranked):
             if warns:
                 one.warn()
-            yield self._reading(one, ranking), one
+            try:
+                with faults_of(one.name):
+                    reading = self._reading(one, ranking)
+            except HwrjaxError as error:
+                reading = Reading(input=one.name, error=str(error))
+            yield reading, one
 
     def rank(self, inputs: Sequence[Any]) -> list[Ranking]:
         """What `recognize` gives for each image's `Observation.inputs`."""
@@ -107,7 +118,8 @@ class Reader:
 
     def _hypotheses(self, ranking: Ranking, observation: Observation) -> tuple[Hypothesis, ...]:
         entries = self._spelled.entries(*ranking.found)
-        if not entries:
+        # A scrap of ruled paper may be read as one space.
+        if not entries or entries[0].text.isspace():
             return ()
         scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
         # Entries that share the best spelling cannot be told apart, so they share its confidence.

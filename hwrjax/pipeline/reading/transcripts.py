@@ -6,8 +6,6 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.images.sources import Picture, Source
 from hwrjax.models.lines.ink_kinds import InkKind
@@ -21,7 +19,6 @@ from hwrjax.pipeline.reading.preparing import Prepared
 from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.runtime.parcels import detached
 
-_BLANK_LEAF = np.full((297, 210), 255, np.uint8)
 Place = tuple[int, ...]
 
 
@@ -44,7 +41,7 @@ def transcript_of(
         else:
             lines = folder.edited_lines(name, pixels) if folder else []
     except HwrjaxError as error:
-        return Transcript(name, _BLANK_LEAF, [], str(error))
+        return Transcript.failed(name, str(error))
     if earlier or lines:
         found = FoundPage()
     lines = lines or [EditedLine(line) for line in found.lines]

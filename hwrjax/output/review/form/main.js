@@ -11,7 +11,8 @@ function save() {
 async function load(file) {
   if (!file) return;
   try {
-    const content = checked(parsedToml(decoded(new Uint8Array(await file.arrayBuffer()))));
+    const text = decoded(new Uint8Array(await file.arrayBuffer()));
+    const content = withComments(checked(parsedToml(text)), text);
     const [own, theirs] = [form, content].map(({ image }) => String(image).split(/[/\\]/).at(-1));
     change(() => ([form, current] = [content, null]));
     select(null);

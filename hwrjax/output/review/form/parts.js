@@ -41,7 +41,7 @@ function keep() {
 
 // Work that was begun from the same file comes back after a reload.
 function restoreWork() {
-  form = checked(structuredClone(sheet.content));
+  form = withComments(checked(structuredClone(sheet.content)), sheet.text);
   try {
     const [origin, state] = JSON.parse(localStorage.getItem(STORAGE_KEY));
     if (JSON.stringify(origin) !== JSON.stringify(sheet.content)) return;

@@ -7,19 +7,41 @@ function tomlValue(value) {
   return /^[^'\p{Cc}]*$/u.test(value) && /[\\"]/.test(value) ? `'${value}'` : JSON.stringify(value);
 }
 
-function tomlPairs(entry) {
+function tomlPairs({ comments, ...entry }) {
   const given = Object.entries(entry).filter(([, value]) => ![undefined, "", false].includes(value));
   return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
 }
 
-function asToml({ image, field, table }) {
+function asToml({ image, field, table, comments = [] }) {
   const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
-  const sections = [tomlPairs({ image }), ...field.map((one) => ["[[field]]", ...tomlPairs(one)]), ...table.map((one) => ["[[table]]", ...tableLines(one)])];
+  const sections = [
+    [...comments, ...tomlPairs({ image })],
+    ...field.map((one) => [...(one.comments ?? []), "[[field]]", ...tomlPairs(one)]),
+    ...table.map((one) => [...(one.comments ?? []), "[[table]]", ...tableLines(one)]),
+  ];
   return sections.map((lines) => `${lines.join("\n")}\n`).join("\n");
 }
 
+const tokensOf = (text) => [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)];
+
+// Each comment goes to the section that it stands in, or that it stands just above.
+function withComments(content, text) {
+  const tokens = tokensOf(text);
+  const waiting = { field: [...content.field], table: [...content.table] };
+  let [owner, above] = [content, []];
+  const give = (comments) => comments.length && (owner.comments = [...(owner.comments ?? []), ...comments]);
+  tokens.forEach(({ 0: token, index }, at) => {
+    const startsLine = !at || /[\r\n]/.test(text.slice(tokens[at - 1].index + tokens[at - 1][0].length, index));
+    if (token[0] === "#") return startsLine ? above.push(token) : give([token]);
+    if (token === "[" && tokens[at + 1]?.[0] === "[") owner = waiting[tokens[at + 2]?.[0]]?.shift() ?? owner;
+    give(above.splice(0));
+  });
+  give(above);
+  return content;
+}
+
 function parsedToml(text) {
-  const tokens = [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)].filter(([token]) => token[0] !== "#");
+  const tokens = tokensOf(text).filter(([token]) => token[0] !== "#");
   let at = 0;
   const fail = () => {
     const { index } = tokens[clamp(at - 1, 0, tokens.length - 1)];
