@@ -20,11 +20,13 @@ from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
 
-from hwrjax import load_model, read_pages
+from hwrjax import load_model
 from hwrjax.core.text import canonical
 from hwrjax.io.storage.models import BUNDLED_FOLDER
-from hwrjax.io.truth.page_truth import read_true_pages
-from hwrjax.page.line_finders import line_finder, small_finder, using
+from hwrjax.io.truth.page_truth import page_source, read_true_pages
+from hwrjax.page.line_finders import line_finder, small_finder
+from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.pipeline.reading.transcripts import read_page
 
 _HWRJAX = (sys.executable, "-m", "hwrjax")
 _RAPIDOCR = (
@@ -117,8 +119,7 @@ def finders(arguments: argparse.Namespace, folder: Path) -> None:
     for page in read_true_pages(arguments.data / "pages" / arguments.split):
         truth, right = _words([line.whole.text for line in page.lines]), Counter[str]()
         for name, finder in (("pretrained", line_finder()), ("small", small_finder())):
-            with using(finder):
-                (read,) = read_pages(page.image.file, model)
+            read = read_page(page_source(page), Reader(model, None), finder).result()
             right[name] = (_words([line.text or "" for line in read.lines]) & truth).total()
         print(page.image.file.name, dict(right), flush=True)
         totals += right

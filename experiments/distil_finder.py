@@ -19,7 +19,7 @@ from hwrjax.io.images.pixels import read_image
 from hwrjax.io.storage.tensors import read_tensors, write_tensors
 from hwrjax.page.detector import Layer
 from hwrjax.page.head import STRIDE
-from hwrjax.page.line_finders import SMALL_FILE, detector_weights, save_layers
+from hwrjax.page.line_finders import SMALL_FILE, detector_weights, line_finder, save_layers
 from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE
 from hwrjax.page.small_finder import SHAPES, contrast_of, mark_page
 from hwrjax.page.views import look_at
@@ -103,10 +103,10 @@ def _taught(file: Path, kept: Path) -> TaughtPage:
     if not kept.exists():
         pixels = read_image(file, 0)
         scale = 960 / max(pixels.shape)
-        middle = look_at(_middle(pixels, round((TILE - 2) / scale)), scale).maps
+        middle = look_at(_middle(pixels, round((TILE - 2) / scale)), line_finder(), scale).maps
         heights = (middle.ascent + middle.descent)[middle.baseline > 0.25]
         scale *= LINE_HEIGHT / STRIDE / np.median(heights) if heights.size else 1
-        view = look_at(_middle(pixels, int((_LONGEST_SIDE - 2) / scale)), scale)
+        view = look_at(_middle(pixels, int((_LONGEST_SIDE - 2) / scale)), line_finder(), scale)
         grey = cv2.cvtColor(view.pixels, cv2.COLOR_RGB2GRAY)
         write_tensors(kept, "page", 1, {"grey": grey, "maps": np.dstack(view.maps[:5])}, {})
     return TaughtPage(**read_tensors(kept, "page", 1)[0])

@@ -95,9 +95,9 @@ def registers(data: Path, split: str, model: hwrjax.Model, most: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         image = json.dumps(str((data / "pages" / "valid" / "lectaurep-01.jpg").resolve()))
         (form := Path(folder) / "form.toml").write_text(REGISTER.format(image=image))
-        reader, counts = FormReader(model, load_form(form)), Counter[str]()
+        read, counts = FormReader(model, load_form(form)).start(), Counter[str]()
     for path in sorted((data / "pages" / split).glob("lectaurep-*.xml"))[:most]:
-        records = reader(file_source(path.with_suffix(".jpg"))).records()
+        records = next(read([file_source(path.with_suffix(".jpg"))])).records()
         print(
             path.name, dict(own := score_register(path, records, Reader(model, None))), flush=True
         )

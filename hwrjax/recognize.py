@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from hwrjax.core.guards import Method, check_inputs, check_search
+from hwrjax.core.kind import Kind, kind_of
 from hwrjax.core.vmap_rules import in_turn
 from hwrjax.first_level.gaps import close_gaps
 from hwrjax.first_level.substitutions import bind_initials
@@ -53,7 +54,8 @@ def recognize(
     """
     check_search(top, search)
     check_inputs(model.recogniser.length_of(inputs), shard, PreparedGrammar)
-    rivals *= isinstance(shard, Shard)
+    if kind_of(shard) != Kind.LIST:
+        rivals = 0
     # An image with no frames only fills a batch.
     wanted = model.recogniser.length_of(inputs) > 0
 
@@ -96,7 +98,7 @@ def rescore(
         # The grammar already holds the characters' priors, so the MLP gets even ones.
         entries, log_priors = best.rows, jnp.full(symbols, -jnp.log(symbols))
     second = jnp.full_like(best.scores, -jnp.inf)
-    if isinstance(shard, Shard | PatternGraph) or recogniser.rescores_transcriptions:
+    if kind_of(shard).is_closed or recogniser.rescores_transcriptions:
         second = recogniser.rescore(encoded, best.candidates, log_priors)
     spelling = jnp.zeros_like(best.scores)
     if isinstance(shard, Shard) and model.letters is not None:

@@ -9,6 +9,7 @@ from hwrjax.io.storage.models import BUNDLED_FOLDER, DEFAULT, load_model
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.lexicon.places import place_names
 from hwrjax.models.model import Model
+from hwrjax.output.forms.cell_pictures import add_to_report
 from hwrjax.output.report import REVIEW_PAGE, Report
 from hwrjax.pipeline.forms.reader import FormReader
 from hwrjax.pipeline.reading.reader import Reader
@@ -48,9 +49,11 @@ def _show(reader: Reader, manifest: str, width: int, page: Report) -> None:
 def _show_form(model: Model, page: Report) -> None:
     form = load_form(BUNDLED_FOLDER / "demo_form" / "form.toml")
     ((source, texts),) = read_form_truth(BUNDLED_FOLDER / "demo_form" / "truth.csv", form).pages
-    filled = FormReader(model, form)(source)
+    (filled,) = FormReader(model, form).start()([source])
     emit(f"{'cell':<22}{'written':<15}{'read':<15}confidence\n")
     for cell in (cell for row in filled.rows() for cell in row):
         written, confidence = texts.get(cell.place, ""), cell.readings[0][1]
         emit(f"{cell.place!s:<22}{written:<15}{cell.text:<15}{confidence:.1%}\n")
-    page.add_form(filled, source, {cell.place: texts.get(cell.place, "") for cell in filled.cells})
+    add_to_report(
+        page, filled, source, {cell.place: texts.get(cell.place, "") for cell in filled.cells}
+    )

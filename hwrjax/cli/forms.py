@@ -16,7 +16,7 @@ from hwrjax.output.forms.sheets import Sheet, is_doubtful, sure_above
 from hwrjax.output.report import REVIEW_PAGE
 from hwrjax.pipeline.forms.drawing import draw_form
 from hwrjax.pipeline.forms.extraction import stream_forms
-from hwrjax.pipeline.forms.reader import FormJob
+from hwrjax.pipeline.forms.reader import FormReader
 
 
 class RecordFormat(StrEnum):
@@ -54,7 +54,7 @@ def extract(
     REVIEW_PAGE.check(report)
     loaded, sure = load_form(form), sure_above(max_error)
     sheet, style = Sheet(loaded), style or (None if out else RecordFormat.CSV)
-    job = FormJob(load_model(model), loaded, max_error)
+    job = FormReader(load_model(model), loaded, max_error)
     pages = stream_forms(job, inputs, out, report, corrections, scheduler)
     count = failed = doubtful = 0
     with closing(pages):

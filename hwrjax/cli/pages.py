@@ -4,17 +4,16 @@ from collections.abc import Iterable, Iterator
 
 from hwrjax.cli.console import emit, emit_readings, say
 from hwrjax.output.formats import Format
-from hwrjax.page.transcript import Page, Transcript
+from hwrjax.page.transcript import Page
 from hwrjax.results import Reading
 
 
-def emit_pages(pages: Iterable[Transcript], style: Format, *, proof: bool) -> bool:
+def emit_pages(pages: Iterable[Page], style: Format, *, proof: bool) -> bool:
     """Print each page as it comes. In text, a form feed parts them. Returns whether any failed."""
-    results = (page.result() for page in pages)
     if style != Format.TEXT:
-        return emit_readings(_readings(results), style, proof=proof)
+        return emit_readings(_readings(pages), style, proof=proof)
     failed = False
-    for number, page in enumerate(results):
+    for number, page in enumerate(pages):
         emit("\f" * (number > 0) + page.text)
         for error in filter(None, (one.error for one in _readings([page]))):
             say(f"error: {error}")

@@ -24,9 +24,10 @@ from hwrjax.output.formats import Format
 from hwrjax.output.layout_writing import XML_COPY, write_layout
 from hwrjax.output.report import REVIEW_PAGE, Report, reporting
 from hwrjax.pipeline.reading.corrections import Corrections
-from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
 from hwrjax.pipeline.reading.pages import check_apart, open_folder, stream_pages
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
+from hwrjax.runtime.jobs import spread
 
 Read = Callable[[Iterable[Source]], Iterator[Reading]]
 WriteCopy = Callable[[Layout, list[Reading]], None]
@@ -100,7 +101,15 @@ def recognize(
         )
         loaded = load_model(model)
         devices = all_devices if devices is None or processes > 1 else devices
-        settings = ReaderSettings(loaded, grammar, top, max_error, shards, devices)
+        reader = Reader(
+            loaded,
+            grammar,
+            top=top,
+            max_error=max_error,
+            shards=shards,
+            devices=devices,
+            keeps_pictures=bool(report or corrections),
+        )
         sharing: dict = {"scheduler": scheduler, "processes": devices == 1 and not coordinator}
         proof = pattern is not None or running_text
         if page and style == Format.TEXT:
@@ -112,13 +121,12 @@ def recognize(
         review = outputs.enter_context(reporting(report if writes else None))
         if page:
             results: Any = stream_pages(
-                settings, sources_of(inputs), folder, review, edits, **sharing
+                reader, sources_of(inputs), folder, review, edits, **sharing
             )
         else:
             ranked = top > 1 and _was_typed(context, "top")
             copy = partial(_write_copy, xml_out, ranked) if xml_out and writes else None
-            job = WordJob(settings, pictures=bool(review or corrections))
-            results = _read_all(partial(_read, job, sharing, review, edits), inputs, copy)
+            results = _read_all(partial(_read, reader, sharing, review, edits), inputs, copy)
         with closing(results):
             if writes:
                 show = emit_pages if page else emit_readings
@@ -173,10 +181,14 @@ def _was_typed(context: typer.Context, option: str) -> bool:
 
 
 def _read(
-    job: WordJob, sharing: dict, review: Report | None, edits: Corrections, words: Iterable[Source]
+    reader: Reader,
+    sharing: dict,
+    review: Report | None,
+    edits: Corrections,
+    words: Iterable[Source],
 ) -> Iterator[Reading]:
-    for reading, picture in stream_words(job, words, **sharing):
-        yield edits.correct(reading, picture, review)
+    with closing(spread(reader, words, **sharing)) as results:
+        yield from (edits.correct(*result, review) for _, result in results if result)
 
 
 def _is_xml(path: Path) -> bool:

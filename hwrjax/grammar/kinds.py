@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
+from hwrjax.core.kind import Kind
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.ngrams import LanguageModel
 from hwrjax.grammar.regex import PLACEHOLDER, Expression
@@ -18,6 +19,8 @@ class Pattern:
         regex: In Python's syntax, without backreferences and lookarounds.
         lexicon: From `load_lexicon`. In `regex`, `{lexicon}` stands for one of its entries.
     """
+
+    kind: ClassVar[Kind] = Kind.PATTERN
 
     def __init__(self, regex: str, lexicon: Lexicon | None = None) -> None:
         _check(regex, str, "a string")
@@ -46,6 +49,8 @@ class RunningText:
             bonus for a word, the cost of an unknown one, and the language model's share.
         prove: Follow the beam with an exact search, which proves most lines but is much slower.
     """
+
+    kind: ClassVar[Kind] = Kind.RUNNING_TEXT
 
     def __init__(
         self,

@@ -1,11 +1,14 @@
 """A pattern's automaton and the lexical tree behind `{lexicon}`, as arrays for the search."""
 
+from typing import ClassVar
+
 import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.core.buckets import bucket
+from hwrjax.core.kind import Kind
 from hwrjax.core.text import GAPS
 from hwrjax.first_level.gaps import sides_of_gaps
 from hwrjax.grammar.subsets import DEAD, Automaton
@@ -49,6 +52,8 @@ class PatternGraph(struct.PyTreeNode):
         bound_initials: The small letters that need no free capital, from `needless_initials`.
         depth: No longer string is searched.
     """
+
+    kind: ClassVar[Kind] = Kind.PATTERN
 
     arcs: Int[AnyArray, "states 2"]
     symbols: Int[AnyArray, " arcs"]

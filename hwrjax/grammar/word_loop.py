@@ -1,6 +1,6 @@
 """Running text: a loop through the lexical tree, with a way round it for unknown words."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.core.arrays import AnyArray
+from hwrjax.core.kind import Kind
 from hwrjax.grammar.addresses import START, address_automaton
 from hwrjax.grammar.characters import CharacterModel, character_model
 from hwrjax.grammar.children import Children
@@ -86,6 +87,8 @@ class WordLoop(struct.PyTreeNode):
         space: Its symbol, or -1.
         relaxed: What a proof needs, if one is asked for.
     """
+
+    kind: ClassVar[Kind] = Kind.RUNNING_TEXT
 
     folded: Int[AnyArray, " symbols"]
     children: Children

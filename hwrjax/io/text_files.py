@@ -3,31 +3,15 @@
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from json import detect_encoding
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 Bytes = bytes | bytearray
 BLOCK = 1 << 22
 _FENCE = re.compile(r"^[ \t]*(?:```+|~~~+)[ \t]*[\w+-]*[ \t]*$", re.MULTILINE)
-_NOT_WESTERN = re.compile(
-    r"""
-      [^\x00-\x7f’”»…\xa0]{3}         # Another script takes the upper half for every letter.
-    | [a-z][À-ÖØ-ÞŒ]                  # A capital within a word.
-    | [A-Za-z][¡-¬®-³µ¶¸-¿×÷„“”‚†‡‰‹›•…™€]+[a-zß-ÿ]
-    | [£¥¦¨¬¯±³¶¸¹¼-¾ƒˆ˜†‡ŠšŽžŸ][A-Za-zÀ-ÿ] | [A-Za-z][£¥¦¨¬¯±³¶¸¹¼-¿ƒˆ˜†‡šžŸ]
-    | ø.*[áíì] | [áíì].*ø | õ(?!e) | [ìò][a-z] | ^[ÈÌÒØ][aeiouáí]   # Czech and Hungarian.
-    """,
-    re.VERBOSE,
-)
 _CODE_PAGES = (
     "Save it as UTF-8, or name its code page with --encoding, such as cp1250 (Central European), "
     "cp1251 (Cyrillic), cp1252 (Western), cp1254 (Turkish), cp1256 (Arabic) or gbk (Chinese)."
@@ -59,29 +43,22 @@ def unreadable(path: Path | str, error: OSError) -> HwrjaxError:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text with `\\n` line ends. `encoding` is the code page of a file that is not Unicode.
 
-    Without one, Western text is read as Windows-1252 with a warning, and any other is refused.
+    Without one, Western text is read as Windows-1252 with a warning.
     """
     return decode_text(read_bytes(path), path, encoding)
 
 
-def unicode_of(data: Bytes) -> str:
-    """The encoding of a text that starts so, if it is Unicode."""
-    return next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
-
-
 def decode_text(data: Bytes, path: Path | str, encoding: str | None = None) -> str:
     """`read_text` of a file's content."""
-    unicode = unicode_of(data)
-    not_text = HwrjaxError(f"{path}: is not text in a known encoding. Save it as UTF-8.")
-    _check_encoding(encoding)
     try:
-        text = data.decode(unicode)
+        codecs.lookup(encoding or "utf-8")
+        text = data.decode(detect_encoding(data))
+    except LookupError as error:
+        raise HwrjaxError(f"the encoding {encoding!r} is unknown. {_CODE_PAGES}") from error
     except UnicodeDecodeError as error:
-        if unicode != "utf-8" or (b"\0" in data and not encoding):
-            raise not_text from error
-        text = _decode(path, data, encoding) if encoding else _western(path, data, error.start)
+        text = _in_code_page(bytes(data), path, encoding, len(data[: error.start + 1].splitlines()))
     if "\0" in text:
-        raise not_text
+        raise HwrjaxError(f"{path}: is not text in a known encoding. Save it as UTF-8.")
     # Files that were joined keep their marks.
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
     return text.rstrip("\x1a")
@@ -102,48 +79,21 @@ def read_pasted(path: Path, encoding: str | None = None) -> str:
     return "".join(kept) if len(parts) > 1 else text
 
 
-def _check_encoding(encoding: str | None) -> None:
-    """Refuse a name that Python does not know."""
-    try:
-        "".encode(encoding or "utf-8")
-    except LookupError as error:
-        raise HwrjaxError(f"the encoding {encoding!r} is unknown. {_CODE_PAGES}") from error
+def _in_code_page(data: bytes, path: Path | str, encoding: str | None, line: int) -> str:
+    from charset_normalizer import from_bytes
 
-
-def _unmarked(data: Bytes) -> str:
-    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) and max(even, odd) > len(data[:4000]) / 40:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _decode(path: Path | str, data: Bytes, encoding: str) -> str:
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        number = len(data[: error.start + 1].splitlines())
-        raise HwrjaxError(f"{path}, line {number}: is not {encoding}. {_CODE_PAGES}") from error
-
-
-def _western(path: Path | str, data: Bytes, position: int) -> str:
-    number = len(data[: position + 1].splitlines())
-    if not data.decode("utf-8", "ignore").isascii():
-        text, usual = data.decode("utf-8", "replace"), data.decode("utf-8", "ignore")
-        # Valid UTF-8 hardly arises by chance, so this is not simply another encoding.
-        if sum(not char.isascii() for char in usual) >= text.count("\ufffd"):
-            raise HwrjaxError(f"{path}, line {number}: mixes two encodings. Save it as UTF-8.")
-    text = data.decode("cp1252", "replace")
-    words = [word for word in text[:1_000_000].split() if not word.isascii()]
-    icelandic = "ð" in text and "á" in text
-    odd = [w for w in words if _NOT_WESTERN.search(w) or (not icelandic and set(w) & set("ðýþÝÞ"))]
-    if "\ufffd" in text or len(odd) > len(words) / 10:
-        raise HwrjaxError(
-            f"{path}, line {number}: is not UTF-8, and makes no sense in Windows-1252 "
-            f"({(odd or words or ['?'])[0][:30]!r}). {_CODE_PAGES}"
-        )
-    line = data.splitlines()[number - 1].decode("cp1252")[:60]
+    if encoding:
+        with suppress(UnicodeDecodeError, LookupError):
+            return data.decode(encoding)
+        raise HwrjaxError(f"{path}: is not {encoding}. {_CODE_PAGES}")
+    # Valid UTF-8 hardly arises by chance.
+    as_unicode = data.decode("utf-8", "replace")
+    if sum(not char.isascii() for char in as_unicode) >= 2 * as_unicode.count("\ufffd"):
+        raise HwrjaxError(f"{path}, line {line}: mixes two encodings. Save it as UTF-8.")
+    if not (western := from_bytes(data, cp_isolation=["cp1252"]).best()):
+        raise HwrjaxError(f"{path}, line {line}: is neither UTF-8 nor Western text. {_CODE_PAGES}")
     warn(
-        f"{path}: is not UTF-8, so it was read as Windows-1252, which makes line {number} "
-        f"{line!r}. If that is wrong, name its code page with --encoding."
+        f"{path}: is not UTF-8, so it was read as Windows-1252, which makes line {line} "
+        f"{str(western).splitlines()[line - 1][:60]!r}. If that is wrong, give --encoding."
     )
-    return text
+    return str(western)

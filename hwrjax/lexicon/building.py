@@ -1,12 +1,12 @@
 """Grow lexical trees, a level at a time."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
+from operator import eq
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from rapidfuzz.distance import Prefix
 
 from hwrjax.core.arrays import aligned_zeros
 from hwrjax.core.buckets import bucket
@@ -68,7 +68,9 @@ def build_trees(
 
 
 def _shared(spellings: list[list[int]]) -> int:
-    return sum(Prefix.similarity(*pair) for pair in pairwise(sorted(spellings)))
+    """How many letters a tree of them saves."""
+    pairs = pairwise(sorted(spellings))
+    return sum(sum(takewhile(bool, map(eq, *pair))) for pair in pairs)
 
 
 def _letter_groups(sample: list[list[int]], alphabet: str) -> Int[np.ndarray, " symbols"]:

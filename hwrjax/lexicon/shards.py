@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from flax import struct
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.core.buckets import bucket
+from hwrjax.core.kind import Kind
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.gaps import gaps_in_list
@@ -31,6 +32,8 @@ class Shard(struct.PyTreeNode):
         closes_gaps: The kinds of gap in a number that it forgives.
         uncounted_words: Whether the lexicon has no counts, and holds words rather than codes.
     """
+
+    kind: ClassVar[Kind] = Kind.LIST
 
     tree: Tree
     entries: Int[AnyArray, " spellings"]

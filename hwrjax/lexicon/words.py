@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
+from hwrjax.core.kind import Kind
 from hwrjax.core.limits import MAX_ENTRIES, MAX_ENTRY_LENGTH
 from hwrjax.core.text import tidy
 from hwrjax.errors import HwrjaxError
@@ -16,6 +17,8 @@ from hwrjax.errors import HwrjaxError
 @dataclass(frozen=True, eq=False, repr=False)
 class Lexicon:
     """Distinct entries, from `load_lexicon`. Only `entries` and `len` are public."""
+
+    kind: ClassVar[Kind] = Kind.LIST
 
     entries: tuple[str, ...]
     log_priors: Float[np.ndarray, " entries"]

@@ -4,9 +4,9 @@ from flax import struct
 from jaxtyping import Float
 
 from hwrjax.core.arrays import AnyArray
-from hwrjax.grammar.kinds import Grammar, Pattern
+from hwrjax.core.kind import Kind, kind_of
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.grammar.letter_model import LetterModel
-from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 
@@ -44,6 +44,6 @@ class Model(struct.PyTreeNode):
 
     def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
         """The network that judges readings under a grammar."""
-        if isinstance(grammar, Pattern):
+        if kind_of(grammar) == Kind.PATTERN:
             return self.pattern_confidence or self.confidence
-        return self.confidence if isinstance(grammar, Lexicon) else self.free_confidence
+        return self.confidence if kind_of(grammar).is_closed else self.free_confidence

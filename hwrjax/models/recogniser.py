@@ -9,8 +9,10 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from hwrjax.core.arrays import AnyArray
 from hwrjax.first_level.tables import Table
-from hwrjax.image.ink import Ink, find_ink
 from hwrjax.search.alignment import Alignment, Candidates
+
+if TYPE_CHECKING:
+    from hwrjax.image.ink import Ink
 
 
 class Observation(NamedTuple):
@@ -61,11 +63,13 @@ class Recogniser(struct.PyTreeNode):
         """The version of the line front end that it reads through. None if it reads only words."""
         return None
 
-    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
+    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> "Ink | None":
         """The writing in a grey or RGB image, on the host. None if it is blank."""
+        from hwrjax.image.ink import find_ink
+
         return find_ink(pixels)
 
-    def observe(self, ink: Ink) -> Observation:
+    def observe(self, ink: "Ink") -> Observation:
         """The rest of the front end, on the host."""
         raise NotImplementedError
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,9 +43,9 @@ class Scan(NamedTuple):
     size: tuple[float, float]
 
 
-def scan_of(page: Transcript, jpeg: bytes) -> Scan:
+def scan_of(page: Transcript, path: Path, jpeg: bytes) -> Scan:
     """`jpeg` holds the page's pixels, and serves where no file holds them better."""
-    path, number = file_and_page(page.name)
+    number = file_and_page(page.name)[1]
     if is_pdf(path) and path.is_file() and not page.error:
         with open_pdf(path) as document:
             return Scan(jpeg, _AS_STORED, document.get_page_size(number))

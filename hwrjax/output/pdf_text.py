@@ -22,6 +22,8 @@ _ADVANCE, _ASCENT, _DESCENT = 500, 750, -250
 
 Placement = Float[np.ndarray, "3 2"]
 """A PDF's matrix: where a pixel to the right and a pixel up lead on the page, and the origin."""
+TextSteps = list[tuple[str, str]]
+"""Operators, each with the text that it places. Its codes depend on the pages before."""
 PlacedWord = tuple[str, Points, bool]
 """A word, its corners clockwise from the top left, and whether a space follows it."""
 
@@ -61,17 +63,41 @@ def is_typed(corners: Points, typed: Float[np.ndarray, "characters 2 2"], pixels
     return bool((ink & covered).sum() > ink.sum() / 2)
 
 
+def text_steps(lines: list[list[PlacedWord]], placement: Placement) -> TextSteps:
+    """Each word and each space is stretched over its own part of the line."""
+    matrix = " ".join(f"{number:.7f}" for number in placement.ravel())
+    steps = [(f"q {matrix} cm BT 3 Tr", "")]
+    for words in filter(None, lines):
+        quads = np.array([corners for _, corners, _ in words])
+        up = quads[0, 0] - quads[0, 3]
+        size = np.linalg.norm(up)
+        x, y = along = up[::-1] * (1, -1) / size
+        feet = quads[:, [3, 2]].reshape(-1, 2) - up * _DESCENT / 1000
+        feet = np.vstack([feet, feet[-1] + 0.1 * size * along])
+        pieces = [piece for text, _, spaced in words for piece in (text, " " * spaced)]
+        steps.append((f"{FONT} {size:.1f} Tf", ""))
+        for piece, (start, stop) in zip(pieces, pairwise(feet), strict=True):
+            if piece:
+                stretch = max((stop - start) @ along, 0.1) / (len(piece) * size * _ADVANCE / 1000)
+                place = f"{x:.5f} {y:.5f} {-y:.5f} {x:.5f} {start[0]:.1f} {start[1]:.1f}"
+                steps.append((f"{place} Tm {100 * stretch:.1f} Tz", piece))
+    return [*steps, ("ET Q", "")]
+
+
 class TextLayer:
     """Gives the operators of each page, and then the font that they all share."""
 
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}
 
-    def operators(self, lines: list[list[PlacedWord]], placement: Placement) -> bytes:
+    def operators(self, steps: TextSteps) -> bytes:
         """They paint nothing."""
-        steps = [step for words in lines if words for step in self._line(words)]
-        matrix = " ".join(f"{number:.7f}" for number in placement.ravel())
-        return "\n".join([f"q {matrix} cm BT 3 Tr", *steps, "ET Q"]).encode()
+        lines = []
+        for operators, text in steps:
+            codes = (self._codes.setdefault(char, len(self._codes) + 1) for char in text)
+            shown = "".join(f"{code:04X}" for code in codes)
+            lines.append(f"{operators} <{shown}> Tj" if text else operators)
+        return "\n".join(lines).encode()
 
     def font(self, document: Any) -> Any:
         """As an object of this pikepdf document."""
@@ -108,25 +134,6 @@ class TextLayer:
             ToUnicode=document.make_stream(self._meanings()),
         )
         return document.make_indirect(font)
-
-    def _line(self, words: list[PlacedWord]) -> list[str]:
-        """Each word and each space is stretched over its own part of the line."""
-        quads = np.array([corners for _, corners, _ in words])
-        up = quads[0, 0] - quads[0, 3]
-        size = np.linalg.norm(up)
-        x, y = along = up[::-1] * (1, -1) / size
-        feet = quads[:, [3, 2]].reshape(-1, 2) - up * _DESCENT / 1000
-        feet = np.vstack([feet, feet[-1] + 0.1 * size * along])
-        pieces = [piece for text, _, spaced in words for piece in (text, " " * spaced)]
-        steps = [f"{FONT} {size:.1f} Tf"]
-        for piece, (start, stop) in zip(pieces, pairwise(feet), strict=True):
-            if piece:
-                stretch = max((stop - start) @ along, 0.1) / (len(piece) * size * _ADVANCE / 1000)
-                codes = (self._codes.setdefault(char, len(self._codes) + 1) for char in piece)
-                shown = "".join(f"{code:04X}" for code in codes)
-                place = f"{x:.5f} {y:.5f} {-y:.5f} {x:.5f} {start[0]:.1f} {start[1]:.1f}"
-                steps.append(f"{place} Tm {100 * stretch:.1f} Tz <{shown}> Tj")
-        return steps
 
     def _meanings(self) -> bytes:
         pairs = [

@@ -20,14 +20,14 @@ _PAGE_BYTES = 400_000
 
 
 class InkNames:
-    """Names the images of a batch by their pixels, so that their paths do not matter."""
+    """Names the images of a batch by `ink_of` their pixels, so that their paths do not matter."""
 
     def __init__(self) -> None:
         self._seen = Counter[str]()
 
-    def __call__(self, pixels: Pixels) -> str:
+    def __call__(self, name: str) -> str:
         """A second copy in one batch gets a name of its own."""
-        self._seen[name := ink_of(pixels)] += 1
+        self._seen[name] += 1
         return name + f"-{self._seen[name]}" * (self._seen[name] > 1)
 
 

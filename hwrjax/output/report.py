@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,32 +15,33 @@ from hwrjax.core.text import canonical
 from hwrjax.core.words import words_of
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.atomic import IN_MARKUP
-from hwrjax.io.forms.form import Place
-from hwrjax.io.images.sources import Picture, Source
+from hwrjax.io.images.sources import Picture
 from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.forms.cell_pictures import cell_drawing
 from hwrjax.output.offline import as_data, page_ends, page_output
-from hwrjax.output.pictures import InkNames, line_drawing, scan_url
+from hwrjax.output.pictures import InkNames, ink_of, line_drawing, scan_url
 from hwrjax.output.report_figures import Confusions, figures
 from hwrjax.output.report_keys import first_keys, keys_in_report
-from hwrjax.page.forms.records import FilledPage
 from hwrjax.page.lines import Line
 from hwrjax.page.transcript import Transcript
 from hwrjax.results import Reading
 
 REVIEW_PAGE = page_output("report", "a review page")
-_ALTERNATIVES = 5
+ALTERNATIVES = 5
 _SCRIPTS = (
     "elements", "bands", "work", "storage", "history", "pictures", "list", "pages", "view", "scan",
     "mending", "search", "exchange", "main",
 )  # fmt: skip
 
 
+class ReviewSheet(NamedTuple):
+    """A page, or a word by itself. Its pictures are parsed only when they are shown."""
+
+    fields: dict[str, Any]
+    pictures: bytes
+
+
 class Report:
     """Collects pictures and readings on the disk while the batch streams by.
-
-    Each page, or word by itself, is a *sheet*. Its readings are parsed when the report opens, and
-    its pictures only when they are shown.
 
     Attributes:
         summary: The figures of an evaluation, if there was one.
@@ -61,49 +62,28 @@ class Report:
     ) -> None:
         """Add one word or line, with its truth if that is known."""
         item, drawing = _item(reading, picture, edit)
-        if truth is not None and canonical(reading.text or "") != canonical(truth):
-            self._confusions.add(truth, reading.text or "")
-            item["truth"] = truth
-        ink = self._ink_of(picture.pixels) if picture else item["firstKeys"][0]
-        self._keep({"name": reading.input, "ink": ink, "items": [item]}, [drawing])
+        self.note_truth(item, reading.text or "", truth)
+        ink = ink_of(picture.pixels) if picture else item["firstKeys"][0]
+        self.add_sheet(sheet_of({"name": reading.input, "ink": ink, "items": [item]}, [drawing]))
 
     def add_page(self, page: Transcript) -> None:
-        """Add a page and its lines as they were read, with their edits."""
-        if page.error:
-            self.add(Reading(input=page.name, error=page.error), None)
-            return
-        items, drawings = [], []
-        for one in page.lines:
-            item, drawing = _item(one.reading, one.strip, one.edit)
-            items.append(item | {"band": _band(one.line), "region": one.line.region})
-            drawings.append(drawing)
-        sheet = {"name": page.name, "ink": self._ink_of(page.pixels), "size": page.size}
-        self._keep(sheet | {"items": items}, drawings, scan_url(page.pixels))
+        """Add a page."""
+        self.add_sheet(page_sheet(page))
 
-    def add_form(
-        self, page: FilledPage, source: Source, truths: dict[Place, str] | None = None
-    ) -> None:
-        """Add each cell of a filled form as a sheet by itself, with its truth if that is known."""
-        if page.error:
-            self.add(Reading(input=page.name, error=page.error), None)
-            return
-        pixels, truths = source.load().pixels, truths or {}
-        shown = {cell.place for row in page.rows() for cell in row}
-        for cell in (one for one in page.cells if one.place in shown or truths.get(one.place)):
-            (text, confidence), truth = cell.readings[0], truths.get(cell.place)
-            item = {
-                "readings": [(own, round(sure, 6)) for own, sure in cell.readings[:_ALTERNATIVES]],
-                "words": [(text, round(confidence, 3))],
-                "certainty": confidence - cell.rejected,
-                "note": cell.note or "Rejected" * cell.rejected,
-                "edit": cell.edit and cell.edit._asdict(),
-                "firstKeys": [],
-            }
-            if truth is not None and canonical(text) != canonical(truth):
-                self._confusions.add(truth, text)
-                item["truth"] = truth
-            sheet = {"name": f"{page.name}#{cell.place}", "ink": cell.ink(page.ink), "cell": True}
-            self._keep(sheet | {"items": [item]}, [cell_drawing(pixels, np.array(cell.corners))])
+    def add_sheet(self, sheet: ReviewSheet, *, is_named: bool = False) -> None:
+        """Add what `page_sheet` made, perhaps in another process."""
+        fields = sheet.fields | ({} if is_named else {"ink": self._ink_of(sheet.fields["ink"])})
+        try:
+            self._sheets.write(as_data("sheet", fields) + sheet.pictures)
+            self._sheets.flush()
+        except OSError as error:
+            raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
+
+    def note_truth(self, item: dict[str, Any], text: str, truth: str | None) -> None:
+        """Give an item its truth if that is known and was misread."""
+        if truth is not None and canonical(text) != canonical(truth):
+            self._confusions.add(truth, text)
+            item["truth"] = truth
 
     def write(self, path: Path) -> None:
         """Save the page."""
@@ -118,20 +98,33 @@ class Report:
             file.write(closing.encode())
             IN_MARKUP.close(file)
 
-    def _keep(self, sheet: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> None:
-        try:
-            self._sheets.write(as_data("sheet", sheet) + as_data("drawings", drawings))
-            self._sheets.write(as_data("scan", scan) if scan else b"")
-            self._sheets.flush()
-        except OSError as error:
-            raise HwrjaxError(f"{tempfile.gettempdir()}: {error.strerror}. Free some.") from error
+
+def page_sheet(page: Transcript) -> ReviewSheet:
+    """A page and its lines as they were read, with their edits."""
+    if page.error:
+        item, _ = _item(Reading(input=page.name, error=page.error), None, None)
+        return sheet_of({"name": page.name, "ink": item["firstKeys"][0], "items": [item]}, [{}])
+    items, drawings = [], []
+    for one in page.lines:
+        item, drawing = _item(one.reading, one.strip, one.edit)
+        items.append(item | {"band": _band(one.line), "region": one.line.region})
+        drawings.append(drawing)
+    fields = {"name": page.name, "ink": ink_of(page.pixels), "size": page.size, "items": items}
+    return sheet_of(fields, drawings, scan_url(page.pixels))
+
+
+def sheet_of(fields: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> ReviewSheet:
+    """`drawings` has the picture of each of its items."""
+    return ReviewSheet(
+        fields, as_data("drawings", drawings) + (as_data("scan", scan) if scan else b"")
+    )
 
 
 def _item(
     reading: Reading, picture: Picture | None, edit: Edit | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """What was read, and its picture."""
-    hypotheses = reading.hypotheses[:_ALTERNATIVES]
+    hypotheses = reading.hypotheses[:ALTERNATIVES]
     words = words_of(hypotheses[0]) if hypotheses else ()
     drawing = line_drawing(reading, picture) if picture else {}
     return {

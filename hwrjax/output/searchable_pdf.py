@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -14,50 +14,72 @@ from hwrjax.io.images.pdf import has_redaction_marks, is_pdf, open_pdf
 from hwrjax.io.images.pdf_contents import typed_boxes
 from hwrjax.io.images.sources import file_and_page
 from hwrjax.output.pdf_scans import Scan, scan_of
-from hwrjax.output.pdf_text import FONT, Placement, TextLayer, is_typed, placed_lines
+from hwrjax.output.pdf_text import (
+    FONT,
+    Placement,
+    TextLayer,
+    TextSteps,
+    is_typed,
+    placed_lines,
+    text_steps,
+)
 from hwrjax.page.transcript import Transcript
 
 _OURS = "/Hwrjax"
 """Marks the streams that are added to a page, so that a second reading replaces the first."""
 
 
-class SearchablePdf:
-    """Call `add` for each page of one document, and then `write` if it `can_be_written`.
+class PdfLeaf(NamedTuple):
+    """A page's text, and its picture unless it is a page of an `original` that can be copied."""
+
+    number: int
+    original: Path | None
+    text: TextSteps
+    scan: Scan | None = None
+    rotation: int = 0
+
+
+def leaf_of(page: Transcript, path: Path, jpeg: bytes) -> PdfLeaf:
+    """`jpeg` holds the page's pixels, in case its file does not.
 
     A PDF with redaction marks is not copied, as what they mark may lie anywhere in it. It is bound
     anew from the pictures of its pages, as images are.
     """
+    number, lines = file_and_page(page.name)[1], placed_lines(page)
+    original = path if is_pdf(path) and path.is_file() else None
+    if original is None or has_redaction_marks(path):
+        scan = scan_of(page, path, jpeg)
+        text = text_steps(lines, np.eye(3, 2) * scan.size / page.size)
+        return PdfLeaf(number, original, text, scan, _upright_rotation(page))
+    if not lines:
+        return PdfLeaf(number, original, [])
+    with open_pdf(path) as document, closing(document[number]) as own:
+        placement, boxes = _placement(own, page.size), typed_boxes(own)
+    typed = (boxes.reshape(-1, 2, 2) - placement[2]) @ np.linalg.inv(placement[:2])
+    lines = [[x for x in words if not is_typed(x[1], typed, page.pixels)] for words in lines]
+    return PdfLeaf(number, original, text_steps(lines, placement))
+
+
+class SearchablePdf:
+    """Call `add` for each page of one document, and then `write` if it `can_be_written`."""
 
     def __init__(self) -> None:
-        self._text, self._is_marked = TextLayer(), False
+        self._text = TextLayer()
         self._original: Path | None = None
         self._overlays: dict[int, bytes] = {}
         self._scans: dict[int, tuple[Scan, int]] = {}
 
-    def add(self, page: Transcript, jpeg: bytes) -> None:
-        """One page. `jpeg` holds its pixels, in case no file does."""
-        (path, number), lines = file_and_page(page.name), placed_lines(page)
-        if self._original is None and is_pdf(path) and path.is_file():
-            self._original, self._is_marked = path, has_redaction_marks(path)
-        if self._original is None or self._is_marked:
-            scan = scan_of(page, jpeg)
-            self._scans[number] = scan, _upright_rotation(page)
-            placement = np.eye(3, 2) * scan.size / page.size
-        elif not lines:
-            return
-        else:
-            with open_pdf(path) as document, closing(document[number]) as own:
-                placement, boxes = _placement(own, page.size), typed_boxes(own)
-            typed = (boxes.reshape(-1, 2, 2) - placement[2]) @ np.linalg.inv(placement[:2])
-            lines = [
-                [word for word in words if not is_typed(word[1], typed, page.pixels)]
-                for words in lines
-            ]
-        self._overlays[number] = self._text.operators(lines, placement)
+    def add(self, leaf: PdfLeaf) -> None:
+        """One page."""
+        self._original = leaf.original
+        if leaf.scan:
+            self._scans[leaf.number] = leaf.scan, leaf.rotation
+        if leaf.text:
+            self._overlays[leaf.number] = self._text.operators(leaf.text)
 
     def can_be_written(self) -> bool:
         """A new document could not have the password that guards its original's restrictions."""
-        if self._original and self._is_marked and _is_restricted(self._original):
+        if self._original and self._scans and _is_restricted(self._original):
             warn(
                 f"{self._original}: has both redaction marks and restrictions, so it gets no "
                 "searchable copy. Apply the marks first."
@@ -69,15 +91,16 @@ class SearchablePdf:
         """The copy of a restricted PDF is encrypted just as that is."""
         from pikepdf import PikepdfError
 
+        is_bound = bool(self._scans)
         try:
-            document, pages = self._bound_scans() if self._scans else self._copy()
+            document, pages = self._bound_scans() if is_bound else self._copy()
             with document:
                 font = self._text.font(document)
                 for number, overlay in self._overlays.items():
                     _lay_over(document, pages[number], overlay, font)
                 document.save(file, encryption=document.is_encrypted, fix_metadata_version=False)
         except (PikepdfError, ValueError, LookupError, TypeError):
-            if self._scans or not self._original:
+            if is_bound or not self._original:
                 raise
             warn(f"{self._original}: is too damaged to take text, so its copy has none. Mend it.")
             file.truncate(file.seek(0))
@@ -116,7 +139,7 @@ class SearchablePdf:
         return document, dict(enumerate(document.pages))
 
 
-def seems_untouched(copy: BinaryIO, original: Path) -> bool:
+def seems_untouched(copy: BinaryIO, original: Path | None) -> bool:
     """For a copy whose digest is unknown: it has our text, and no note that its original lacks."""
     import pikepdf
 
@@ -127,7 +150,7 @@ def seems_untouched(copy: BinaryIO, original: Path) -> bool:
     with suppress(pikepdf.PikepdfError, OSError, TypeError):
         content = copy.read()
         was_saved_again = content.count(b"\n%%EOF") > 1
-        own = notes(original) if is_pdf(original) else 0
+        own = notes(original) if original else 0
         return b"/Boxes" in content and not was_saved_again and notes(copy) <= own
     return False
 

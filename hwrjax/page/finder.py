@@ -7,6 +7,7 @@ from hwrjax.core.limits import MAX_LINES
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.head import STRIDE
+from hwrjax.page.line_finders import LineFinder
 from hwrjax.page.lines import Line
 from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE, Maps, tiles_across
 from hwrjax.page.order import in_reading_order
@@ -30,9 +31,9 @@ _FEWEST_CELLS = 20
 """Of text. A view with fewer may be too small to show the writing."""
 
 
-def find_lines(pixels: Pixels, name: str = "page") -> list[Line]:
+def find_lines(pixels: Pixels, finder: LineFinder, name: str = "page") -> list[Line]:
     """The lines in reading order, in the page's own pixels."""
-    view = _upright_view(pixels)
+    view = _upright_view(pixels, finder)
     rules = find_rules(view.pixels, view.maps, np.clip(_tilt(view.maps), -_MOST_TILT, _MOST_TILT))
     lines, blocks = with_turned_blocks(view, trace_lines(view.maps, rules))
     if len(lines) + sum(map(len, blocks)) > MAX_LINES:
@@ -41,19 +42,19 @@ def find_lines(pixels: Pixels, name: str = "page") -> list[Line]:
     return in_reading_order(lines, blocks, view.back[:, 0])
 
 
-def _upright_view(pixels: Pixels) -> View:
+def _upright_view(pixels: Pixels, finder: LineFinder) -> View:
     short, long = sorted(pixels.shape[:2])
     side = min(long, _SCROLL * max(short, TILE))
     largest = min(_LONGEST_SIDE / side, (_MOST_PIXELS / long / max(short, TILE)) ** 0.5)
     scale, angle, flipped = min(_FIRST_SIDE / side, 1.5, largest), 0.0, False
-    view = look_at(pixels, scale)
+    view = look_at(pixels, finder, scale)
     tilt = _tilt(view.maps)
     if abs(tilt) > _MOST_TILT and _has_words(view.maps) and _may_turn(view, tilt):
-        view = look_at(pixels, scale, angle := tilt)
+        view = look_at(pixels, finder, scale, angle := tilt)
     for _ in range(_MOST_LOOKS - 2):
         if not flipped and _upside_down(view.maps) > _UPSIDE_DOWN:
             # The head doubts some upright writing too, but doubts it more when it is turned.
-            other, flipped = look_at(pixels, scale, angle + 180), True
+            other, flipped = look_at(pixels, finder, scale, angle + 180), True
             margin = _CLEARLY if abs(angle) < 45 else 0
             if _upside_down(other.maps) + margin < _upside_down(view.maps):
                 view, angle = other, angle + 180
@@ -67,7 +68,7 @@ def _upright_view(pixels: Pixels) -> View:
         scale *= _filling_tiles(growth, view.pixels.shape[:2])
         # What was seen of writing far from the right size says little of which way up it is.
         flipped &= 0.5 < growth < 2
-        view = look_at(pixels, scale, angle)
+        view = look_at(pixels, finder, scale, angle)
     return view
 
 

@@ -7,7 +7,7 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Picture
 from hwrjax.page.finder import find_lines
-from hwrjax.page.line_finders import finder_at_hand, using
+from hwrjax.page.line_finders import finder_at_hand
 
 _SMALLEST_PAGE, _FEWEST_LINES = 200, 3
 _THUMBNAIL = 300
@@ -23,8 +23,8 @@ def refuse_page(picture: Picture) -> None:
         return
     # A crop may well show parts of the lines above and below its own.
     side = min(pixels.shape[:2])
-    with using(finder_at_hand()):
-        lines = [one for one in find_lines(pixels) if one.height < min(one.length / 2, side / 4)]
+    found = find_lines(pixels, finder_at_hand())
+    lines = [one for one in found if one.height < min(one.length / 2, side / 4)]
     if len(lines) >= _FEWEST_LINES:
         raise HwrjaxError(
             "holds several lines, like a page. Add --page to find and read them, or crop one line."

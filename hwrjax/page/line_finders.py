@@ -1,9 +1,7 @@
 """The two line finders: a head on the pretrained detector, or else a small network of our own."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -39,22 +37,9 @@ class LineFinder(NamedTuple):
         return not self.detector
 
 
-_CHOSEN = ContextVar[LineFinder | None]("line finder", default=None)
-
-
 def line_finder() -> LineFinder:
-    """The one in use. With no pretrained weights to be had, it warns and gives the small one."""
-    return _CHOSEN.get() or _best(os.environ.get(FOLDER_VARIABLE))
-
-
-@contextmanager
-def using(finder: LineFinder) -> Iterator[None]:
-    """Find lines with this one, on this thread."""
-    token = _CHOSEN.set(finder)
-    try:
-        yield
-    finally:
-        _CHOSEN.reset(token)
+    """The better one. With no pretrained weights to be had, it warns and gives the small one."""
+    return _best(os.environ.get(FOLDER_VARIABLE))
 
 
 @cache

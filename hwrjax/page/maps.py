@@ -14,7 +14,7 @@ from hwrjax.core.forks import refuse_if_forked
 from hwrjax.page import head
 from hwrjax.page.detector import Layer, detect
 from hwrjax.page.head import STRIDE
-from hwrjax.page.line_finders import LineFinder, line_finder
+from hwrjax.page.line_finders import LineFinder
 from hwrjax.page.small_finder import contrast_of, mark_page
 from hwrjax.runtime.overlap import map_ahead
 from hwrjax.runtime.programs import run_cached
@@ -37,7 +37,7 @@ class Maps(NamedTuple):
     upside_down: Cells
 
 
-def page_maps(image: UInt8[np.ndarray, "height width 3"]) -> Maps:
+def page_maps(image: UInt8[np.ndarray, "height width 3"], finder: LineFinder) -> Maps:
     """Tiles fade into each other where they overlap. One of a single colour shows nothing."""
     refuse_if_forked()
     counts = [tiles_across(side) for side in image.shape[:2]]
@@ -50,7 +50,7 @@ def page_maps(image: UInt8[np.ndarray, "height width 3"]) -> Maps:
     sums = np.zeros((sides[0] // STRIDE, sides[1] // STRIDE, len(Maps._fields) + 1), "f")
     corners = list(product(*(range(0, count * step, step) for count in counts)))
     tiles = (padded[row * STRIDE :, column * STRIDE :][:TILE, :TILE] for row, column in corners)
-    drawn = map_ahead(partial(_maps_of_tile, line_finder()), tiles)
+    drawn = map_ahead(partial(_maps_of_tile, finder), tiles)
     for (row, column), maps in zip(corners, drawn, strict=True):
         if maps is not None:
             sums[row : row + cells, column : column + cells] += np.dstack([maps * fade, fade])

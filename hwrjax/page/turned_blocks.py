@@ -82,7 +82,7 @@ def _window(area: Area, lines: list[Line]) -> tuple[slice, slice]:
 def _turned(view: View, window: tuple[slice, slice], angle: float) -> View:
     """A view that leads back to the cells of the page's."""
     rows, columns = (slice(STRIDE * part.start, STRIDE * part.stop) for part in window)
-    turned = look_at(view.pixels[rows, columns], angle=angle)
+    turned = look_at(view.pixels[rows, columns], view.finder, angle=angle)
     back = np.linalg.inv(FROM_CELLS)[:2] @ np.vstack([turned.back, (0, 0, 1)])
     back[:, 2] += window[1].start, window[0].start
     return turned._replace(back=back)

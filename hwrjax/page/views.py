@@ -9,6 +9,7 @@ from jaxtyping import Float
 from hwrjax.image.dotted import dotted_rules
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.page.head import STRIDE
+from hwrjax.page.line_finders import LineFinder
 from hwrjax.page.maps import Maps, page_maps
 
 FROM_CELLS = np.array([[STRIDE, 0, STRIDE / 2], [0, STRIDE, STRIDE / 2], [0, 0, 1]])
@@ -21,9 +22,10 @@ class View(NamedTuple):
     pixels: Pixels
     maps: Maps
     back: Float[np.ndarray, "2 3"]
+    finder: LineFinder
 
 
-def look_at(pixels: Pixels, scale: float = 1, angle: float = 0) -> View:
+def look_at(pixels: Pixels, finder: LineFinder, scale: float = 1, angle: float = 0) -> View:
     """The angle is in degrees, anticlockwise."""
     size = np.array(pixels.shape[1::-1])
     resized = np.maximum(np.rint(size * scale), 1).astype(int)
@@ -40,7 +42,7 @@ def look_at(pixels: Pixels, scale: float = 1, angle: float = 0) -> View:
         view = np.ascontiguousarray(np.rot90(view, round(angle / 90)))
     view = _without_dotted_rules(view)
     move[:, :2] *= resized / size
-    return View(view, page_maps(view), cv2.invertAffineTransform(move) @ FROM_CELLS)
+    return View(view, page_maps(view, finder), cv2.invertAffineTransform(move) @ FROM_CELLS, finder)
 
 
 def _without_dotted_rules(view: Pixels) -> Pixels:

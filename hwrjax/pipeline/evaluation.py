@@ -82,7 +82,7 @@ def measure(
             truth, grammar, model, max_error, encoding, review, track, complain
         )
     elif page:
-        reader = Reader(model, grammar, max_error=max_error)
+        reader = Reader(model, grammar, max_error=max_error).ready()
         summary = evaluate_pages(truth, reader, review, track, complain)
     else:
         samples = read_ground_truth(truth, split=split, encoding=encoding)

@@ -13,8 +13,6 @@ from hwrjax.core.arrays import AnyArray
 from hwrjax.core.guards import check_spelling, shapes_or
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
-from hwrjax.io.storage.models import load_model
-from hwrjax.models.flax_model import plug_in
 from hwrjax.models.model import Model
 from hwrjax.research.grammars import check_alphabet
 
@@ -64,6 +62,10 @@ def flax_model(
         height: The rows that the network takes.
         stride: The columns in a frame.
     """
+    # These need the front end and files, which the rest of this package does without.
+    from hwrjax.io.storage.models import load_model
+    from hwrjax.models.flax_model import plug_in
+
     check_alphabet(alphabet)
     return load_model("fast").replace(
         recogniser=plug_in(network, variables, alphabet, height, stride),

@@ -1,12 +1,13 @@
 """Map a job over inputs, in their order: here, on every core, or on a Dask cluster."""
 
+import os
 import pickle
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from itertools import chain, islice, tee
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from hwrjax.errors import warn
 from hwrjax.io.images.sources import Source
@@ -15,6 +16,8 @@ from hwrjax.runtime.parcels import Parcel, detached, pack_job, pack_sources
 from hwrjax.runtime.workers import LocalWorkers, WorkerLostError, Workers, most_processes
 
 Result = TypeVar("Result")
+Input = TypeVar("Input")
+"""A `Source`, or a named tuple that has its fields and more."""
 Done = Callable[[Source], bool]
 _AHEAD = 4
 """Batches in hand for each worker, so that a slow one does not idle the others."""
@@ -26,9 +29,10 @@ class Job(ABC, Generic[Result]):
     Attributes:
         batch: How many inputs a worker takes at a time.
         per_process: How many inputs repay starting a process on this machine.
+        is_journalled: Whether its results wait in the cache, for a caller that keeps none.
     """
 
-    batch, per_process = 1, 3
+    batch, per_process, is_journalled = 1, 3, True
 
     @abstractmethod
     def start(self) -> Callable[[Iterable[Source]], Iterable[Result]]:
@@ -45,12 +49,12 @@ class Job(ABC, Generic[Result]):
 
 def spread(
     job: Job[Result],
-    sources: Iterable[Source],
+    sources: Iterable[Input],
     *,
     scheduler: str | None = None,
     processes: bool = True,
     done: Done | None = None,
-) -> Generator[tuple[Source, Result | None], None, None]:
+) -> Generator[tuple[Input, Result | None], None, None]:
     """Each source with its result, in order. Errors of `job.start` are raised by this call.
 
     Workers' warnings are repeated here. What workers have finished is kept until the run ends, so
@@ -61,7 +65,7 @@ def spread(
         processes: Whether it may start processes on this machine, and look far ahead for that.
         done: Tells the sources whose results the caller has written itself. They get None.
     """
-    stream = _spread(job, iter(sources), scheduler, processes, done)
+    stream = _spread(job, cast(Iterator[Source], iter(sources)), scheduler, processes, done)
     next(stream)
     return stream
 
@@ -89,7 +93,7 @@ def _spread(
         for message in workers.start():
             warn(message)
         yield None
-        with Journal(None if done else packed.key) as journal:
+        with Journal(packed.key if job.is_journalled and not done else None) as journal:
             yield from _Queue(job, workers, journal).results(_batches(sources, job.batch, done))
 
 
@@ -188,3 +192,8 @@ class _Queue:
             )
             return self._job.failed(source, error), []
         return pickle.loads(content)[0]
+
+
+def may_look_ahead(images: Any) -> bool:
+    """An iterator may be waiting for a scanner, or for the result of its last image."""
+    return isinstance(images, str | os.PathLike | Sequence)

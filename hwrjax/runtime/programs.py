@@ -5,8 +5,8 @@ import os
 import pickle
 import platform
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from threading import Lock
@@ -16,7 +16,6 @@ import flax
 import jax
 import jaxlib
 import numpy as np
-from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
 from hwrjax.core.forks import refuse_if_forked
@@ -29,6 +28,9 @@ from hwrjax.models.lines.precision import reads_in_bfloat16
 Result = TypeVar("Result")
 NUMERICS = ("jax_enable_x64", "jax_default_matmul_precision")
 """The settings of JAX that change results."""
+_LEAST = "jax_persistent_cache_min_compile_time_secs"
+_least_seconds: list[float] = []
+"""The user's own setting of that, once for each thread that is compiling."""
 _LOOKING_UP, _TRACING = Lock(), Lock()
 """Tracing needs the interpreter's lock. In turns, one program compiles while the next is traced."""
 
@@ -90,8 +92,7 @@ class _Program:
             text = lowered.as_text() + ascii((lowered.out_tree, setting, OUTERMOST_OPTIONS))
             by_text = cache_path("programs", text.encode(), of_this_code=False)
             if not (compiled := _load(by_text, device)):
-                # What JAX has loaded from its own cache it writes out in a form that cannot run.
-                with persistent_cache_min_compile_time_secs(math.inf):
+                with _kept_out_of_jaxs_cache():
                     _store(by_text, compiled := lowered.compile(self._options or None))
             with suppress(HwrjaxError, OSError):
                 path.unlink(missing_ok=True)
@@ -100,6 +101,20 @@ class _Program:
 
 
 _program = lru_cache(maxsize=256)(_Program)
+
+
+@contextmanager
+def _kept_out_of_jaxs_cache() -> Iterator[None]:
+    """What JAX has loaded from there it writes out in a form that cannot run."""
+    with _LOOKING_UP:
+        _least_seconds.append(_least_seconds[0] if _least_seconds else jax.config.values[_LEAST])
+        jax.config.update(_LEAST, math.inf)
+    try:
+        yield
+    finally:
+        with _LOOKING_UP:
+            seconds = _least_seconds.pop()
+            jax.config.update(_LEAST, math.inf if _least_seconds else seconds)
 
 
 def _load(path: Path, device: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
-Tree = TypeVar("Tree")
+Tree = TypeVar("Carried")
 _SAFE = {"allow_negative_indices": False}
 
 

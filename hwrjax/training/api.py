@@ -16,6 +16,7 @@ from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Recogniser
 from hwrjax.models.registry import CHOICES, RECIPES, name_of
+from hwrjax.page.line_finders import line_finder
 from hwrjax.page.sources import line_sources
 from hwrjax.pipeline.forms.samples import filled_cells
 from hwrjax.training.examples import Adapted, Trained
@@ -151,7 +152,7 @@ def adapt(
         raise HwrjaxError("adapt writes a model. Name its file with out=.")
     checkpoint, model = checkpoint_of(out), load_model() if model is None else model
     with MODEL_FILE.claim(Path(out)):
-        sources = line_sources(sources_of(images)) if page else sources_of(images)
+        sources = line_sources(sources_of(images), line_finder()) if page else sources_of(images)
         cells = filled_cells(sources, Path(form)) if form else ((one, lexicon) for one in sources)
         adapted = adapt_model(model, cells, checkpoint, seed, progress)
         save_model(adapted.model, Path(out))

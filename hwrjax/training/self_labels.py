@@ -11,13 +11,14 @@ import numpy as np
 from scipy.special import entr
 
 from hwrjax.core.direction import logical_order
+from hwrjax.core.kind import Kind
 from hwrjax.core.progress import Track
 from hwrjax.core.words import words_of
 from hwrjax.first_level.substitutions import small_letters
 from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
 from hwrjax.grammar.vocabulary import WORD
 from hwrjax.image.ink import Ink
-from hwrjax.lexicon.words import Lexicon, make_lexicon
+from hwrjax.lexicon.words import make_lexicon
 from hwrjax.models.lines.model import Frames
 from hwrjax.models.model import Model
 from hwrjax.pipeline.aligning.matching import best_path_text
@@ -138,7 +139,7 @@ def sure_parts(
 class _Guesser(Reader):
     def guesses(self, inks: list[Ink]) -> Iterator[Guess]:
         seen = list(observe_all(jax.device_put(self.model.recogniser), inks))
-        running = isinstance(self.lexicon, RunningText)
+        running = self.kind == Kind.RUNNING_TEXT
         inputs = [_bolder(one.inputs) if running else one.inputs for one in seen]
         for ink, one, ranking in zip(inks, seen, self.rank(inputs), strict=True):
             hypotheses = self._reading(Prepared("", observation=one), ranking).hypotheses
@@ -146,7 +147,7 @@ class _Guesser(Reader):
                 yield Guess()
             elif running:
                 yield _judged(words_of(hypotheses[0]), one.inputs, ink, self.model.alphabet)
-            elif not isinstance(self.lexicon, Lexicon | Pattern):
+            elif not self.kind.is_closed:
                 yield Guess(words_of(hypotheses[0]))
             else:
                 entries = self._spelled.entries(*ranking.found)

@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 from hwrjax import read
-from hwrjax.pipeline.reading import jobs, transcripts
+from hwrjax.pipeline.reading import transcripts
 from hwrjax.pipeline.reading.pages import read_pages, transcribe
 from tests.factories import TOWNS
 from tests.page.drawn import transcript, written
@@ -42,15 +42,15 @@ def test_json_has_a_polygon_a_line_and_boxes_on_the_turned_page(tmp_path, cli, t
 
 
 def test_an_interrupted_batch_goes_on_and_its_files_agree(scan, cli, towns_file, monkeypatch):
-    find_lines, seen = jobs.find_lines, []
+    find_lines, seen = transcripts.find_lines, []
 
-    def interrupted(pixels, name):
+    def interrupted(pixels, finder, name):
         seen.append(name)
         if len(seen) == 3:
             raise KeyboardInterrupt
-        return find_lines(pixels, name)
+        return find_lines(pixels, finder, name)
 
-    monkeypatch.setattr(jobs, "find_lines", interrupted)
+    monkeypatch.setattr(transcripts, "find_lines", interrupted)
     command = ("recognize", scan, "gone.png", "--page", "--lexicon", towns_file, "--out", "read")
     assert cli(*command).exit_code == 130
     assert Path("read/scan-0001.txt").read_text("utf-8") == TEXT

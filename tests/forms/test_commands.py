@@ -36,7 +36,7 @@ def test_a_pile_is_read_corrected_and_gone_on_with(folder, cli, monkeypatch):
     plants = [(row["row"], row["cells"]["plant"]["text"]) for row in rows]
     assert plants == [(1, "poppy"), (2, "marigold"), (3, "parsley")]
 
-    monkeypatch.setattr(FormReader, "__call__", None)
+    monkeypatch.setattr(FormReader, "_read", None)
     typed = [{"file_name": f"filled.jpg#{cell}", "text": "Ulm"} for cell in ("town", "city")]
     Path("typed.jsonl").write_text("\n".join(map(json.dumps, typed)))
     with pytest.warns(hwrjax.HwrjaxWarning, match="1 of its rows, from line 2"):

@@ -8,6 +8,7 @@ from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
 from hwrjax.io.language import large_lists
 from hwrjax.io.storage import cache
 from hwrjax.lexicon.shards import shard_lexicon
+from hwrjax.runtime import lexicons
 from tests.factories import ALPHABET, TEXT, WORD, random_words, run_command
 
 WORDS = random_words(np.random.default_rng(0), 6000, 9, "abAB")
@@ -21,7 +22,9 @@ def own_cache(tmp_path, monkeypatch):
 def check(words):
     lexicon = load_lexicon(words)
     expected = shard_lexicon(lexicon, ALPHABET, 2)
-    jax.tree.map(np.testing.assert_array_equal, cache.cached_shards(lexicon, ALPHABET, 2), expected)
+    jax.tree.map(
+        np.testing.assert_array_equal, lexicons.cached_shards(lexicon, ALPHABET, 2), expected
+    )
 
 
 def damage(folder):
@@ -36,7 +39,7 @@ def test_trees_are_kept_and_rebuilt_when_stale_or_damaged(tmp_path, monkeypatch)
     check([*WORDS[1:], "b-b"])
     assert damage(tmp_path) == 2
     check(WORDS)
-    monkeypatch.setattr(cache, "shard_lexicon", None)
+    monkeypatch.setattr(lexicons, "shard_lexicon", None)
     check(WORDS)
 
 

@@ -160,16 +160,11 @@ def test_a_total_under_the_counts_is_no_entry(tmp_path):
     [
         ("cp1251", "Москва Омск"),
         ("koi8-r", "Москва Омск"),
-        ("cp1250", "Łódź Kraków Gdańsk"),
-        ("cp1250", "Plzeň Přerov Děčín"),
-        ("cp1250", "Győr Pécs Gödöllő"),
         ("cp1253", "Αθήνα Πάτρα"),
-        ("cp1254", "İzmir Muğla Aydın"),
         ("cp1256", "مدرسة كتاب"),
         ("gbk", "北京 上海"),
         ("shift_jis", "東京 大阪"),
         ("cp850", "Köln München"),
-        ("mac_roman", "Köln München"),
     ],
 )
 def test_another_code_page_is_refused_until_it_is_named(tmp_path, encoding, text):
@@ -178,6 +173,16 @@ def test_another_code_page_is_refused_until_it_is_named(tmp_path, encoding, text
         load(tmp_path, content)
     assert load(tmp_path, content, encoding=encoding).entries == tuple(text.split())
     assert load(tmp_path, text, encoding=encoding).entries == (text,)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text", "shown"),
+    [("cp1250", "Plzeň", "Plzeò"), ("cp1254", "Muğla", "Muðla"), ("mac_roman", "Köln", "Kšln")],
+)
+def test_one_that_passes_for_western_is_shown_as_it_was_read(tmp_path, encoding, text, shown):
+    with pytest.warns(HwrjaxWarning, match=f"{shown}.*--encoding"):
+        load(tmp_path, text.encode(encoding))
+    assert load(tmp_path, text.encode(encoding), encoding=encoding).entries == (text,)
 
 
 @pytest.mark.parametrize(

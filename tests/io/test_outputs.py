@@ -16,11 +16,10 @@ from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.atomic import atomic_write
 from hwrjax.io.storage.models import BUNDLED_FOLDER, MODEL_FILE
 from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.page_folder import PageFolder
 from hwrjax.output.report import REVIEW_PAGE, reporting
 from tests.factories import WORD, page_xml
 from tests.forms.sheets import DEMO_FORM
-from tests.page.drawn import transcript
+from tests.page.drawn import earlier_in, transcript, write_folder
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and links")
 
@@ -118,8 +117,7 @@ def test_a_mode_is_kept_and_a_link_is_written_through():
 
 
 def write(page, settings="a"):
-    with PageFolder(Path("read"), settings) as folder:
-        folder.add(page)
+    write_folder("read", page, settings=settings)
 
 
 FILES = ("scan.txt", "scan.jpg", "scan.pdf", "page/scan.xml", "alto/scan.xml", "alto/scan.jpg")
@@ -144,8 +142,7 @@ def test_a_page_with_a_damaged_record_is_written_anew(damage):
     record = Path("read/.hwrjax/scan.json")
     is_part = isinstance(damage, dict)
     record.write_text(json.dumps(json.loads(record.read_text()) | damage) if is_part else damage)
-    with PageFolder(Path("read"), "a") as folder:
-        assert folder.recall(page.name, page.pixels) is None
+    assert earlier_in("read", page, "a").recall(page.pixels) is None
     write(transcript(["two"]))
     assert Path("read/scan.txt").read_text() == "two\n"
 
@@ -158,7 +155,10 @@ def test_a_pdf_with_no_digest_is_replaced_unless_it_has_a_note(has_note, recwarn
         writer.add_annotation(0, Text(rect=(1, 1, 9, 9), text="Mine"))
     writer.write(earlier := io.BytesIO())
     pdf.write_bytes(earlier.getvalue())
-    Path("read/.hwrjax/scan.written").unlink()
+    listed, record = Path("read/.hwrjax/scan.written"), Path("read/.hwrjax/scan.json")
+    files = dict(enumerate(listed.read_text().split()[:4]))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"files": files}))
+    listed.unlink()
     write(transcript(["two"]), "b")
     assert (pdf.read_bytes() == earlier.getvalue()) == has_note == bool(recwarn)
 
@@ -168,5 +168,5 @@ def test_corrections_outlast_another_scan_of_the_same_name():
     page.lines[0] = page.lines[0]._replace(edit=Edit("won", True, 1))
     write(page)
     write(transcript(["another", "scan"]))
-    with PageFolder(Path("read"), "a") as folder:
-        assert [one.edit.text for one in folder.edited_lines(page.name, page.pixels)] == ["won"]
+    lines = earlier_in("read", page).edited_lines(page.name, page.pixels)
+    assert [one.edit.text for one in lines] == ["won"]

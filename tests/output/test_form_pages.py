@@ -12,6 +12,7 @@ from selenium.webdriver.support.select import Select
 import hwrjax
 from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.images.sources import sources_of
+from hwrjax.output.forms.cell_pictures import add_to_report
 from hwrjax.output.report import Report
 from hwrjax.pipeline.forms.corrections import CellCorrections
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
@@ -93,7 +94,7 @@ def test_a_form_file_is_opened_again_and_loses_nothing(browser, folder, tmp_path
 def test_cells_are_corrected_from_the_keyboard_the_doubtful_first(browser, tmp_path):
     page = read_page("a.jpg", ("tea", ""), ("", ""), (MARKUP, "17"), rejected=["17"])
     report = Report()
-    report.add_form(page, next(sources_of(np.full((300, 400), 200, np.uint8))))
+    add_to_report(report, page, next(sources_of(np.full((300, 400), 200, np.uint8))))
     report.write(tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
     assert texts(browser, ".reading") == ["17", "tea", "empty", MARKUP]

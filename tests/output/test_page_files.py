@@ -11,17 +11,13 @@ from lxml import etree
 
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.io.images.pixels import read_image
+from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.truth.layout import read_layout
 from hwrjax.output.page_folder import PageFolder
-from tests.page.drawn import CELL, transcript
+from hwrjax.pipeline.reading.transcripts import read_page
+from tests.page.drawn import CELL, earlier_in, transcript, write_folder
 
 TEXTS = ["Dear <b>Zoë</b> &", "œuvre (50%) \\ Łódź", "", "𝄞 a = 1", "end"]
-
-
-def write(folder, *pages, settings=""):
-    with PageFolder(folder, settings) as files:
-        for page in pages:
-            files.add(page)
 
 
 def schema(namespace, version):
@@ -41,7 +37,7 @@ def schema(namespace, version):
 @pytest.mark.parametrize("texts", [[*TEXTS, "bell\a"], []])
 @pytest.mark.parametrize("kind", ["page", "alto"])
 def test_xml_is_valid_and_reads_back(tmp_path, kind, texts):
-    write(tmp_path, transcript(texts, slope=-0.2))
+    write_folder(tmp_path, transcript(texts, slope=-0.2))
     path = tmp_path / kind / "scan.xml"
     # The package lacks PAGE 2013. The next version only adds to it.
     root = etree.fromstring(path.read_bytes().replace(b"2013-07-15", b"2016-07-15"))
@@ -60,7 +56,7 @@ def test_the_pdf_holds_the_text_unseen_over_its_ink(tmp_path, slope, turns):
         lines = [one._replace(line=one.line.moved(turn)) for one in page.lines]
         lines = [one._replace(strip=one.strip._replace(outline=one.line.outline)) for one in lines]
         page = page._replace(pixels=np.rot90(page.pixels), lines=lines)
-    write(tmp_path, page)
+    write_folder(tmp_path, page)
     text = pypdfium2.PdfDocument(tmp_path / "scan.pdf")[0].get_textpage()
     assert text.get_text_range().splitlines() == list(filter(None, TEXTS))
     assert (tmp_path / "scan.txt").read_text("utf-8").split() == " ".join(TEXTS).split()
@@ -79,42 +75,43 @@ def test_lines_that_touch_keep_their_words_apart(tmp_path):
     number, words = page.lines
     line = words.line.moved(np.array([[1.0, 0, 2 * CELL], [0, 1, -30]]))
     words = words._replace(line=line, strip=words.strip._replace(outline=line.outline))
-    write(tmp_path, page._replace(lines=[number, words]))
+    write_folder(tmp_path, page._replace(lines=[number, words]))
     text = pypdfium2.PdfDocument(tmp_path / "scan.pdf")[0].get_textpage().get_text_range()
     assert text.split() == ["33", "Dear", "Anne"]
 
 
 def test_a_second_pdf_reader_gets_the_same_words(tmp_path):
     extract = pytest.importorskip("pdfminer.high_level").extract_text
-    write(tmp_path, transcript(TEXTS, "a.pdf#1"), transcript(["next page"], "a.pdf#2"))
+    write_folder(tmp_path, transcript(TEXTS, "a.pdf#1"), transcript(["next page"], "a.pdf#2"))
     first, second, _ = extract(tmp_path / "a.pdf").split("\f")
     assert (first.split(), second.split()) == (" ".join(TEXTS).split(), ["next", "page"])
 
 
 def test_a_page_is_recalled_only_for_the_same_pixels_and_settings(tmp_path):
     page = transcript(TEXTS)
-    write(tmp_path, page)
-    assert PageFolder(tmp_path, "").recall(page.name, page.pixels).result() == page.result()
-    assert PageFolder(tmp_path, "").recall(page.name, 255 - page.pixels) is None
-    assert PageFolder(tmp_path, "other").recall(page.name, page.pixels) is None
+    write_folder(tmp_path, page)
+    source, earlier = Source(page.name, lambda: Picture(page.pixels)), earlier_in(tmp_path, page)
+    assert read_page(source, None, None, earlier).result() == page.result()
+    assert earlier.recall(255 - page.pixels) is None
+    assert earlier_in(tmp_path, page, "other").recall(page.pixels) is None
 
 
 def test_the_image_lies_beside_the_alto_file_under_its_bare_name(tmp_path):
     for texts in (["one"], ["a longer", "page"]):
-        write(tmp_path, transcript(texts))
+        write_folder(tmp_path, transcript(texts))
         assert etree.parse(tmp_path / "alto/scan.xml").findtext(".//{*}fileName") == "scan.jpg"
         assert (tmp_path / "alto/scan.jpg").read_bytes() == (tmp_path / "scan.jpg").read_bytes()
 
 
 def test_nothing_of_the_users_is_overwritten(tmp_path):
-    write(tmp_path, transcript(["one"], "a/scan.png"), transcript(["two"], "b/scan.png"))
+    write_folder(tmp_path, transcript(["one"], "a/scan"), transcript(["two"], "b/scan"))
     assert [(tmp_path / name).read_text() for name in ("scan.txt", "scan_2.txt")] == [
         "one\n",
         "two\n",
     ]
     (tmp_path / "scan.txt").write_text("corrected")
     with pytest.warns(HwrjaxWarning, match=r"scan\.txt: was edited"):
-        write(tmp_path, transcript(["new"], "a/scan.png"), settings="other")
+        write_folder(tmp_path, transcript(["new"], "a/scan"), settings="other")
     assert (tmp_path / "scan.txt").read_text() == "corrected"
     assert read_layout(tmp_path / "alto/scan.xml").lines[0].whole.text == "new"
     with pytest.raises(HwrjaxError, match="holds other files"):

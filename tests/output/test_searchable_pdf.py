@@ -13,7 +13,7 @@ from pypdf.annotations import Text
 from hwrjax import HwrjaxWarning
 from hwrjax.io.images.pixels import read_image
 from hwrjax.io.images.sources import sources_of
-from hwrjax.output.searchable_pdf import SearchablePdf
+from hwrjax.output.searchable_pdf import SearchablePdf, leaf_of
 from tests.page.drawn import CELL, transcript
 from tests.pdfs import grey, one_page
 
@@ -30,7 +30,7 @@ def searchable(path, texts=("110011", "by hand")):
         page = page._replace(pixels=cv2.resize(shown, page.size, interpolation=cv2.INTER_AREA))
     Image.fromarray(page.pixels).save(jpeg := io.BytesIO(), "JPEG")
     pdf = SearchablePdf()
-    pdf.add(page, jpeg.getvalue())
+    pdf.add(leaf_of(page, path, jpeg.getvalue()))
     if pdf.can_be_written():
         with copy.open("wb") as file:
             pdf.write(file)

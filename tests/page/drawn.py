@@ -1,9 +1,13 @@
 """Synthetic pages whose words lie at known places, and transcripts that need no network."""
 
+from pathlib import Path
+
 import numpy as np
 from PIL import Image
 
 from hwrjax import Character, Hypothesis, Reading
+from hwrjax.io.images.sources import Source
+from hwrjax.output.page_folder import PageFolder, files_of
 from hwrjax.page.lines import Line
 from hwrjax.page.sources import sources_along
 from hwrjax.page.transcript import ReadLine, Transcript
@@ -49,3 +53,13 @@ def transcript(texts, name="scan.png", slope=0.0, confidences=None):
         reading = Reading(input=source.name, hypotheses=(best, second) if text else ())
         read.append(ReadLine(lines[number], source.load(), reading))
     return Transcript(name, pixels, read)
+
+
+def write_folder(folder, *pages, settings=""):
+    with PageFolder(Path(folder), settings) as files:
+        for page in pages:
+            files.add(files_of(page, files.source(Source(page.name, None))))
+
+
+def earlier_in(folder, page, settings=""):
+    return PageFolder(Path(folder), settings).source(Source(page.name, None)).earlier

@@ -11,9 +11,8 @@ from hwrjax.io.images.sources import Picture, sources_of
 from hwrjax.io.truth.page_truth import read_true_pages, true_lines
 from hwrjax.page import finder, sources
 from hwrjax.page.detector import detect
-from hwrjax.page.finder import find_lines
 from hwrjax.page.hint import refuse_page
-from hwrjax.page.line_finders import detector_weights, line_finder, small_finder, using
+from hwrjax.page.line_finders import detector_weights, line_finder, small_finder
 from hwrjax.page.scoring import score_page
 from hwrjax.page.transcript import ReadLine
 from hwrjax.results import Reading
@@ -30,6 +29,10 @@ def assert_one_line_each(lines, centres):
     assert np.array_equal(holding, np.eye(len(centres)))
 
 
+def find_lines(pixels, choose=line_finder):
+    return finder.find_lines(pixels, choose(), "scan")
+
+
 def test_the_detector_agrees_with_onnxruntime():
     runtime = pytest.importorskip("onnxruntime")
     session = runtime.InferenceSession(DETECTOR_FILE)
@@ -40,18 +43,13 @@ def test_the_detector_agrees_with_onnxruntime():
     np.testing.assert_allclose(jax.jit(detect)(detector_weights(), image).text, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("choose", [line_finder, small_finder])
 @pytest.mark.parametrize("degrees", [0, 4, -20, 90, 180, 270])
-def test_lines_come_in_order_however_the_page_is_turned(degrees):
+def test_lines_come_in_order_however_the_page_is_turned(degrees, choose):
     turn = cv2.getRotationMatrix2D((160, 160), degrees, 1)
-    lines = find_lines(cv2.warpAffine(PAGE, turn, (320, 320), borderValue=(255, 255, 255)))
+    lines = find_lines(cv2.warpAffine(PAGE, turn, (320, 320), borderValue=(255, 255, 255)), choose)
     assert_one_line_each(lines, CENTRES @ turn[:, :2].T + turn[:, 2])
     assert min(line.direction @ turn[:, 0] for line in lines) > 0.98
-
-
-@pytest.mark.parametrize("degrees", [0, -20, 90, 180])
-def test_so_they_do_with_the_small_finder(degrees):
-    with using(small_finder()):
-        test_lines_come_in_order_however_the_page_is_turned(degrees)
 
 
 def test_a_scroll_loses_no_line():
@@ -101,9 +99,9 @@ def test_a_page_gets_a_hint_and_a_word_with_margins_does_not():
 
 
 def test_a_page_is_searched_for_lines_once_and_a_bad_one_keeps_its_place(monkeypatch, tmp_path):
-    first = [one.load() for one in sources.line_sources(sources_of(PAGE))]
+    first = [one.load() for one in sources.line_sources(sources_of(PAGE), line_finder())]
     monkeypatch.setattr(sources, "find_lines", None)
-    bad, *again = sources.line_sources(sources_of([tmp_path / "gone.png", PAGE]))
+    bad, *again = sources.line_sources(sources_of([tmp_path / "gone.png", PAGE]), line_finder())
     assert [one.name for one in again] == [f"image 1#l{n}" for n in range(1, 7)]
     assert all(np.array_equal(a.pixels, b.load().pixels) for a, b in zip(first, again, strict=True))
     with pytest.raises(HwrjaxError, match=r"gone\.png"):
@@ -115,14 +113,13 @@ def test_a_page_is_searched_for_lines_once_and_a_bad_one_keeps_its_place(monkeyp
 def test_too_many_lines_are_refused(monkeypatch):
     monkeypatch.setattr(finder, "MAX_LINES", 5)
     with pytest.raises(HwrjaxError, match="scan: has more than the limit of 5 lines"):
-        find_lines(PAGE, "scan")
+        find_lines(PAGE)
 
 
 @pytest.mark.parametrize("choose", [line_finder, small_finder])
 def test_a_real_page_whose_lines_touch(shared_data, choose):
     (page,) = read_true_pages(shared_data / "pages/valid/cremma19-03.xml")
-    with using(choose()):
-        lines = find_lines(page.image.load()[0])
+    lines = find_lines(page.image.load()[0], choose)
     found = [ReadLine(line, None, Reading(input="")) for line in lines]
     counts = score_page(found, true_lines(page))
     assert counts["lines_missed"] <= 1 and len(found) <= counts["lines"] + 2

@@ -12,14 +12,13 @@ from hwrjax.io.images.sources import file_source
 from hwrjax.io.truth.corrections import Edit, read_corrections
 from hwrjax.io.truth.ground_truth import read_ground_truth
 from hwrjax.io.truth.layout import read_layout
-from hwrjax.output.page_folder import PageFolder
 from hwrjax.output.pictures import ink_of, line_drawing
 from hwrjax.page.edits import EditedLine
 from hwrjax.page.lines import Line
 from hwrjax.page.strips import cut_strip
 from hwrjax.pipeline.reading.corrections import Corrections
 from tests.factories import DEMO, TEXT, WORD
-from tests.page.drawn import CELL, transcript, written
+from tests.page.drawn import CELL, earlier_in, transcript, write_folder, written
 
 pytestmark = pytest.mark.filterwarnings("error::hwrjax.HwrjaxWarning")
 PAGE, _ = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), height=44)
@@ -97,15 +96,14 @@ def test_retyped_words_keep_their_ink_and_an_emptied_line_is_gone(tmp_path):
     page = transcript(["Dear Annc and Tom", "blot", "yours"])
     for number, text in enumerate(["Dear Anne and Tom", ""]):
         page.lines[number] = page.lines[number]._replace(edit=Edit(text, True, 0))
-    with PageFolder(tmp_path, "") as folder:
-        folder.add(page)
+    write_folder(tmp_path, page)
     assert (tmp_path / "scan.txt").read_text() == "Dear Anne and Tom\nyours\n"
     first, last = read_layout(tmp_path / "page/scan.xml").lines
     starts = [word.outline[:, 0].min() for word in first.words]
     assert starts == [20 + CELL * place for place in (0, 5, 10, 14)]
     assert last.whole.element.get("id") == "l3"
     with pytest.warns(HwrjaxWarning, match="Give --corrections again"):
-        assert PageFolder(tmp_path, "").edited_lines(page.name, 255 - page.pixels) == []
+        assert earlier_in(tmp_path, page).edited_lines(page.name, 255 - page.pixels) == []
 
 
 def test_a_word_that_was_added_gets_room_though_the_reading_left_none():

@@ -11,7 +11,7 @@ from hwrjax.page.forms.cutter import Cutter
 from hwrjax.pipeline.forms.reader import FormReader
 from hwrjax.pipeline.hypotheses.entries import Entry
 from hwrjax.pipeline.hypotheses.grammars import SpelledGrammar
-from hwrjax.pipeline.reading import jobs
+from hwrjax.pipeline.reading import transcripts
 from hwrjax.pipeline.reading.reader import Reader
 from tests.factories import DEMO, TOWNS, WORD
 from tests.forms.sheets import DEMO_FORM
@@ -52,7 +52,7 @@ def test_a_reading_of_one_space_is_blank(monkeypatch, neural):
     assert (reading.hypotheses, reading.rejected, reading.error) == ((), True, None)
 
 
-@pytest.mark.parametrize("place", [(jobs, "find_lines"), (page_folder, "as_alto")])
+@pytest.mark.parametrize("place", [(transcripts, "find_lines"), (page_folder, "as_alto")])
 def test_a_fault_costs_one_page(monkeypatch, tmp_path, neural, towns, place):
     pixels = written([(1, 43, 31)], (320, 320), height=44)[0]
     for scan in (scans := [tmp_path / "a.png", tmp_path / "b.png"]):

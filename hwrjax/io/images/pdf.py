@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -12,7 +13,7 @@ from jaxtyping import UInt8
 from hwrjax.core.limits import MAX_PAGES
 from hwrjax.errors import HwrjaxError
 from hwrjax.io.images.pdf_contents import hide_icons, images_of, pixels_a_unit, redaction_marks
-from hwrjax.io.images.pdf_structure import page_structure
+from hwrjax.io.images.pdf_structure import page_structure, version_of
 from hwrjax.io.text_files import unreadable
 
 _PDFIUM = Lock()
@@ -33,6 +34,13 @@ def count_pdf_pages(path: Path) -> int:
 
 def has_redaction_marks(path: Path) -> bool:
     """Whether any page has marks that were never applied, under which its content still lies."""
+    with suppress(OSError):
+        return _has_marks(path, *version_of(path))
+    return False
+
+
+@lru_cache(maxsize=4)
+def _has_marks(path: Path, *version: int) -> bool:
     from pypdfium2 import PdfiumError
 
     with suppress(HwrjaxError), open_pdf(path) as document:

@@ -18,9 +18,13 @@ class Structure(NamedTuple):
 
 def page_structure(path: Path, number: int) -> Structure:
     """That of a plain page, if pikepdf cannot parse this one."""
+    return _structures(path, *version_of(path)).get(number, Structure())
+
+
+def version_of(path: Path) -> tuple[int, ...]:
+    """It changes when the file does."""
     status = path.stat()
-    pages = _structures(path, status.st_ino, status.st_size, status.st_mtime_ns)
-    return pages.get(number, Structure())
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 @lru_cache(maxsize=4)

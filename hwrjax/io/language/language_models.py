@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
+from json import detect_encoding
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from hwrjax.grammar.kneser_ney import estimate
 from hwrjax.grammar.ngrams import LanguageModel, make_language_model
 from hwrjax.io.language.arpa import arpa_rows, promised_sizes
 from hwrjax.io.language.corpora import check_kind, sentences_of
-from hwrjax.io.text_files import BLOCK, blocks_of, decode_text, unicode_of
+from hwrjax.io.text_files import BLOCK, blocks_of, decode_text
 from hwrjax.lexicon.packed import chunks
 from hwrjax.lexicon.words import Lexicon, make_lexicon
 
@@ -47,7 +48,7 @@ def load_language_model(
     else:
         name, blocks = "the language model", map(_joined, chunks(source))
     data = bytearray(next(blocks, b""))
-    head = data.decode(unicode_of(data), "replace").replace("\r", "\n")
+    head = data.decode(detect_encoding(data), "replace").replace("\r", "\n")
     if (promised := promised_sizes(head, name)) is None:
         check_kind(head, name)
     most = MAX_TEXT_BYTES + _BYTES_AN_NGRAM * (promised.total() if promised else 0)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import chain
+from json import detect_encoding
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,7 +16,7 @@ from hwrjax.core.limits import MAX_ENTRIES, MAX_ENTRY_LENGTH, MAX_LIST_BYTES
 from hwrjax.errors import HwrjaxError, HwrjaxWarning, warn
 from hwrjax.io.storage.cache import Cached, built_once, cache_path
 from hwrjax.io.tabular.tables import WORKBOOKS
-from hwrjax.io.text_files import blocks_of, unicode_of
+from hwrjax.io.text_files import blocks_of
 from hwrjax.lexicon.words import Lexicon
 
 _FEWEST_BYTES = 8 * 2**20
@@ -65,7 +66,7 @@ def _headings(path: Path, parse: Callable[[Path], Lexicon]) -> int:
 def _check_rows(path: Path, headings: int) -> None:
     """Parsing would take a minute and gigabytes to come upon the same limits."""
     head = next(blocks_of(path))
-    is_json = re.match(r'\s*\[\s*["\d]', head.decode(unicode_of(head), "replace"))
+    is_json = re.match(r'\s*\[\s*["\d]', head.decode(detect_encoding(head), "replace"))
     end, ends = b"," if is_json else b"\n" if b"\n" in head else b"\r", 0
     for block in blocks_of(path):
         if end not in block and len(block) == len(head):

@@ -16,13 +16,7 @@ import platformdirs
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.storage.mapped import read_mapped, write_mapped
-from hwrjax.io.storage.nodes import build, nest, take_apart
-from hwrjax.lexicon.packed import chunks
-from hwrjax.lexicon.shards import Shard, ShardedLexicon, shard_lexicon
-from hwrjax.lexicon.spelling import Speller
-from hwrjax.lexicon.words import Lexicon
 
-_FEWEST_ENTRIES_TO_CACHE = 5000
 _FILES_KEPT = {
     "weights": 4,
     "runs": 12,
@@ -148,28 +142,6 @@ def built_once(path: Path, make: Callable[[], Cached]) -> Cached:
     # Or the largest trees would be in memory twice.
     del made
     return load_cached(path) or make()
-
-
-def cached_shards(lexicon: Lexicon, alphabet: str | Speller, count: int) -> ShardedLexicon:
-    """`shard_lexicon`, from the disk if it has been done before."""
-    if len(lexicon) < _FEWEST_ENTRIES_TO_CACHE:
-        return shard_lexicon(lexicon, alphabet, count)
-
-    def make() -> Cached:
-        sharded = shard_lexicon(lexicon, alphabet, count)
-        numbered = {str(index): shard for index, shard in enumerate(sharded.shards)}
-        return take_apart(sharded._asdict() | {"shards": numbered})
-
-    texts = (
-        hashlib.sha256("\n".join(some).encode(errors="surrogatepass")).digest()
-        for some in chunks(lexicon.entries)
-    )
-    path = cache_path(
-        "lexicons", *texts, lexicon.log_priors.tobytes(), f"{count} {alphabet}".encode()
-    )
-    fields = nest(*built_once(path, make))
-    fields["shards"] = [build(Shard, fields["shards"][str(index)]) for index in range(count)]
-    return ShardedLexicon(**fields)
 
 
 def make_folder(path: Path) -> None:

@@ -31,7 +31,8 @@ STORED_NAMES = {
 }
 """What files call the things that the code calls otherwise."""
 _OPTIONAL = {"pattern_confidence": ConfidenceNetwork, "letters": LetterModel}
-_OWN, _NETWORK = "own", "recogniser/params/"
+_OWN = "own"
+_NETWORK = "recogniser/params/"
 BUNDLED_FOLDER = Path(__file__).parents[2] / "bundled"
 DEFAULT = "neural, or else fast"
 

@@ -19,6 +19,7 @@ from hwrjax.page.forms.template import Template
 from hwrjax.page.forms.ticks import TickBox
 from hwrjax.page.forms.warps import Warp, corners_of
 from hwrjax.page.forms.writing import Eraser, Writing
+from hwrjax.page.line_finders import LineFinder, line_finder
 
 _OWN_IMAGE = "is the form's own image, so its smallest writing may have been taken for print"
 _MOST_UNSEEN = 0.25
@@ -26,10 +27,16 @@ _SEEN = 0.6
 """The share of a box that must be in the picture."""
 
 
+def finder_for(form: Form) -> LineFinder | None:
+    """Only a table whose rows are to be found needs one."""
+    return line_finder() if any(table.rows is None for table in form.tables) else None
+
+
 class Cutter:
     """Holds what the form's image shows, for any number of pages."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, finder: LineFinder | None = None) -> None:
+        self._finder = finder or finder_for(form)
         self._form, self._template = form, Template(form)
         scale = self._template.scale
         # Each field, and each column of fixed rows, with its boxes from the top.
@@ -113,7 +120,9 @@ class Cutter:
             if table.rows:
                 rows: list = list(zip(*[next(fixed) for _ in table.columns], strict=True))
             else:
-                rows = found_rows(table, self._template.scale, writing.strokes, pixels, warp, name)
+                assert self._finder
+                scale, strokes = self._template.scale, writing.strokes
+                rows = found_rows(table, scale, strokes, pixels, warp, self._finder, name)
             for number, row in enumerate(rows, counts[table.name] + 1):
                 cells += [
                     one._replace(place=Place(table.name, number, one.field.name)) for one in row

@@ -12,6 +12,7 @@ from hwrjax.page.forms.cells import CutCell
 from hwrjax.page.forms.column_lines import in_columns
 from hwrjax.page.forms.marks import Mask, window_of
 from hwrjax.page.forms.warps import Warp, corners_of
+from hwrjax.page.line_finders import LineFinder
 from hwrjax.page.lines import Line
 from hwrjax.page.strips import cut_strip
 
@@ -21,7 +22,13 @@ _SAME_LEVEL = 0.4
 
 
 def found_rows(
-    table: Table, scale: float, strokes: Mask, pixels: Pixels, warp: Warp, name: str
+    table: Table,
+    scale: float,
+    strokes: Mask,
+    pixels: Pixels,
+    warp: Warp,
+    finder: LineFinder,
+    name: str,
 ) -> list[list[CutCell]]:
     """Each record's cells, on the canvas and with no table and no row yet.
 
@@ -33,7 +40,7 @@ def found_rows(
     laid, boxes = warp.laid(pixels, zoom), np.array([one.box for one in table.columns]) * scale
     rows, columns = window_of(np.multiply(table.box, scale * zoom), _MARGIN * zoom)
     to_canvas = np.array([[1, 0, columns.start], [0, 1, rows.start]]) / zoom
-    found = find_lines(np.ascontiguousarray(laid[rows, columns]), name)
+    found = find_lines(np.ascontiguousarray(laid[rows, columns]), finder, name)
     lines = in_columns([line.moved(to_canvas) for line in found], boxes, strokes)
     lines = [[] if column.tick else own for column, own in zip(table.columns, lines, strict=True)]
     if not any(lines):

@@ -4,17 +4,19 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.atomic import IN_LAST_OBJECT, Output
+from hwrjax.io.images.sources import Picture, Source
 from hwrjax.io.storage.models import load_model
 from hwrjax.io.text_files import read_bytes
 from hwrjax.io.truth.page_texts import pages_with_texts
 from hwrjax.models.model import Model
-from hwrjax.output.page_folder import PageFolder
+from hwrjax.output.page_folder import PageFolder, files_of
 from hwrjax.output.report import reporting
 from hwrjax.page.transcript import Page
 from hwrjax.pipeline.aligning.pages import AlignedPage, align_pages
@@ -119,8 +121,11 @@ def _open_folder(
 
 
 def _add(folder: PageFolder, one: AlignedPage) -> None:
-    if not one.page.error and folder.edited_lines(one.page.name, one.page.pixels):
+    page = one.edition()
+    source = folder.source(Source(page.name, partial(Picture, page.pixels)))
+    if not page.error and source.earlier and source.earlier.edited_lines(page.name, page.pixels):
         raise HwrjaxError(
-            f"{one.page.name}: has corrections in that folder, which would be lost. Name a new one."
+            f"{page.name}: has corrections in that folder, which would be lost. Name a new one."
         )
-    folder.add(one.edition())
+    if files := files_of(page, source):
+        folder.add(files)

@@ -14,6 +14,7 @@ from hwrjax.errors import HwrjaxError, faults_of, warn
 from hwrjax.io.truth.page_texts import PageWithText, read_page_text
 from hwrjax.models.model import Model
 from hwrjax.output.pictures import line_drawing
+from hwrjax.page.line_finders import line_finder
 from hwrjax.page.sources import cached_lines, sources_along
 from hwrjax.page.transcript import ReadLine, Transcript
 from hwrjax.pipeline.aligning.edition import Edition
@@ -104,7 +105,7 @@ def align_pages(
         picture = load()
         if isinstance(edition := edition_of(text) if text else f"{name}: has no text.", str):
             raise HwrjaxError(edition)
-        lines = cached_lines(name, picture.pixels)
+        lines = cached_lines(name, picture.pixels, line_finder())
         frames = frames_of(model, sources_along(name, picture.pixels, lines))
         inked = [pair for pair in zip(lines, frames, strict=True) if len(pair[1].log_probs)]
         log_probs = [one.log_probs for _, one in inked]

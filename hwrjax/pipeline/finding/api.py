@@ -16,8 +16,8 @@ from hwrjax.pipeline.finding.broken_words import bridge_between
 from hwrjax.pipeline.finding.jobs import stream_frames
 from hwrjax.pipeline.finding.spotters import Matches, Queries, spotter_of
 from hwrjax.pipeline.reading.frames import LineFrames
-from hwrjax.pipeline.reading.jobs import may_look_ahead
 from hwrjax.results import Box, Hit
+from hwrjax.runtime.jobs import may_look_ahead
 
 DEFAULT_HITS = 10
 

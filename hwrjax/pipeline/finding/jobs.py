@@ -9,10 +9,10 @@ import numpy as np
 
 from hwrjax.io.images.sources import Source
 from hwrjax.models.model import Model
-from hwrjax.page.line_finders import LineFinder, line_finder, using
+from hwrjax.page.line_finders import LineFinder, line_finder
 from hwrjax.page.sources import line_sources
 from hwrjax.pipeline.reading.frames import LineFrames, frames_of
-from hwrjax.pipeline.reading.jobs import WordJob
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.runtime.jobs import Job, spread
 
 
@@ -31,7 +31,7 @@ def stream_frames(
     """Each line's frames, in order. A word may be broken across pages, so the caller searches."""
     job = FramesJob(model, line_finder() if page else None)
     if not page:
-        job.batch, job.per_process = WordJob.batch, WordJob.per_process
+        job.batch, job.per_process = Reader.batch, Reader.per_process
     with closing(spread(job, sources, scheduler=scheduler, processes=processes)) as found:
         for _, lines in found:
             yield from lines or ()
@@ -58,8 +58,7 @@ class FramesJob(Job[list[LineFrames]]):
                 yield from ([_without_pixels(line)] for line in frames_of(self.model, group))
                 continue
             for page in group:
-                with using(self.finder):
-                    strips = list(line_sources([page]))
+                strips = list(line_sources([page], self.finder))
                 yield list(map(_without_pixels, frames_of(self.model, strips)))
 
 

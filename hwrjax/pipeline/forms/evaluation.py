@@ -14,6 +14,7 @@ from hwrjax.errors import warn
 from hwrjax.io.forms.form import Form, Place
 from hwrjax.io.forms.truth import read_form_truth
 from hwrjax.models.model import Model
+from hwrjax.output.forms.cell_pictures import add_to_report
 from hwrjax.output.report import Report
 from hwrjax.page.forms.records import FilledPage
 from hwrjax.pipeline.forms.reader import FormReader
@@ -35,11 +36,11 @@ def evaluate_forms(
 ) -> dict[str, Any]:
     """The rates are those of the cells that the truth fills. A bad page's are all missed."""
     pages, names = read_form_truth(truth, form, encoding)
-    reader, counts = FormReader(model, form, max_error, _TOP), Counter[str]()
+    read, counts = FormReader(model, form, max_error, _TOP).start(), Counter[str]()
     readings, truths = [], []
     for index in track(range(len(pages)), "reading"):
         source, texts = pages[index]
-        page = reader(source)
+        (page,) = read([source])
         if page.error:
             complain(page.error)
         for remark in page.remarks:
@@ -64,7 +65,7 @@ def evaluate_forms(
             extra_accepted=sum(not cell.rejected for cell in extra),
         )
         if review is not None:
-            review.add_form(page, source, {place: texts.get(place, "") for place in cells})
+            add_to_report(review, page, source, {place: texts.get(place, "") for place in cells})
     summary = summarise(readings, truths)
     del summary["top1_first_pass"]
     return {"pages": len(pages)} | summary | counts

@@ -17,15 +17,15 @@ from hwrjax.io.forms.form_file import load_form
 from hwrjax.io.images.sources import ImageLike, Source, sources_of
 from hwrjax.io.storage.models import load_model
 from hwrjax.models.model import Model
+from hwrjax.output.forms.cell_pictures import add_to_report
 from hwrjax.output.forms.out_file import OutFile
 from hwrjax.output.forms.sheets import sure_above
 from hwrjax.output.pictures import ink_of
 from hwrjax.output.report import reporting
 from hwrjax.page.forms.records import FilledPage, Record
 from hwrjax.pipeline.forms.corrections import CellCorrections
-from hwrjax.pipeline.forms.reader import FormJob
-from hwrjax.pipeline.reading.jobs import may_look_ahead
-from hwrjax.runtime.jobs import spread
+from hwrjax.pipeline.forms.reader import FormReader
+from hwrjax.runtime.jobs import may_look_ahead, spread
 
 PathLike = str | os.PathLike[str]
 _JOURNAL_FORMAT = 1
@@ -58,14 +58,14 @@ def extract(
     loaded = load_form(form)
     model = load_model() if model is None else model
     out, report, corrections = (None if x is None else Path(x) for x in (out, report, corrections))
-    job = FormJob(model, loaded, max_error)
+    job = FormReader(model, loaded, max_error)
     pages = stream_forms(job, images, out, report, corrections, scheduler)
     with closing(pages):
         return [record for page in pages for record in page.records()]
 
 
 def stream_forms(
-    job: FormJob,
+    job: FormReader,
     images: ImageLike | Iterable[ImageLike],
     out: Path | None,
     report: Path | None,
@@ -86,7 +86,7 @@ def stream_forms(
             if file:
                 file.add(read, used)
             if review:
-                review.add_form(page, source)
+                add_to_report(review, page, source)
             for remark in page.remarks:
                 warn(f"{page.name}: {remark}.")
             yield page
@@ -94,7 +94,7 @@ def stream_forms(
 
 
 def _read_pages(
-    job: FormJob,
+    job: FormReader,
     images: ImageLike | Iterable[ImageLike],
     file: OutFile | None,
     scheduler: str | None,
@@ -115,7 +115,7 @@ def _read_pages(
             yield source, page or recalled.popleft()
 
 
-def _settings(job: FormJob) -> str:
+def _settings(job: FormReader) -> str:
     digest = hashlib.sha256(ascii((_JOURNAL_FORMAT, job.max_error, job.model.alphabet)).encode())
     for array in (job.form.image, *jax.tree.leaves((job.model, job.finder))):
         digest.update(np.asarray(array).tobytes())

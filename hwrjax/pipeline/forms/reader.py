@@ -2,25 +2,21 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Set
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
+from hwrjax.core.kind import kind_of
 from hwrjax.errors import HwrjaxError, faults_of
-from hwrjax.grammar.kinds import Pattern
 from hwrjax.io.forms.form import TICKED, Form
 from hwrjax.io.images.pixels import Pixels
 from hwrjax.io.images.sources import Source
-from hwrjax.lexicon.words import Lexicon
 from hwrjax.models.lines.ink_kinds import InkKind
 from hwrjax.models.model import Model
 from hwrjax.output.pictures import ink_of
 from hwrjax.page.forms.cells import CutCell, end_to_end, line_picture
-from hwrjax.page.forms.cutter import Cutter
+from hwrjax.page.forms.cutter import Cutter, finder_for
 from hwrjax.page.forms.records import FilledPage, ReadCell
-from hwrjax.page.line_finders import LineFinder, line_finder, using
-from hwrjax.pipeline.reading.observing import other_kinds
 from hwrjax.pipeline.reading.preparing import Prepared
 from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Hypothesis, Reading
@@ -34,61 +30,42 @@ _PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken
 Lines = list[tuple[Reading, Prepared]]
 
 
-@dataclass
-class FormJob(Job[FilledPage]):
-    """Read each page's cells. Only a table whose rows are to be found needs a line `finder`."""
+class FormReader(Job[FilledPage]):
+    """Read each page's cells. Workers get the line finder too, so they download nothing."""
 
-    model: Model
-    form: Form
-    max_error: float | None
-    finder: LineFinder | None = None
-
-    def __post_init__(self) -> None:
-        if self.finder is None and any(table.rows is None for table in self.form.tables):
-            self.finder = line_finder()
+    def __init__(
+        self, model: Model, form: Form, max_error: float | None = None, top: int = RIVALS
+    ) -> None:
+        self.model, self.form, self.max_error = model, form, max_error
+        self.finder, self._top = finder_for(form), top
 
     def start(self) -> Callable[[Iterable[Source]], Iterator[FilledPage]]:
         """`Job.start`."""
-        reader = FormReader(self.model, self.form, self.max_error)
-
-        def read(source: Source) -> FilledPage:
-            with using(self.finder) if self.finder else nullcontext():
-                return reader(source)
-
-        return partial(map, read)
+        grammars = {id(field.grammar): field.grammar for field in self.form.all_fields}
+        readers = {
+            key: Reader(self.model, grammar, top=self._top, max_error=self.max_error).ready()
+            for key, grammar in grammars.items()
+        }
+        return partial(map, partial(self._read_or_fail, readers, Cutter(self.form, self.finder)))
 
     def failed(self, source: Source, error: str) -> FilledPage:
         """`Job.failed`."""
         return FilledPage(source.name, "", [], [], error=error)
 
-
-class FormReader:
-    """A model and a form's grammars, ready on their device."""
-
-    def __init__(
-        self, model: Model, form: Form, max_error: float | None = None, top: int = RIVALS
-    ) -> None:
-        self._readers: dict[int, Reader] = {}
-        for field in form.all_fields:
-            if id(field.grammar) not in self._readers:
-                reader = Reader(model, field.grammar, top=top, max_error=max_error)
-                self._readers[id(field.grammar)] = reader
-        self._model, self._max_error, self._cutter = model, max_error, Cutter(form)
-        self._found = {id(one) for table in form.tables if not table.rows for one in table.columns}
-
-    def __call__(self, source: Source) -> FilledPage:
-        """A bad page has an error."""
+    def _read_or_fail(
+        self, readers: dict[int, Reader], cutter: Cutter, source: Source
+    ) -> FilledPage:
         try:
             with faults_of(source.name):
-                return self._read(source)
+                return self._read(readers, cutter, source)
         except HwrjaxError as error:
-            return FilledPage(source.name, "", [], [], error=str(error))
+            return self.failed(source, str(error))
 
-    def _read(self, source: Source) -> FilledPage:
+    def _read(self, readers: dict[int, Reader], cutter: Cutter, source: Source) -> FilledPage:
         picture = source.load()
-        cells, remarks = self._cutter(picture.pixels, source.name)
+        cells, remarks = cutter(picture.pixels, source.name)
         lines: list[Lines] = [[] for _ in cells]
-        for grammar, reader in self._readers.items():
+        for grammar, reader in readers.items():
             pictures = [
                 (own, Source(str(cell.place), partial(line_picture, pixels)))
                 for cell, own in zip(cells, lines, strict=True)
@@ -112,7 +89,9 @@ class FormReader:
         except HwrjaxError as error:
             readings, rejected, note = [("", 0.0)], True, str(error)
         # A row that was found may have another number when another finder is used.
-        is_found = id(cell.field) in self._found
+        is_found = any(
+            cell.field is x for one in self.form.tables if not one.rows for x in one.columns
+        )
         anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
         return ReadCell(
             cell.place, readings, rejected, cell.corners.round(1).tolist(), anchor, note
@@ -124,10 +103,10 @@ class FormReader:
             return [("", 0.0)], True, "Outside the picture"
         if cell.ticked is not None:
             both = sorted([(TICKED, cell.ticked), ("", 1 - cell.ticked)], key=lambda one: -one[1])
-            return both, self._max_error is not None and both[0][1] < _SURE_TICK, ""
+            return both, self.max_error is not None and both[0][1] < _SURE_TICK, ""
         if _has_one_answer(cell) and lines:
             lines = [_voted(lines)]
-        kinds = {kind for _, prepared in lines for kind in _kinds(prepared)}
+        kinds = {kind for _, prepared in lines for kind in prepared.kinds}
         is_struck = InkKind.STRUCK_OUT in kinds
         # Bare rules and the back of the sheet leave a cell empty.
         has_marks, lines = bool(lines), [one for one in lines if one[1].instead is None]
@@ -138,8 +117,8 @@ class FormReader:
                 return [("", 0.0)], True, _STRUCK_OUT if is_struck else unread[0]
             return [("", 0.5 if has_marks else 1.0)], False, _NO_WRITING * has_marks
         readings, threshold = _joined(read), 0.0
-        if self._max_error is not None:
-            threshold = self._model.confidence_under(cell.field.grammar).threshold(self._max_error)
+        if self.max_error is not None:
+            threshold = self.model.confidence_under(cell.field.grammar).threshold(self.max_error)
         doubts = unread + [_PERHAPS_STRUCK_OUT] * (InkKind.PERHAPS_STRUCK_OUT in kinds)
         note = next(iter(doubts), _PARTLY_STRUCK_OUT * is_struck)
         return readings, bool(doubts) or readings[0][1] < threshold, note
@@ -152,7 +131,7 @@ def _pictures(cell: CutCell) -> tuple[Pixels, ...]:
 
 def _has_one_answer(cell: CutCell) -> bool:
     """An entry of a list, or the match of a pattern, runs on through all the cell's lines."""
-    return bool(cell.lines) and isinstance(cell.field.grammar, Lexicon | Pattern)
+    return bool(cell.lines) and kind_of(cell.field.grammar).is_closed
 
 
 def _voted(crops: Lines) -> tuple[Reading, Prepared]:
@@ -161,9 +140,9 @@ def _voted(crops: Lines) -> tuple[Reading, Prepared]:
     Only the first and cleanest crop can tell a strike from a rule, or writing from a scrap.
     """
     (clean, prepared), votes = crops[0], defaultdict[str, float](float)
-    if not clean.hypotheses or _has_strike(prepared):
+    if not clean.hypotheses or prepared.has_strike:
         return crops[0]
-    readings = [one for one, own in crops if one.hypotheses and not _has_strike(own)]
+    readings = [one for one, own in crops if one.hypotheses and not own.has_strike]
     odds = [(one.confidence + _TINY) / (1 - one.confidence + _TINY) for one in readings]
     for reading, weight in zip(readings, odds, strict=True):
         for one in reading.hypotheses:
@@ -171,14 +150,6 @@ def _voted(crops: Lines) -> tuple[Reading, Prepared]:
     best = sorted(votes.items(), key=lambda vote: -vote[1])[: len(clean.hypotheses)]
     rivals = (Hypothesis(text=text, score=math.log(x + _TINY), confidence=x) for text, x in best)
     return replace(clean, hypotheses=tuple(rivals)), prepared
-
-
-def _has_strike(line: Prepared) -> bool:
-    return not _kinds(line).isdisjoint({InkKind.STRUCK_OUT, InkKind.PERHAPS_STRUCK_OUT})
-
-
-def _kinds(line: Prepared) -> Set[InkKind | None]:
-    return other_kinds(line.observation) if line.observation else {line.instead}
 
 
 def _is_unread(reading: Reading, line: Prepared) -> bool:

@@ -15,7 +15,7 @@ from hwrjax.errors import HwrjaxError, warn
 from hwrjax.io.images.pixels import Pixels, from_data_url
 from hwrjax.io.images.sources import Picture
 from hwrjax.io.truth.corrections import Band, Correction, Edit, read_corrections
-from hwrjax.output.pictures import InkNames, line_drawing
+from hwrjax.output.pictures import InkNames, ink_of, line_drawing
 from hwrjax.output.report import Report
 from hwrjax.page.edits import EditedLine, place_of, with_edits
 from hwrjax.page.likeness import SAME_WRITING, likeness
@@ -38,7 +38,7 @@ class Corrections:
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         rows = [] if path is None else read_corrections(Path(path))
-        self._path, self._ink_of = path, InkNames()
+        self._path, self._ink_of, self.has_rows = path, InkNames(), bool(rows)
         self._unused = {id(row): row for row in rows}
         self._by_ink, self._by_name, self._by_picture = (
             defaultdict[str | None, list[Correction]](list) for _ in range(3)
@@ -51,6 +51,8 @@ class Corrections:
             if row.image and not row.band:
                 self._by_picture[row.image].append(row)
         self._by_likeness: list[Correction] = []
+        # A second copy of an image has a number after its digest.
+        self._inks = {row.ink.partition("-")[0] for row in rows if row.ink}
 
     def correct(
         self, reading: Reading, picture: Picture | None, report: Report | None = None
@@ -61,11 +63,15 @@ class Corrections:
             report.add(reading, picture, edit=edit)
         return retyped(reading, edit, picture)
 
+    def may_concern(self, name: str, ink: str) -> bool:
+        """Whether `mend` could change this page."""
+        return ink in self._inks or bool(self._named(name) or self._by_picture)
+
     def mend(self, name: str, pixels: Pixels, lines: list[EditedLine]) -> list[EditedLine]:
         """A page's lines as the person left them. Earlier edits stay unless they are overruled."""
         if self._path is None:
             return lines
-        rows = self._by_ink.get(self._ink_of(pixels)) or self._of_saved_again(name, pixels)
+        rows = self._by_ink.get(self._ink_of(ink_of(pixels))) or self._of_saved_again(name, pixels)
         self._use(row for row in rows if row.band)
         size = np.array(pixels.shape[1::-1])
         first = next((row for row in rows if row.page_bands is not None), None)
@@ -100,7 +106,11 @@ class Corrections:
     def _edit_of(self, reading: Reading, picture: Picture | None) -> Edit | None:
         if self._path is None or picture is None:
             return None
-        rows = [row for row in self._by_ink.get(self._ink_of(picture.pixels), []) if not row.band]
+        rows = [
+            row
+            for row in self._by_ink.get(self._ink_of(ink_of(picture.pixels)), [])
+            if not row.band
+        ]
         if not rows:
             shown = line_drawing(reading, picture)["image"]
             rows = self._with_picture(shown, reading.input) or self._alike(shown, reading.input)

@@ -3,37 +3,42 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from hwrjax.core.limits import DEFAULT_TOP
-from hwrjax.errors import HwrjaxError, fault_in
+from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.grammar.kinds import Grammar
 from hwrjax.io.images.sources import ImageLike, Source, sources_of
 from hwrjax.io.storage.models import STORED_NAMES, load_model
 from hwrjax.io.truth import layout
 from hwrjax.io.truth.page_truth import page_source, true_lines
 from hwrjax.models.model import Model
-from hwrjax.output.page_folder import LONGEST_JPEG, PageFolder
-from hwrjax.output.report import Report, reporting
-from hwrjax.page.line_finders import line_finder
+from hwrjax.output.page_folder import (
+    Earlier,
+    PageFiles,
+    PageFolder,
+    PageSource,
+    files_of,
+    record_of,
+)
+from hwrjax.output.pictures import ink_of
+from hwrjax.output.report import Report, ReviewSheet, page_sheet, reporting
+from hwrjax.page.line_finders import LineFinder, line_finder
 from hwrjax.page.scoring import score_page
 from hwrjax.page.transcript import Page, Transcript
 from hwrjax.pipeline.reading.corrections import Corrections
-from hwrjax.pipeline.reading.jobs import (
-    PageJob,
-    ReaderSettings,
-    find_and_read,
-    may_look_ahead,
-)
 from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.pipeline.reading.transcripts import loaded_once, transcript_of
-from hwrjax.runtime.jobs import spread
+from hwrjax.pipeline.reading.transcripts import read_page
+from hwrjax.runtime.jobs import Job, may_look_ahead, spread
+from hwrjax.runtime.parcels import detached
 
 _ADDED = {
     "front_end": 1,
@@ -60,14 +65,14 @@ def read_pages(
     A bad page has an `error`, and the rest go on. A folder, a file or a list of many pages is
     spread over the cores, or over the workers of a Dask `scheduler`.
     """
-    pages = stream_pages(
-        ReaderSettings(load_model() if model is None else model, lexicon, top, max_error),
+    edits, model = Corrections(corrections), load_model() if model is None else model
+    return stream_pages(
+        Reader(model, lexicon, top=top, max_error=max_error),
         sources_of(images),
-        corrections=Corrections(corrections),
+        corrections=edits,
         scheduler=scheduler,
         processes=may_look_ahead(images),
     )
-    return (page.result() for page in pages)
 
 
 def transcribe(
@@ -93,14 +98,14 @@ def transcribe(
     """
     edits = Corrections(corrections)
     model = load_model() if model is None else model
-    settings, folder = ReaderSettings(model, lexicon, top, max_error), None
+    reader, folder = Reader(model, lexicon, top=top, max_error=max_error), None
     with ExitStack() as outputs:
         if out is not None:
             given = images if isinstance(images, list | tuple) else [images]
             check_apart(Path(out), [Path(x) for x in given if isinstance(x, str | os.PathLike)])
             folder = outputs.enter_context(open_folder(Path(out), model, lexicon, top, max_error))
         pages = stream_pages(
-            settings,
+            reader,
             sources_of(images),
             folder,
             outputs.enter_context(reporting(report)),
@@ -108,11 +113,67 @@ def transcribe(
             scheduler=scheduler,
             processes=may_look_ahead(images),
         )
-        return [Page(input=page.name, text=page.text, error=page.error) for page in pages]
+        return [replace(page, lines=()) for page in pages]
+
+
+class _Outputs(NamedTuple):
+    """All that comes of a page, so that the command has only to write it.
+
+    Attributes:
+        record: Its lines and readings, to which the command can apply corrections.
+    """
+
+    page: Page
+    files: PageFiles | None
+    sheet: ReviewSheet | None
+    ink: str = ""
+    record: bytes = b""
+
+
+@dataclass
+class _PageJob(Job[_Outputs]):
+    """Workers get the finder too, so they download nothing."""
+
+    reader: Reader
+    finder: LineFinder
+    wants_files: bool
+    wants_sheet: bool
+    wants_record: bool
+
+    def __post_init__(self) -> None:
+        self.is_journalled = not self.wants_files
+
+    def start(self) -> Callable[[Iterable[Any]], Iterator[_Outputs]]:
+        self.reader.ready()
+        return partial(map, self.run)
+
+    def run(
+        self, source: PageSource, read: Earlier | None = None, edits: Corrections | None = None
+    ) -> _Outputs:
+        """`read` takes the place of what the folder knows of the page."""
+        try:
+            with faults_of(source.name):
+                own = Source(source.name, source.load)
+                page = read_page(own, self.reader, self.finder, read or source.earlier, edits)
+                return self._outputs(source, page)
+        except HwrjaxError as error:
+            return self.failed(source, str(error))
+
+    def failed(self, source: Any, error: str) -> _Outputs:
+        return self._outputs(source, Transcript.failed(source.name, error))
+
+    def _outputs(self, source: PageSource, page: Transcript) -> _Outputs:
+        files = files_of(page, source) if self.wants_files else None
+        outputs = _Outputs(
+            page.corrected().result(), files, page_sheet(page) if self.wants_sheet else None
+        )
+        if page.error or not self.wants_record:
+            return outputs
+        return outputs._replace(ink=ink_of(page.pixels), record=record_of(page, Earlier()))
 
 
 def stream_pages(
-    settings: ReaderSettings,
+    reader: Reader,
     pages: Iterable[Source],
     folder: PageFolder | None = None,
     report: Report | None = None,
@@ -120,37 +181,27 @@ def stream_pages(
     *,
     scheduler: str | None = None,
     processes: bool = True,
-) -> Iterator[Transcript]:
+) -> Iterator[Page]:
     """Each page as corrected, once it is in the folder and in the report. See `spread`."""
-    job, done = PageJob(settings), folder.has_lines if folder else None
-    found = spread(
-        job, map(loaded_once, pages), scheduler=scheduler, processes=processes, done=done
-    )
+    edits = corrections if corrections and corrections.has_rows else None
+    job = _PageJob(reader, line_finder(), folder is not None, report is not None, bool(edits))
+    sources = (folder.source(one) if folder else PageSource(*one) for one in map(detached, pages))
+    results = spread(job, sources, scheduler=scheduler, processes=processes)
 
-    def kept(page: Transcript) -> Transcript:
-        if folder and max(page.size) > LONGEST_JPEG:
-            error = f"{page.name}: is too long for a JPEG file. Cut it up."
-            page = Transcript.failed(page.name, error)
-        if folder:
-            folder.add(page)
-        if report:
-            report.add_page(page)
-        return page.corrected()
-
-    def written() -> Iterator[Transcript]:
-        with closing(found):
-            for source, own in found:
-                try:
-                    page = kept(
-                        transcript_of(source, own, lambda: settings.reader, folder, corrections)
-                    )
-                except (HwrjaxError, Warning, OSError):
-                    raise
-                except Exception as error:
-                    page = kept(Transcript.failed(source.name, fault_in(source.name, error)))
-                yield page
-        if corrections:
-            corrections.finish()
+    def written() -> Iterator[Page]:
+        with closing(results):
+            for source, outputs in results:
+                assert outputs
+                # A row may serve only one page, so corrections are applied here, in order.
+                if edits and outputs.record and edits.may_concern(source.name, outputs.ink):
+                    outputs = job.run(source, Earlier(records=(outputs.record,)), edits)
+                if folder and outputs.files:
+                    folder.add(outputs.files)
+                if report and outputs.sheet:
+                    report.add_sheet(outputs.sheet)
+                yield outputs.page
+        if edits:
+            edits.finish()
 
     return written()
 
@@ -160,8 +211,12 @@ def score_pages(
 ) -> Iterator[tuple[Transcript, Counter[str]]]:
     """Each page as read from its image alone, and its counts. A bad one's lines are all missed."""
     for truth in pages:
-        source = loaded_once(page_source(truth))
-        page = transcript_of(source, find_and_read(reader, line_finder(), source), lambda: reader)
+        source = page_source(truth)
+        try:
+            with faults_of(source.name):
+                page = read_page(source, reader, line_finder())
+        except HwrjaxError as error:
+            page = Transcript.failed(source.name, str(error))
         counts = score_page(page.lines, true_lines(truth, scaled=page.error is None))
         yield page, counts + Counter(unreadable=int(page.error is not None))
 

@@ -46,6 +46,16 @@ class Prepared(NamedTuple):
     instead: InkKind | None = None
     remarks: tuple[str, ...] = ()
 
+    @property
+    def kinds(self) -> set[InkKind | None]:
+        """What it shows besides plain writing."""
+        return {*other_kinds(self.observation)} if self.observation else {self.instead}
+
+    @property
+    def has_strike(self) -> bool:
+        """Whether any of it is struck out, or may be."""
+        return not self.kinds.isdisjoint({InkKind.STRUCK_OUT, InkKind.PERHAPS_STRUCK_OUT})
+
     def warn(self) -> None:
         """Tell the user its remarks."""
         for remark in self.remarks:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hwrjax.grammar.kinds import Grammar, Pattern
-from hwrjax.lexicon.words import Lexicon
+from hwrjax.core.kind import Kind, kind_of
+from hwrjax.grammar.kinds import Grammar
 from hwrjax.models.model import Model
 from hwrjax.pipeline.hypotheses.grammars import spell_grammar
 from hwrjax.recognize import recognize
@@ -21,8 +21,8 @@ class Ranker:
     """
 
     def __init__(self, model: Model, grammar: Grammar, shards: int = 1, devices: int = 1) -> None:
-        self._recogniser, self._listed = model.recogniser, isinstance(grammar, Lexicon)
-        self._rescored = isinstance(grammar, Lexicon | Pattern)
+        self._recogniser, self._listed = model.recogniser, kind_of(grammar) == Kind.LIST
+        self._rescored = kind_of(grammar).is_closed
         self.spelled = spell_grammar(grammar, model.alphabet, shards)
         self._runner = Runner(
             recognize, model.for_search(), self.spelled.shards, self._batch_size, devices=devices

@@ -1,27 +1,28 @@
 """Read a stream of images in constant memory."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from hwrjax.core.forks import refuse_if_forked
+from hwrjax.core.kind import Kind, kind_of
 from hwrjax.core.limits import DEFAULT_TOP, check_top
 from hwrjax.errors import HwrjaxError, faults_of
-from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
-from hwrjax.io.images.sources import Source
-from hwrjax.lexicon.words import Lexicon
+from hwrjax.grammar.kinds import Grammar
+from hwrjax.io.images.sources import Picture, Source
 from hwrjax.models.model import Model
 from hwrjax.models.recogniser import Observation, Recogniser
 from hwrjax.pipeline.hypotheses.characters import boxed_characters, with_states
 from hwrjax.pipeline.hypotheses.entries import Entry, hypotheses_of, spelling_of
-from hwrjax.pipeline.hypotheses.grammars import is_proved
+from hwrjax.pipeline.hypotheses.grammars import SpelledGrammar, is_proved
 from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
+from hwrjax.pipeline.reading.observing import BATCH
 from hwrjax.pipeline.reading.preparing import (
     Prepared,
     each_unless_it_fails,
@@ -32,11 +33,17 @@ from hwrjax.pipeline.reading.ranking import Ranker
 from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.results import Character, Hypothesis, Reading
+from hwrjax.runtime.jobs import Job
 from hwrjax.runtime.overlap import map_ahead, usable_threads
 
 
-class Reader:
-    """A model and a grammar, ready on their devices. `read` describes the options."""
+class Reader(Job[tuple[Reading, Picture | None]]):
+    """A model and a grammar. `read` describes the options.
+
+    As a job it gives each word or line's reading, with its picture if it `keeps_pictures`.
+    """
+
+    batch, per_process = BATCH, 1500
 
     def __init__(
         self,
@@ -48,28 +55,58 @@ class Reader:
         shards: int = 1,
         devices: int = 1,
         states: bool = False,
+        keeps_pictures: bool = False,
     ) -> None:
         refuse_if_forked()
-        _check_options(model, lexicon, top, max_error, devices, states)
-        self.model, self._ranker = model, Ranker(model, lexicon, shards, devices)
-        self._spelled, self._collective = self._ranker.spelled, devices > 1
-        self.lexicon, self._top, self._states = lexicon, top, states
-        self._confidence = model.confidence_under(lexicon)
+        self.model, self.lexicon, self.kind = model, lexicon, kind_of(lexicon)
+        _check_options(model, self.kind, top, max_error, devices, states)
+        self.top, self.max_error, self._states = top, max_error, states
+        self._shards, self._devices, self._keeps_pictures = shards, devices, keeps_pictures
+        self._count, self._rivals = _list_sizes(model.recogniser, self.kind, top)
+        self._confidence, self._has_read = model.confidence_under(lexicon), False
         self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
-        self._count, self._rivals = _list_sizes(model.recogniser, lexicon, top)
-        self._has_read = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each process prepares the grammar for itself."""
+        own = {name: value for name, value in vars(self).items() if name != "_ranker"}
+        return own | {"_has_read": False}
+
+    @cached_property
+    def _ranker(self) -> Ranker:
+        return Ranker(self.model, self.lexicon, self._shards, self._devices)
+
+    @property
+    def _spelled(self) -> SpelledGrammar:
+        return self._ranker.spelled
+
+    def ready(self) -> Self:
+        """Put the grammar on the devices now, so that a bad one fails before any input."""
+        _ = self._ranker
+        return self
+
+    def start(self) -> Callable[[Iterable[Source]], Iterator[tuple[Reading, Picture | None]]]:
+        """`Job.start`."""
+        stream = self.ready().stream
+        return lambda sources: (
+            (reading, prepared.picture if self._keeps_pictures else None)
+            for reading, prepared in stream(sources)
+        )
+
+    def failed(self, source: Source, error: str) -> tuple[Reading, None]:
+        """`Job.failed`."""
+        return Reading(input=source.name, error=error), None
 
     def stream(
         self, sources: Iterable[Source], *, warns: bool = True
     ) -> Iterator[tuple[Reading, Prepared]]:
         """Each source's reading, in order, with what the front end made of it."""
-        recogniser = jax.device_put(self.model.recogniser)
+        recogniser = jax.device_put(self.ready().model.recogniser)
         encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
         if usable_threads() > 1 and not self._has_read:
             batches = self._compiling_ahead(batches)
         self._has_read = True
         # The front end stays on this thread: several would fight for the interpreter's lock.
-        if self._collective:
+        if self._devices > 1:
             ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
         else:
             rank = partial(each_unless_it_fails, self._ranked, failed=lambda one: (one, None))
@@ -89,7 +126,7 @@ class Reader:
 
         def enough(ranking: Ranking) -> bool:
             exhausted = int((ranking.rows >= 0).sum()) < self._count
-            return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self._top, 2)
+            return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self.top, 2)
 
         return self._ranker(inputs, self._count, self._rivals, enough)
 
@@ -113,7 +150,7 @@ class Reader:
             return Reading(input=one.name, rejected=blank, error=one.error, proved=blank)
         hypotheses = self._hypotheses(ranking, one.observation)
         rejected = not hypotheses or hypotheses[0].confidence < self._threshold
-        proved = is_proved(ranking.first_pass_scores, ranking.trace, self._top)
+        proved = is_proved(ranking.first_pass_scores, ranking.trace, self.top)
         return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected, proved=proved)
 
     def _hypotheses(self, ranking: Ranking, observation: Observation) -> tuple[Hypothesis, ...]:
@@ -125,21 +162,17 @@ class Reader:
         # Entries that share the best spelling cannot be told apart, so they share its confidence.
         twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
         confidences = share_out(self._confidence(ranking) * observation.legibility / twins, scores)
-        characters = self._characters(entries[: self._top], ranking, observation)
+        characters = self._characters(entries[: self.top], ranking, observation)
         best, *others = hypotheses_of(
             entries, ranking.scores, ranking.first_pass_scores, confidences, characters
         )
         posteriors = self.model.recogniser.posteriors_of(observation.inputs)
-        if (
-            " " in best.text
-            and posteriors is not None
-            and not isinstance(self.lexicon, RunningText)
-        ):
+        if " " in best.text and posteriors is not None and self.kind != Kind.RUNNING_TEXT:
             place, alphabet = entries[0].place, self.model.alphabet
             # A list or a pattern vouches for its own spellings.
-            letters = self.model.letters if self.lexicon is None else None
+            letters = None if self.kind.is_closed else self.model.letters
             evidence = word_evidence(posteriors, ranking.candidates, place, alphabet, letters)
-            best = with_words(best, evidence, constrained=self.lexicon is not None)
+            best = with_words(best, evidence, constrained=self.kind.is_closed)
         return self._spelled.completed(
             [best, *others], entries, ranking.trace, observation.legibility
         )
@@ -158,11 +191,11 @@ class Reader:
             yield characters
 
 
-def _list_sizes(recogniser: Recogniser, grammar: Grammar, top: int) -> tuple[int, int]:
+def _list_sizes(recogniser: Recogniser, kind: Kind, top: int) -> tuple[int, int]:
     """How many of the best to prove, and how many more to rescore if they come close."""
-    if recogniser.proves_shortlist or isinstance(grammar, Pattern):
+    if recogniser.proves_shortlist or kind == Kind.PATTERN:
         return max(top, recogniser.shortlist), 0
-    if not isinstance(grammar, Lexicon):
+    if kind != Kind.LIST:
         return max(top, DEFAULT_TOP), 0
     # The confidence needs the runner-up, however far behind it is.
     count = max(top, 2)
@@ -171,7 +204,7 @@ def _list_sizes(recogniser: Recogniser, grammar: Grammar, top: int) -> tuple[int
 
 def _check_options(
     model: Model,
-    lexicon: Grammar,
+    kind: Kind,
     top: int,
     max_error: float | None,
     devices: int,
@@ -182,7 +215,7 @@ def _check_options(
         raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
     if max_error is not None and not 0 < max_error < 1:
         raise HwrjaxError(f"max-error is {max_error}. Give a fraction, such as 0.01 for 1%.")
-    if devices < 1 or (devices > 1 and not isinstance(lexicon, Lexicon)):
+    if devices < 1 or (devices > 1 and kind != Kind.LIST):
         raise HwrjaxError(f"devices is {devices}. Give 1, or more together with a plain lexicon.")
     if states and not model.recogniser.has_states:
         raise HwrjaxError("this model has no state paths. Use the hybrid model for them.")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import closing
 
 from hwrjax.core.limits import DEFAULT_TOP
 from hwrjax.grammar.kinds import Grammar
@@ -9,8 +10,9 @@ from hwrjax.io.images.sources import ImageLike, sources_of
 from hwrjax.io.storage.models import load_model
 from hwrjax.models.model import Model
 from hwrjax.pipeline.reading.corrections import Corrections
-from hwrjax.pipeline.reading.jobs import ReaderSettings, WordJob, stream_words
+from hwrjax.pipeline.reading.reader import Reader
 from hwrjax.results import Reading
+from hwrjax.runtime.jobs import spread
 
 
 def read(
@@ -43,9 +45,17 @@ def read(
     """
     edits = Corrections(corrections)
     model = load_model() if model is None else model
-    settings = ReaderSettings(model, lexicon, top, max_error, shards, devices, states)
-    job = WordJob(settings, pictures=corrections is not None)
-    stream = stream_words(job, sources_of(images), scheduler=scheduler, processes=False)
-    readings = [edits.correct(*result) for result in stream]
+    reader = Reader(
+        model,
+        lexicon,
+        top=top,
+        max_error=max_error,
+        shards=shards,
+        devices=devices,
+        states=states,
+        keeps_pictures=corrections is not None,
+    )
+    with closing(spread(reader, sources_of(images), scheduler=scheduler, processes=False)) as done:
+        readings = [edits.correct(*result) for _, result in done if result]
     edits.finish()
     return readings
