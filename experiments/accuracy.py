@@ -21,13 +21,13 @@ from experiments.harness.words import cut_lines, right_words
 from experiments.peers.ppocr import PpOcr
 from experiments.synthetic.paper import PAPERS, cropped
 from hwrjax import HwrjaxWarning, Model, Pattern
-from hwrjax.core.metrics import character_error_rate, summarise
-from hwrjax.core.text import canonical
-from hwrjax.core.words import words_of
 from hwrjax.first_level.substitutions import small_letters
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.models.lines.model import LineModel
-from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.models.line_model import LineModel
+from hwrjax.reading.metrics import character_error_rate, summarise
+from hwrjax.results import words_of
+from hwrjax.storage.cache import use_compilation_cache
+from hwrjax.text import canonical
 from hwrjax.training.nbest_lists import lexicon_with
 
 _LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))

@@ -13,12 +13,12 @@ from collections import Counter
 from pathlib import Path
 
 from hwrjax import load_model
-from hwrjax.core.text import canonical
-from hwrjax.io.truth.ground_truth import is_pages_with_text
-from hwrjax.io.truth.page_texts import PageWithText, pages_with_texts, read_page_text
-from hwrjax.io.truth.page_truth import page_source, read_true_pages, true_lines
-from hwrjax.pipeline.aligning.pages import Tally, align_pages
-from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.formats.ground_truth import is_pages_with_text
+from hwrjax.formats.page_texts import PageWithText, pages_with_texts, read_page_text
+from hwrjax.pages.aligning import Tally, align_pages
+from hwrjax.pages.scoring import page_source, read_true_pages, true_lines
+from hwrjax.storage.cache import use_compilation_cache
+from hwrjax.text import canonical
 
 
 def main() -> None:

@@ -8,14 +8,13 @@ import numpy as np
 from experiments.harness.decoding import word_accuracy
 from experiments.harness.study import Rate, Study
 from hwrjax import load_model
-from hwrjax.image.segments import canvas_of, segment
-from hwrjax.image.symbols import describe, quantise
-from hwrjax.models.hmms.chunks import Context
+from hwrjax.image.features import describe, quantise
+from hwrjax.image.graphemes import canvas_of, segment
+from hwrjax.models.chunks import Context
+from hwrjax.training.baum_welch import Truthed, align_words, label
 from hwrjax.training.examples import Example
-from hwrjax.training.hmms.baum_welch import label
-from hwrjax.training.hmms.chunks import fit_chunks, label_chunks
-from hwrjax.training.hmms.classifier import Loss
-from hwrjax.training.hmms.truthing import Truthed, align_words
+from hwrjax.training.fit_chunks import fit_chunks, label_chunks
+from hwrjax.training.fit_hybrid import Loss
 from hwrjax.training.run import TrainingRun
 
 _NETWORKS: dict[str, tuple[Context, int]] = {

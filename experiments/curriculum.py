@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.sources import Sources
-from hwrjax.models.lines.model import LineModel
-from hwrjax.training.lines.descent import fit_lines
-from hwrjax.training.lines.non_answers import with_non_answers
-from hwrjax.training.lines.strips import AnyLine, DrawAnyLine
+from hwrjax.models.line_model import LineModel
+from hwrjax.training.descent import fit_lines
+from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
+from hwrjax.training.strips import AnyLine, DrawAnyLine
 
 
 class Stage(NamedTuple):

@@ -11,7 +11,7 @@ from experiments.harness.study import Rate, Row, Study
 from experiments.harness.timing import timed
 from experiments.peers.numba_walk import NumbaWalk
 from hwrjax import load_model
-from hwrjax.models.hmms.arc_hmm import LONGEST, STATES
+from hwrjax.models.hybrid import LONGEST, STATES
 
 SIZES = (10, 100, 1_000, 10_000, 40_000, 80_000)
 

@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 import hwrjax
-from hwrjax.io.forms.form import Form, Place
-from hwrjax.io.forms.form_file import load_form
-from hwrjax.io.forms.truth import read_form_truth
-from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.forms.form import Form, Place
+from hwrjax.forms.form_file import load_form
+from hwrjax.forms.form_truth import read_form_truth
+from hwrjax.models.model_files import BUNDLED_FOLDER
 
 FOLDER, PICTURE = BUNDLED_FOLDER / "demo_form", Path(__file__).parents[1] / "docs" / "form.png"
 SIZE, INK = (1000, 720), (28, 48, 140)

@@ -8,7 +8,7 @@ from PIL import Image
 
 from experiments.synthetic.paper import PAPERS
 from experiments.synthetic.words import Writer
-from hwrjax.io.storage.models import BUNDLED_FOLDER
+from hwrjax.models.model_files import BUNDLED_FOLDER
 
 NAMES = dict.fromkeys(
     (

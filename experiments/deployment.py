@@ -21,12 +21,12 @@ from pathlib import Path
 from statistics import median
 
 from hwrjax import load_model
-from hwrjax.core.text import canonical
-from hwrjax.io.storage.models import BUNDLED_FOLDER
-from hwrjax.io.truth.page_truth import page_source, read_true_pages
-from hwrjax.page.line_finders import line_finder, small_finder
-from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.pipeline.reading.transcripts import read_page
+from hwrjax.line_finder.maps import line_finder, small_finder
+from hwrjax.models.model_files import BUNDLED_FOLDER
+from hwrjax.pages.page_reading import read_page
+from hwrjax.pages.scoring import page_source, read_true_pages
+from hwrjax.reading.reader import Reader
+from hwrjax.text import canonical
 
 _HWRJAX = (sys.executable, "-m", "hwrjax")
 _RAPIDOCR = (

@@ -9,24 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments import finishing
+from experiments.alphabets import LATIN
 from experiments.curriculum import mixture
 from experiments.harness.kept import kept
+from experiments.recutting import marks_of, some_words, spliced
 from experiments.sources import TRAINED_ON, Sources, turns
 from hwrjax import load_model
 from hwrjax.cli.console import track
-from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.storage.models import save_model
-from hwrjax.models.lines.fast import Fast
-from hwrjax.models.lines.model import LineModel
-from hwrjax.models.lines.precision import reads_in_bfloat16
-from hwrjax.training.lines.descent import fit_lines
-from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
-from hwrjax.training.lines.fast import RATES, student_of
-from hwrjax.training.lines.non_answers import with_non_answers
-from hwrjax.training.lines.recipe import with_front_end
-from hwrjax.training.lines.recutting import marks_of, some_words, spliced
-from hwrjax.training.lines.strips import DrawAnyLine
+from hwrjax.models.layers import reads_in_bfloat16
+from hwrjax.models.line_model import Fast, LineModel
+from hwrjax.models.model_files import save_model
+from hwrjax.training.descent import fit_lines
+from hwrjax.training.fit_fast import RATES, student_of
+from hwrjax.training.fit_lines import with_front_end
+from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
+from hwrjax.training.strips import DrawAnyLine, TaughtLine, teacher_targets
 
 
 class Share(NamedTuple):

@@ -15,14 +15,19 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, UInt8
 
-from hwrjax.io.images.pixels import read_image
-from hwrjax.io.storage.tensors import read_tensors, write_tensors
-from hwrjax.page.detector import Layer
-from hwrjax.page.head import STRIDE
-from hwrjax.page.line_finders import SMALL_FILE, detector_weights, line_finder, save_layers
-from hwrjax.page.maps import LINE_HEIGHT, OVERLAP, TILE
-from hwrjax.page.small_finder import SHAPES, contrast_of, mark_page
-from hwrjax.page.views import look_at
+from hwrjax.formats.images import read_image
+from hwrjax.line_finder.detector import SHAPES, STRIDE, Layer, contrast_of, mark_page
+from hwrjax.line_finder.maps import (
+    LINE_HEIGHT,
+    OVERLAP,
+    SMALL_FILE,
+    TILE,
+    detector_weights,
+    line_finder,
+    look_at,
+    save_layers,
+)
+from hwrjax.storage.tensors import read_tensors, write_tensors
 
 _STEPS, _CROPS, _WIDTH, _HEIGHT = 5000, 4, 320, 160
 _SHARE_UPSIDE_DOWN, _SHARE_SIDEWAYS = 0.16, 0.07

@@ -12,14 +12,14 @@ from experiments.harness.hands import examples, word_list
 from experiments.harness.words import cut_words
 from experiments.sources import Sources
 from hwrjax import Lexicon, Model, Pattern, load_model
+from hwrjax.formats.word_lists import place_names
 from hwrjax.image.ink import Ink
-from hwrjax.lexicon.places import place_names
-from hwrjax.models.lines.model import LineModel
-from hwrjax.models.recogniser import Recogniser
+from hwrjax.models.line_model import LineModel
+from hwrjax.models.model import Recogniser
 from hwrjax.rescoring.confidence import ConfidenceNetwork
-from hwrjax.training.confidence import fit_confidence
+from hwrjax.training.calibration import fit_confidence
 from hwrjax.training.examples import Example
-from hwrjax.training.lines.span_rescorer import (
+from hwrjax.training.fit_rescorer import (
     WEIGHT,
     NBestExample,
     fit_rescorer,

@@ -24,14 +24,14 @@ from PIL import Image
 from rapidfuzz.distance import Levenshtein
 
 import hwrjax
-from hwrjax.core.text import canonical
-from hwrjax.io.forms.form_file import load_form
-from hwrjax.io.images.sources import Source, file_source
-from hwrjax.io.truth.layout import Line, read_layout
-from hwrjax.page.forms.records import Record
-from hwrjax.pipeline.forms.reader import FormReader
-from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.formats.images import Source, file_source
+from hwrjax.formats.layout import LayoutLine, read_layout
+from hwrjax.forms.form import Record
+from hwrjax.forms.form_file import load_form
+from hwrjax.forms.form_reader import FormReader
+from hwrjax.reading.reader import Reader
+from hwrjax.storage.cache import use_compilation_cache
+from hwrjax.text import canonical
 
 COLUMNS = ("number", "date", "brevet", "minute", "parties", "registered", "duty")
 _BOX = ("HPOS", "VPOS", "WIDTH", "HEIGHT")
@@ -135,7 +135,7 @@ def score_register(path: Path, records: list[Record], reader: Reader) -> Counter
     return counts
 
 
-def true_records(path: Path) -> tuple[list[Line], list[list[list[Line]]]]:
+def true_records(path: Path) -> tuple[list[LayoutLine], list[list[list[LayoutLine]]]]:
     """Each record's first line, and its lines in each column."""
     layout = read_layout(path)
     labels = {tag.get("ID"): tag.get("LABEL", "") for tag in layout.root.iter("{*}OtherTag")}
@@ -145,10 +145,10 @@ def true_records(path: Path) -> tuple[list[Line], list[list[list[Line]]]]:
     firsts.sort(key=lambda line: line.baseline[0, 1])
     slope = np.median([np.divide(*(line.baseline[-1] - line.baseline[0])[::-1]) for line in firsts])
 
-    def level(line: Line) -> float:
+    def level(line: LayoutLine) -> float:
         return float(line.baseline.mean(0) @ [-slope, 1])
 
-    def block_around(line: Line) -> str:
+    def block_around(line: LayoutLine) -> str:
         """Some pages have their columns drawn, but their lines filed under none of them."""
         x, y = line.baseline.mean(0)
         for block in layout.root.iterfind(".//{*}TextBlock[@HPOS]"):
@@ -158,7 +158,7 @@ def true_records(path: Path) -> tuple[list[Line], list[list[list[Line]]]]:
         return ""
 
     starts = np.array(list(map(level, firsts))) - 0.3 * _usual_height(firsts)
-    cells: list[list[list[Line]]] = [[[] for _ in COLUMNS] for _ in firsts]
+    cells: list[list[list[LayoutLine]]] = [[[] for _ in COLUMNS] for _ in firsts]
     for line, kind in sorted(zip(lines, kinds, strict=True), key=lambda pair: level(pair[0])):
         block = labels.get(line.whole.element.getparent().get("TAGREFS")) or block_around(line)
         record = int(np.searchsorted(starts, level(line))) - 1
@@ -167,7 +167,7 @@ def true_records(path: Path) -> tuple[list[Line], list[list[list[Line]]]]:
     return firsts, cells
 
 
-def _usual_height(lines: list[Line]) -> float:
+def _usual_height(lines: list[LayoutLine]) -> float:
     return float(np.median([np.ptp(line.whole.outline[:, 1]) for line in lines]))
 
 

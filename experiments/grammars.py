@@ -12,18 +12,18 @@ from scipy.optimize import minimize
 from experiments.harness.corpus import Corpus, subset
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
 from experiments.harness.study import Row, Study
-from hwrjax.core.metrics import calibration_error, right_words, summarise
-from hwrjax.grammar.kinds import Pattern, RunningText
-from hwrjax.grammar.kneser_ney import tokens
-from hwrjax.io.language.language_models import load_language_model
-from hwrjax.pipeline.finding.api import Finder
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.hypotheses.grammars import SpelledText, is_proved, spell_grammar
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.formats.language_models import load_language_model
+from hwrjax.grammar.definitions import Pattern, RunningText
+from hwrjax.grammar.ngrams import tokens
+from hwrjax.reading.finding import Finder
+from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.metrics import calibration_error, right_words, summarise
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.spelled_grammars import SpelledText, is_proved, spell_grammar
 from hwrjax.recognize import graph_of
-from hwrjax.rescoring.word_confidence import word_confidences
-from hwrjax.runtime.programs import run_cached
-from hwrjax.search.found import Found
+from hwrjax.rescoring.confidence import word_confidences
+from hwrjax.runtime.runner import run_cached
+from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import second_level
 
 TESTS = (
@@ -140,7 +140,7 @@ def rated_words(
 
 
 def fit_confidence(corpus: Corpus) -> list[float]:
-    """The coefficients of `hwrjax.rescoring.word_confidence`."""
+    """The coefficients of `hwrjax.rescoring.confidence`."""
     rated = []
     for name, language, modelled in VALID:
         lines = lines_of(samples_of(corpus, name, "valid"), 100)

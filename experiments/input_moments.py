@@ -12,10 +12,10 @@ import numpy as np
 from experiments.curriculum import mixture
 from experiments.harness.hands import examples
 from hwrjax import load_model
-from hwrjax.models.lines.model import LineModel
-from hwrjax.training.lines.merging import input_moments, save_moments
-from hwrjax.training.lines.strips import STRIP_FRAMES, DrawLine, Line
+from hwrjax.models.line_model import LineModel
 from hwrjax.training.run import TrainingRun
+from hwrjax.training.strips import STRIP_FRAMES, DrawLine, Line
+from hwrjax.training.tuning import input_moments, save_moments
 
 SHARES = {
     "gnhk_lines": 32,

@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any
 
 import hwrjax
-from hwrjax.runtime.compilation import use_compilation_cache
-from hwrjax.runtime.overlap import usable_cores
+from hwrjax.runtime.runner import usable_cores
+from hwrjax.storage.cache import use_compilation_cache
 
 _MAX_ERROR = 0.01
 

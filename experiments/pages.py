@@ -20,15 +20,15 @@ from PIL import Image
 
 from experiments.harness.timing import in_own_process, peak_gigabytes
 from hwrjax import load_model
-from hwrjax.core.text import canonical
-from hwrjax.io.truth.layout import Page
-from hwrjax.io.truth.page_truth import read_true_pages
-from hwrjax.pipeline.reading.pages import read_pages, transcribe
-from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.runtime.compilation import use_compilation_cache
-from hwrjax.runtime.overlap import usable_cores
+from hwrjax.formats.layout import LayoutPage
+from hwrjax.pages.scoring import read_true_pages
+from hwrjax.pages.transcribing import read_pages, transcribe
+from hwrjax.reading.reader import Reader
+from hwrjax.runtime.runner import usable_cores
+from hwrjax.storage.cache import use_compilation_cache
+from hwrjax.text import canonical
 
-PageReader = Callable[[Page], list[str]]
+PageReader = Callable[[LayoutPage], list[str]]
 
 
 def main() -> None:
@@ -41,7 +41,7 @@ def main() -> None:
     (memory if arguments.memory else compare)(read_true_pages(arguments.pages))
 
 
-def compare(pages: list[Page]) -> None:
+def compare(pages: list[LayoutPage]) -> None:
     """Each reader takes each page in turn. A pass that had to compile is timed again."""
     readers, events = _readers(), set[str]()
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.add(event))
@@ -64,7 +64,7 @@ def compare(pages: list[Page]) -> None:
         print(f"| {name} | {count:,.0f} | {words:,.0f} | {spent / len(pages):.1f} |")
 
 
-def memory(pages: list[Page]) -> None:
+def memory(pages: list[LayoutPage]) -> None:
     """Each PDF is read in a fresh process, with every kind of output."""
     image = Image.fromarray(min(pages, key=lambda page: len(page.lines)).image.load()[0])
     with tempfile.TemporaryDirectory() as folder:
@@ -92,11 +92,11 @@ def _readers() -> dict[str, PageReader]:
         params=settings | {"EngineConfig.onnxruntime.intra_op_num_threads": usable_cores()}
     )
 
-    def published(page: Page) -> list[str]:
+    def published(page: LayoutPage) -> list[str]:
         lines = reader.stream(line.whole.source for line in page.lines)
         return [reading.text or "" for reading, _ in lines]
 
-    def found(page: Page) -> list[str]:
+    def found(page: LayoutPage) -> list[str]:
         return [line.text or "" for line in next(read_pages(page.image.file, model)).lines]
 
     return {
@@ -106,7 +106,7 @@ def _readers() -> dict[str, PageReader]:
     }
 
 
-def _timed(read: PageReader, page: Page) -> tuple[list[str], float]:
+def _timed(read: PageReader, page: LayoutPage) -> tuple[list[str], float]:
     start = time.process_time()
     return read(page), time.process_time() - start
 

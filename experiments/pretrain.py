@@ -8,17 +8,17 @@ from pathlib import Path
 import jax
 
 from experiments import finishing
+from experiments.alphabets import LATIN
 from experiments.curriculum import STAGES, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from experiments.spelling import letter_model
 from hwrjax import Model, load_model
 from hwrjax.cli.console import track
-from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.storage.models import save_model
-from hwrjax.models.lines.model import LineModel
-from hwrjax.models.recogniser import Recogniser
-from hwrjax.training.lines.recipe import untrained, with_front_end
+from hwrjax.models.line_model import LineModel
+from hwrjax.models.model import Recogniser
+from hwrjax.models.model_files import save_model
+from hwrjax.training.fit_lines import untrained, with_front_end
 from hwrjax.training.nbest_lists import Outcomes
 from hwrjax.training.run import TrainingRun
 

@@ -16,9 +16,9 @@ from selenium import webdriver
 from selenium.webdriver.support.select import Select
 
 from experiments.synthetic.pages import write_line
-from hwrjax.grammar.kinds import RunningText
-from hwrjax.io.language.language_models import common_words
-from hwrjax.pipeline.reading.pages import transcribe
+from hwrjax.formats.language_models import common_words
+from hwrjax.grammar.definitions import RunningText
+from hwrjax.pages.transcribing import transcribe
 
 LETTER = (
     "Edinburgh, 14 May 1931",

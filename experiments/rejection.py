@@ -7,11 +7,11 @@ import numpy as np
 
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Lexicon, Model, load_lexicon, load_model
-from hwrjax.core.metrics import calibration_error
-from hwrjax.pipeline.reading.observing import BATCH, observe_all
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.reading.metrics import calibration_error
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.views import BATCH, observe_all
 from hwrjax.rescoring.confidence import THESIS_FEATURES, features, logits, sigmoid
-from hwrjax.training.confidence import fit_confidence
+from hwrjax.training.calibration import fit_confidence
 from hwrjax.training.examples import Example
 from hwrjax.training.nbest_lists import scribbles
 

@@ -10,11 +10,11 @@ from experiments.harness.corpus import smaller_lexicon
 from experiments.harness.decoding import Decoders
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import load_lexicon, load_model
-from hwrjax.lexicon.packed import encode, encode_all
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.rescoring.characters import merged_classes
-from hwrjax.rescoring.combine import borda_count, majority_vote, per_character, weighted_sum
-from hwrjax.search.steps import backtrack
+from hwrjax.lexicon.spelling import encode, encode_all
+from hwrjax.rescoring.ranking import borda_count, majority_vote, per_character, weighted_sum
+from hwrjax.rescoring.rescorers import merged_classes
+from hwrjax.search.dispatch import backtrack
 from hwrjax.training.forced import force
 
 _LIST, _SEEDS = 10, 3

@@ -9,12 +9,11 @@ import numpy as np
 from experiments.harness.corpus import subset, typeset
 from experiments.harness.study import Rate, Row, Study
 from hwrjax import Model, load_lexicon, load_model
-from hwrjax.core.text import base_letters
-from hwrjax.io.images.sources import Picture, Source
-from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
-from hwrjax.page.blocks import split_block
-from hwrjax.pipeline.reading.reader import Reader
-from hwrjax.pipeline.reading.records import RecordReader, Records, line_sources
+from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.formats.images import Picture, Source
+from hwrjax.reading.addresses import RecordReader, Records, line_sources, split_block
+from hwrjax.reading.reader import Reader
+from hwrjax.text import base_letters
 
 _CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "as scanned": lambda pixels: pixels,

@@ -9,6 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from experiments.alphabets import LATIN
 from experiments.harness import hands
 from experiments.harness.kept import kept
 from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
@@ -16,13 +17,12 @@ from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
 from hwrjax import align, load_model
 from hwrjax.cli.console import track
-from hwrjax.core.text import canonical
-from hwrjax.first_level.alphabets import LATIN
-from hwrjax.image.lines import find_line
-from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
-from hwrjax.models.lines.model import LineModel
-from hwrjax.training.lines.illegible import illegible
-from hwrjax.training.lines.strips import DrawLine, Line
+from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.image.line_image import find_line
+from hwrjax.models.line_model import LineModel
+from hwrjax.text import canonical
+from hwrjax.training.fit_lines import illegible
+from hwrjax.training.strips import DrawLine, Line
 
 TRAINED_ON = (
     "Trained on DHSD, GNHK, CSAFE, CodeOCR, Bentham R0, the Minutes of the Swiss Federal Council, "

@@ -15,7 +15,7 @@ from experiments.harness.corpus import subset
 from experiments.harness.study import Study
 from experiments.harness.timing import on_several_devices
 from hwrjax import load_lexicon
-from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.formats.ground_truth import read_ground_truth
 
 _IMAGES = 300
 

@@ -16,16 +16,16 @@ import hwrjax
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
 from experiments.harness.study import Row, Study
 from experiments.peers.arpa import write_arpa
-from hwrjax.core.text import canonical
+from hwrjax.formats.language_models import load_language_model
 from hwrjax.grammar import ngrams
-from hwrjax.grammar.kinds import RunningText
-from hwrjax.grammar.kneser_ney import estimate, tokens
+from hwrjax.grammar.definitions import RunningText
+from hwrjax.grammar.ngrams import estimate, tokens
 from hwrjax.grammar.word_loop import Weights
-from hwrjax.io.language.language_models import load_language_model
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.frames import LineFrames
-from hwrjax.search.ctc.prefix_beam import BEAM, prefix_beam
+from hwrjax.reading.frames import LineFrames
+from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.spelled_grammars import spell_grammar
+from hwrjax.search.beams import BEAM, prefix_beam
+from hwrjax.text import canonical
 from hwrjax.training.weight_fitting import STEPS, descend, mixed_errors
 
 _PEERS_BEAM, _WIDER = 100, 5

@@ -12,14 +12,20 @@ import numpy as np
 from experiments.harness.corpus import subset, with_writers
 from experiments.harness.decoding import lexicon_around, word_accuracy
 from experiments.harness.study import Rate, Row, Study
-from hwrjax.core.batches import batches_by_shape
-from hwrjax.core.text import alphabet_of
-from hwrjax.image.window import window_features
-from hwrjax.models.hmms.gaussian import Gaussian
-from hwrjax.models.hmms.gaussian_hmm import Chain, GaussianHmms, chain_score
-from hwrjax.models.hmms.topology import METHODS
-from hwrjax.training.hmms.gaussian import cut_letters, fit_aligner, fit_word_models, frame_words
-from hwrjax.training.hmms.gaussian_em import Frames, baum_welch, flat_start, make_chain
+from hwrjax.image.features import window_features
+from hwrjax.models.gaussian import METHODS, Chain, Gaussian, GaussianHmms, chain_score
+from hwrjax.ops.shapes import batches_by_shape
+from hwrjax.text import alphabet_of
+from hwrjax.training.fit_gaussian import (
+    Frames,
+    baum_welch,
+    cut_letters,
+    fit_aligner,
+    fit_word_models,
+    flat_start,
+    frame_words,
+    make_chain,
+)
 from hwrjax.training.run import TrainingRun
 
 Letters = dict[str, list[list[Frames]]]

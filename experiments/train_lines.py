@@ -19,11 +19,9 @@ from wordfreq import top_n_list
 
 from experiments.synthetic.glyphs import find_fonts
 from experiments.synthetic.pages import random_page
-from hwrjax.io.truth.page_truth import TrueLine, read_true_pages, true_lines
-from hwrjax.page.detector import Layer, detect
-from hwrjax.page.head import DILATIONS, STRIDE, mark_lines
-from hwrjax.page.line_finders import HEAD_FILE, detector_weights, save_layers
-from hwrjax.page.maps import LINE_HEIGHT, TILE
+from hwrjax.line_finder.detector import DILATIONS, STRIDE, Layer, detect, mark_lines
+from hwrjax.line_finder.maps import HEAD_FILE, LINE_HEIGHT, TILE, detector_weights, save_layers
+from hwrjax.pages.scoring import TrueLine, read_true_pages, true_lines
 
 _TILES_A_PAGE, _SYNTHETIC_PAGES, _SHARE_UPSIDE_DOWN = 6, 110, 0.12
 _STEPS, _BATCH, _CROP = 6000, 2, 64

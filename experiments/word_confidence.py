@@ -1,6 +1,6 @@
 """Which coefficients make a word's ink and spelling tell how likely it is to be right?
 
-Run `python -m experiments.word_confidence --data FOLDER` for `hwrjax.rescoring.word_ink`.
+Run `python -m experiments.word_confidence --data FOLDER` for `hwrjax.rescoring.confidence`.
 """
 
 import argparse
@@ -12,10 +12,9 @@ from scipy.optimize import minimize
 from experiments.harness.hands import examples
 from experiments.harness.words import right_words
 from hwrjax import load_model
-from hwrjax.models.lines.model import LineModel
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.hypotheses.word_doubts import word_evidence
-from hwrjax.rescoring.word_ink import BY_INK
+from hwrjax.models.line_model import LineModel
+from hwrjax.reading.hypotheses import spelling_of, word_evidence
+from hwrjax.rescoring.confidence import BY_INK
 from hwrjax.training.nbest_lists import NBestReader
 
 _ROWS = {"gnhk_lines": 74, "stanford": 83, "poilus": 120, "cremma19": 60, "bentham": 60}

@@ -1,7 +1,7 @@
 """The whole recogniser as one pure function: two levels, backtracking and rescoring.
 
-The papers' own steps are in `first_level/spanning.py` (the first level over all begin frames),
-`search/level_building.py` (the second level over a lexical tree) and `rescoring/characters.py`.
+The papers' own steps are in `first_level/tables.py` (the first level over all begin frames),
+`search/tree_search.py` (the second level over a lexical tree) and `rescoring/rescorers.py`.
 """
 
 from functools import partial
@@ -10,22 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from hwrjax.core.guards import Method, check_inputs, check_search
-from hwrjax.core.kind import Kind, kind_of
-from hwrjax.core.vmap_rules import in_turn
-from hwrjax.first_level.gaps import close_gaps
-from hwrjax.first_level.substitutions import bind_initials
+from hwrjax.first_level.substitutions import bind_initials, close_gaps
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.letter_model import LetterAcceptor, letters_of
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
+from hwrjax.kind import Kind, kind_of
 from hwrjax.lexicon.shards import Shard
 from hwrjax.models.model import Model
-from hwrjax.rescoring.combine import weighted_sum
-from hwrjax.rescoring.evidence import gather_evidence
-from hwrjax.rescoring.ranking import Ranking, select
-from hwrjax.rescoring.spelling import spelling_scores
-from hwrjax.search.found import Found
+from hwrjax.ops.compiler import in_turn
+from hwrjax.ops.shapes import Method, check_inputs, check_search
+from hwrjax.rescoring.ranking import Ranking, gather_evidence, select, spelling_scores, weighted_sum
+from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import AnyString, Graph, second_level
 
 PreparedGrammar = Shard | PatternGraph | WordLoop | None

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import hwrjax
 from experiments.peers.rapidocr_files import MODELS
 from hwrjax.cli.main import app
-from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.storage.cache import use_compilation_cache
 from tests.compiling import compile_as_asked, compile_quickly
 from tests.factories import TOWNS
 

@@ -9,8 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.special import log_softmax
 
 from hwrjax.first_level.tables import SpanTable
-from hwrjax.io.storage.models import BUNDLED_FOLDER
-from hwrjax.models.hmms.arc_hmm import EMITTING_ARCS, NULL_ARCS, ArcHmms
+from hwrjax.models.hybrid import EMITTING_ARCS, NULL_ARCS, ArcHmms
+from hwrjax.models.model_files import BUNDLED_FOLDER
 from hwrjax.search.second_level import second_level
 
 DEMO = BUNDLED_FOLDER / "demo"

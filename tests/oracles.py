@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from hwrjax.models.hmms.arc_hmm import EMITTING_ARCS, NULL_ARCS
+from hwrjax.models.hybrid import EMITTING_ARCS, NULL_ARCS
 
 
 def arc_paths(hmms, observed, text):

@@ -13,8 +13,8 @@ from PIL import Image
 
 import hwrjax
 from experiments.robustness import compose
+from hwrjax import limits
 from hwrjax.cli.main import app
-from hwrjax.core import limits
 from tests.factories import DEMO, TOWNS, WORD, page_xml, spoken
 from tests.forms.sheets import DEMO_FORM
 from tests.page.drawn import written

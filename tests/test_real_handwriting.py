@@ -7,10 +7,10 @@ import pytest
 from PIL import Image, ImageOps
 
 import hwrjax
-from hwrjax.core.metrics import character_error_rate
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.lexicon.building import build_trees
-from hwrjax.pipeline.decoding.api import ctc_table
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.lexicon.tree import build_trees
+from hwrjax.reading.decoding import ctc_table
+from hwrjax.reading.metrics import character_error_rate
 from tests.factories import first_pass
 
 pytestmark = pytest.mark.usefixtures("optimised")

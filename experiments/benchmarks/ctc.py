@@ -12,9 +12,9 @@ import hwrjax
 from experiments.harness.study import Rate, Row, Study
 from experiments.harness.timing import in_turns
 from hwrjax import research
-from hwrjax.core.batches import stack_padded
-from hwrjax.core.metrics import summarise
-from hwrjax.pipeline.reading.observing import observe_all
+from hwrjax.ops.shapes import stack_padded
+from hwrjax.reading.metrics import summarise
+from hwrjax.reading.views import observe_all
 
 _BEAMS = (10, 100, 500)
 

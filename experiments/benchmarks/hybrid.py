@@ -15,7 +15,7 @@ from experiments.harness.study import Row, Study
 from experiments.harness.timing import in_turns
 from experiments.peers.numba_walk import NumbaWalk
 from hwrjax import research
-from hwrjax.core.batches import stack_padded
+from hwrjax.ops.shapes import stack_padded
 
 _WORDS = 60
 

@@ -9,10 +9,9 @@ import numpy as np
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.study import Row, Study
 from hwrjax import research
-from hwrjax.search.best import Request
-from hwrjax.search.certified import Plan, certified_search
-from hwrjax.search.steps import shared_step
-from hwrjax.search.tree_search import plan_for
+from hwrjax.search.candidates import Request
+from hwrjax.search.dispatch import shared_step
+from hwrjax.search.tree_search import Plan, certified_search, plan_for
 
 _WORDS = 256
 

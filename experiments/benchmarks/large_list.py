@@ -11,7 +11,7 @@ import numpy as np
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.study import Row
 from experiments.harness.timing import in_own_process, in_turns, peak_gigabytes, seconds
-from hwrjax.runtime.compilation import use_compilation_cache
+from hwrjax.storage.cache import use_compilation_cache
 
 
 def recombined(entries: Sequence[str], size: int) -> list[str]:

@@ -14,8 +14,8 @@ import numpy as np
 from experiments.harness.study import Row, Study
 from experiments.harness.timing import in_turns, seconds
 from hwrjax import Lexicon, load_model, read
-from hwrjax.io.truth.ground_truth import Sample
-from hwrjax.runtime.overlap import usable_cores
+from hwrjax.formats.ground_truth import Sample
+from hwrjax.runtime.runner import usable_cores
 
 
 def against_rapidocr(study: Study, samples: Sequence[Sample], grammar: Lexicon | None) -> list[Row]:

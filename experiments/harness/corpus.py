@@ -9,13 +9,13 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from hwrjax import HwrjaxError, load_lexicon
-from hwrjax.io.images.sources import Picture, Source
-from hwrjax.io.tabular.tables import body, read_table
-from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
-from hwrjax.lexicon.places import place_names
-from hwrjax.models.recogniser import Recogniser
+from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.formats.images import Picture, Source
+from hwrjax.formats.tabular import body, read_table
+from hwrjax.formats.word_lists import place_names
+from hwrjax.models.model import Recogniser
 from hwrjax.training.examples import Example
-from hwrjax.training.loading import front_end_of, load_examples
+from hwrjax.training.truth_loader import front_end_of, load_examples
 
 Item = TypeVar("Item")
 _HELD_OUT_WRITERS = {"valid": {9, 15, 33}, "test": {6, 13, 18, 23, 28}}

@@ -10,14 +10,13 @@ import numpy as np
 from experiments.harness.corpus import subset
 from experiments.harness.study import Rate
 from hwrjax import load_lexicon, research
-from hwrjax.core.xla_hints import jit_outermost
-from hwrjax.lexicon.building import build_trees
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.models.recogniser import Recogniser
+from hwrjax.lexicon.tree import build_trees
+from hwrjax.models.model import Recogniser
+from hwrjax.ops.compiler import jit_outermost
 from hwrjax.research.baselines import LevelBuildingStep, flat_viterbi, flatten
-from hwrjax.search.level_building import score_all
-from hwrjax.search.spans import SpanStep
-from hwrjax.search.tree_search import search_tree
+from hwrjax.search.span_steps import SpanStep
+from hwrjax.search.tree_search import score_all, search_tree
 from hwrjax.training.examples import Example
 
 Word = tuple[Any, Any]

@@ -7,10 +7,10 @@ import numpy as np
 
 from hwrjax import Lexicon, load_lexicon
 from hwrjax.cli.console import track
-from hwrjax.io.tabular.tables import body, read_table
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.training.loading import line_front_end, load_examples
-from hwrjax.training.spool import Spool
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.formats.tabular import body, read_table
+from hwrjax.training.examples import ExampleStore
+from hwrjax.training.truth_loader import line_front_end, load_examples
 
 
 def manifest(data: Path, name: str, split: str) -> Path:
@@ -19,7 +19,7 @@ def manifest(data: Path, name: str, split: str) -> Path:
 
 
 @cache
-def examples(data: Path, name: str, split: str, front_end: int, most: int) -> Spool:
+def examples(data: Path, name: str, split: str, front_end: int, most: int) -> ExampleStore:
     """So many rows, chosen at random, less any that are blank."""
     samples = read_ground_truth(manifest(data, name, split))
     chosen = [samples[row] for row in np.random.default_rng(0).permutation(len(samples))[:most]]

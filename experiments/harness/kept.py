@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from hwrjax.io.atomic import atomic_write
+from hwrjax.storage.outputs import atomic_write
 
 Result = TypeVar("Result")
 

@@ -7,11 +7,11 @@ import numpy as np
 
 import hwrjax
 from experiments.harness.corpus import Corpus, subset, typeset
-from hwrjax.core.metrics import character_error_rate, word_error_rate
-from hwrjax.core.text import canonical
-from hwrjax.io.language.language_models import common_words
-from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
-from hwrjax.pipeline.reading.frames import LineFrames, frames_of
+from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.formats.language_models import common_words
+from hwrjax.reading.frames import LineFrames, frames_of
+from hwrjax.reading.metrics import character_error_rate, word_error_rate
+from hwrjax.text import canonical
 
 _SYNTHETIC = ("Dear Marie", "the letter", "come home", "3.75")
 default_model = cache(hwrjax.load_model)

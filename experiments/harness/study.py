@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator
 from scipy.stats import binomtest
 
 from experiments.harness.corpus import Corpus
-from hwrjax.runtime.overlap import usable_cores
+from hwrjax.runtime.runner import usable_cores
 
 Value = TypeVar("Value")
 Row = dict[str, Any]

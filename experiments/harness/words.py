@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Int, UInt8
 from rapidfuzz.distance import Levenshtein
 
-from hwrjax.core.text import canonical
+from experiments.recutting import marks_of
 from hwrjax.image.ink import Ink
-from hwrjax.image.lines import HEIGHT
-from hwrjax.models.lines.model import LineModel
-from hwrjax.training.augmentation.cuts import cuts_between
+from hwrjax.image.line_image import HEIGHT
+from hwrjax.models.line_model import LineModel
+from hwrjax.text import canonical
+from hwrjax.training.augmentation import cuts_between
 from hwrjax.training.examples import Example
-from hwrjax.training.lines.distillation import TaughtLine, teacher_targets
-from hwrjax.training.lines.recutting import marks_of
+from hwrjax.training.strips import TaughtLine, teacher_targets
 
 Paper = UInt8[np.ndarray, "height width"]
 """Dark ink on white."""

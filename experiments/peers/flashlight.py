@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from flashlight.lib.text import decoder
 
-from hwrjax.lexicon.packed import encode
+from hwrjax.lexicon.spelling import encode
 
 
 class Flashlight:

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from rapidfuzz.distance import Prefix
 
-from hwrjax.lexicon.packed import encode
+from hwrjax.lexicon.spelling import encode
 
 
 class NumbaWalk:

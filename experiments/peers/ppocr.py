@@ -5,9 +5,9 @@ import numpy as np
 import onnxruntime
 from jaxtyping import Float
 
+from experiments.alphabets import LATIN
 from experiments.peers.rapidocr_files import RECOGNISER_FILE
-from hwrjax.first_level.alphabets import LATIN
-from hwrjax.io.images.pixels import Pixels
+from hwrjax.formats.images import Pixels
 
 _HEIGHT, _NARROWEST = 48, 320
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from hwrjax.io.truth.page_truth import TrueLine
+from hwrjax.pages.scoring import TrueLine
 
 _SIDE, _MARGIN = 1100, 50
 

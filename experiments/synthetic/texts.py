@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from wordfreq import top_n_list
 
-from hwrjax.core.text import canonical
-from hwrjax.first_level.alphabets import LATIN
+from experiments.alphabets import LATIN
+from hwrjax.text import canonical
 
 _LANGUAGES = "ca cs da es fi hu is it lt lv nb nl pl pt ro sh sk sl sv tr".split()  # noqa: SIM905
 """English and German are left out, as the lists that the model is tested on hold their words."""

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import typer
 
 from hwrjax.errors import HwrjaxError, HwrjaxWarning
-from hwrjax.output.formats import Format, format_reading, opening
+from hwrjax.formats.printing import Format, format_reading, opening
 from hwrjax.results import Reading
-from hwrjax.runtime.compilation import clear_compilation_cache, use_compilation_cache
+from hwrjax.storage.cache import clear_compilation_cache, use_compilation_cache
 
 Item = TypeVar("Item")
 SOME_FAILED, CANNOT_RUN, INTERRUPTED = 1, 2, 130

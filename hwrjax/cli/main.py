@@ -4,7 +4,13 @@ import gc
 
 import typer
 
-from hwrjax.cli import align, blocks, decode, demo, evaluate, find, forms, recognize, train
+from hwrjax.cli import (
+    form_commands,
+    measure_commands,
+    read_commands,
+    search_commands,
+    train_commands,
+)
 from hwrjax.cli.console import guarded
 
 app = typer.Typer(
@@ -15,19 +21,19 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    demo.demo,
-    recognize.recognize,
-    forms.form,
-    forms.extract,
-    find.find,
-    evaluate.evaluate,
-    align.align,
-    train.train,
-    train.adapt,
-    train.calibrate,
-    decode.decode,
-    blocks.split,
-    blocks.records,
+    measure_commands.demo,
+    read_commands.recognize,
+    form_commands.form,
+    form_commands.extract,
+    search_commands.find,
+    measure_commands.evaluate,
+    train_commands.align,
+    train_commands.train,
+    train_commands.adapt,
+    train_commands.calibrate,
+    search_commands.decode,
+    search_commands.split,
+    search_commands.records,
 ):
     app.command()(guarded(command))
 

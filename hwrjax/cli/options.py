@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Option
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
-from hwrjax.io.language.language_models import common_words, load_language_model
-from hwrjax.io.language.lexicons import load_lexicon
-from hwrjax.models.registry import BUNDLED
-from hwrjax.output.formats import Format
+from hwrjax.formats.language_models import common_words, load_language_model
+from hwrjax.formats.printing import Format
+from hwrjax.formats.word_lists import load_lexicon
+from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
+from hwrjax.models.model_files import BUNDLED
 
 
 class Summary(StrEnum):

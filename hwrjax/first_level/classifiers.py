@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float
 
-from hwrjax.core.arrays import AnyArray
+from hwrjax.ops.shapes import AnyArray
 
 
 class Mlp(nn.Module):

@@ -14,9 +14,9 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int, UInt8, UInt16, UInt32
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.semiring import LOG
-from hwrjax.core.text import base_letters
+from hwrjax.ops.semiring import LOG
+from hwrjax.ops.shapes import AnyArray
+from hwrjax.text import base_letters
 
 LETTERS = " " + string.ascii_lowercase + "éß"
 """Each stands for its capital and its accents too. The space is for all that ends a word."""

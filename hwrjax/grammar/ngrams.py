@@ -1,8 +1,10 @@
-"""A back-off n-gram model over words, as an automaton whose states are its n-grams."""
+"""A back-off n-gram model, as an automaton whose states are its n-grams, and its estimation."""
 
 import math
+import re
 from array import array
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -10,12 +12,11 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.buckets import bucket
-from hwrjax.core.limits import MAX_NGRAMS, MAX_ORDER
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.grammar.hashing import MISSING, PairTable, pair_table
-from hwrjax.grammar.tokens import are_characters
+from hwrjax.grammar.acceptor import MISSING, PairTable, pair_table
+from hwrjax.limits import MAX_NGRAMS, MAX_ORDER
+from hwrjax.ops.shapes import AnyArray, bucket
+from hwrjax.text import SPACE_TOKENS, canonical
 
 START, END, UNKNOWN = "<s>", "</s>", "<unk>"
 NO_CONTEXT = 0
@@ -134,3 +135,92 @@ def make_language_model(rows: Iterable[Row], name: str) -> LanguageModel:
         **{field: np.pad(one, (0, spare)) for field, one in arrays.items()},
     )
     return LanguageModel(name, words, ngrams, upper_bounds, are_characters(words, name))
+
+
+# What the tokens of a language model stand for.
+
+
+_SPECIAL = re.compile(
+    r"<.+>|\[.+\]|\{.+\}|\(\(.*\)\)|\(?%[A-Z]+\)?|![A-Z_]+|-[A-Za-z]+-|(\+\+|__|@@).+\1|#\d+"
+)
+"""Silence, noise and the like, as the toolkits for speech write them."""
+_PIECE = re.compile(r"(▁|Ġ|##).+|.+@@")
+_SPACES = (*SPACE_TOKENS, "▁", "|", "_")
+_FEWEST_CHARACTERS = 10
+
+
+def is_special(token: str) -> bool:
+    """Whether it stands for nothing that is written."""
+    return bool(_SPECIAL.fullmatch(token))
+
+
+def space_among(tokens: Collection[str]) -> str | None:
+    """What a model of characters calls the space."""
+    small = {token.lower(): token for token in tokens}
+    return next((small[name] for name in _SPACES if name in small), None)
+
+
+def are_characters(tokens: Collection[str], name: str) -> bool:
+    """Whether they are characters rather than words. Any other kind is refused."""
+    written = [token for token in tokens if not is_special(token)]
+    single, space = sum(len(token) == 1 for token in written), space_among(tokens)
+    if single >= 0.9 * len(written) and (space or single >= _FEWEST_CHARACTERS):
+        if space is None:
+            warn(f"{name}: was taken for a model of characters, though it has no <space>.")
+        return True
+    pieces = [token for token in written if _PIECE.fullmatch(token)]
+    # In a model of words, <sp> is a short pause.
+    if 10 * len(pieces) > len(written) or "space" in (space or "").lower():
+        example = pieces[0] if pieces else space
+        raise HwrjaxError(
+            f"{name}: has pieces of words or a token for the space, such as {example!r}. Give a "
+            "model of whole words, or of single characters."
+        )
+    return False
+
+
+# Estimate an n-gram model from text, with interpolated Kneser-Ney smoothing.
+
+
+_NEVER = -99.0
+
+
+def tokens(line: str) -> list[str]:
+    """The runs of letters and digits, in small letters. Running text models the rest itself."""
+    return re.findall(r"[^\W_]+", canonical(line).lower())
+
+
+def estimate(sentences: Iterable[list[str]], order: int = 3) -> Iterator[Row]:
+    """The rows of an ARPA file, with one discount for each order (Chen and Goodman, 1998)."""
+    counts: list[Counter[tuple[str, ...]]] = [Counter() for _ in range(order + 1)]
+    for sentence in filter(None, sentences):
+        words = (START, *sentence, END)
+        for end in range(2, len(words) + 1):
+            counts[min(end, order)][words[max(0, end - order) : end]] += 1
+    # Below the top, an n-gram counts once for each word that it has followed.
+    for size in range(order, 1, -1):
+        counts[size - 1].update(ngram[1:] for ngram in counts[size])
+    counts[1][(UNKNOWN,)] += 0
+
+    probabilities: list[dict[tuple[str, ...], float]] = [{(): 1 / len(counts[1])}]
+    backoffs: dict[tuple[str, ...], float] = {}
+    for level in counts[1:]:
+        seen = Counter(level.values())
+        discount = min(max(seen[1] / max(seen[1] + 2 * seen[2], 1), 0.1), 0.95)
+        totals: dict[tuple[str, ...], int] = Counter()
+        freed: dict[tuple[str, ...], float] = defaultdict(float)
+        for ngram, count in level.items():
+            totals[ngram[:-1]] += count
+            freed[ngram[:-1]] += min(count, discount)
+        backoffs |= {context: freed[context] / total for context, total in totals.items() if total}
+        probabilities.append(
+            {
+                ngram: max(count - discount, 0) / max(totals[ngram[:-1]], 1)
+                + backoffs.get(ngram[:-1], 1) * probabilities[-1][ngram[1:]]
+                for ngram, count in level.items()
+            }
+        )
+    yield (START,), _NEVER, math.log10(backoffs.get((START,), 1))
+    for known in probabilities[1:]:
+        for ngram, probability in known.items():
+            yield ngram, math.log10(probability), math.log10(backoffs.get(ngram, 1))

@@ -6,13 +6,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.buckets import bucket
-from hwrjax.core.kind import Kind
-from hwrjax.core.text import GAPS
-from hwrjax.first_level.gaps import sides_of_gaps
-from hwrjax.grammar.subsets import DEAD, Automaton
+from hwrjax.first_level.substitutions import sides_of_gaps
+from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.kind import Kind
 from hwrjax.lexicon.tree import ROOT, Tree
+from hwrjax.ops.shapes import AnyArray, bucket
+from hwrjax.text import GAPS
 
 LOOKAHEAD = 7
 """Bounds tell apart entries that need up to this many more characters."""

@@ -1,24 +1,29 @@
-"""From a regular expression in Python's syntax to a minimal deterministic automaton.
+"""From a regular expression in Python's syntax to a minimal deterministic automaton, and back.
 
 Python parses it and says which characters each of its classes holds. automata-lib builds the
 automaton, over one letter for each set of characters that the expression does not tell apart.
 """
 
+import heapq
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from re import _compiler, _parser  # type: ignore[attr-defined]
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.grammar.subsets import BOUNDARY, DEAD, MAX_STATES, NEVER, Automaton, smallest_automaton
 from hwrjax.lexicon.spelling import IN_CAPITALS, ways_to_write
 
 PLACEHOLDER = "{lexicon}"
+
+MAX_STATES = 1024
 _MOST_PLACES, _WIDEST_RANGE = 2 * MAX_STATES, 1024
+NEVER, BOUNDARY = "\U0010fffd", "\U0010fffc"
+"""A letter that is never followed, and one that stands between a word's letter and any other."""
 _ENTRY = NEVER
 """A private character, which stands for the placeholder while Python parses the expression."""
 _FIRST_LETTER = 0xF0000
@@ -57,6 +62,13 @@ class _Leaf(NamedTuple):
         # Letters that may count as one or as two would multiply the states of a repeat.
         singles = set((own + "".join(way for _, way in pairs if len(way) == 1)).lower())
         return [(char, way) for char, way in pairs if len(way) < 2 or set(way.lower()) - singles]
+
+
+class Automaton(NamedTuple):
+    """State 0 is the start. The last column of `targets` is for a whole entry of the lexicon."""
+
+    targets: Int[np.ndarray, "states symbols+1"]
+    finals: Bool[np.ndarray, " states"]
 
 
 class Expression:
@@ -211,3 +223,118 @@ def _members(leaf: _Leaf, alphabet: str) -> Iterator[bool]:
     """Whether a leaf matches each symbol, and then whether it is the placeholder."""
     yield from map(leaf.holds, alphabet)
     yield leaf.test is None
+
+
+# From a regular expression over a few letters to its minimal deterministic automaton.
+
+DEAD = -1
+_MOST_WORK = 2_000_000
+
+
+def smallest_automaton(
+    regex: str, letters: Sequence[str], in_words: Sequence[bool]
+) -> Automaton | None:
+    """With a column for each letter, or None if it takes too many states.
+
+    `regex` is in automata-lib's syntax, and `in_words` tells which letters are those of words.
+    """
+    from automata.fa.dfa import DFA
+    from automata.fa.nfa import NFA
+
+    nfa = NFA.from_regex(regex, input_symbols={*letters, NEVER, BOUNDARY})
+    if not (found := _subsets(nfa, dict(zip(letters, in_words, strict=True)))):
+        return None
+    smallest = DFA(
+        states=set(found[0]),
+        input_symbols=nfa.input_symbols,
+        transitions=found[0],
+        initial_state=0,
+        final_states=found[1],
+        allow_partial=True,
+    ).to_partial(minify=True)
+    states = sorted(smallest.states, key=lambda state: state != smallest.initial_state)
+    number = {state: place for place, state in enumerate(states)}
+    targets = [[number.get(smallest.transitions[s].get(x), DEAD) for x in letters] for s in states]
+    finals = [state in smallest.final_states for state in states]
+    return Automaton(np.array(targets, np.int32), np.array(finals))
+
+
+def _subsets(nfa: Any, in_words: dict[str, bool]) -> tuple[dict, set[int]] | None:
+    """The library's own subset construction cannot be stopped when it explodes.
+
+    A state is two subsets: those from which a word's letter goes on, and any other letter or the
+    end. They differ by the boundaries that may be crossed.
+    """
+
+    def closure(states: set[int], free: tuple[str, ...]) -> frozenset[int]:
+        waiting = list(states)
+        while waiting:
+            arcs = nfa.transitions.get(waiting.pop(), {})
+            new = {target for letter in free for target in arcs.get(letter, ())} - states
+            states |= new
+            waiting += new
+        return frozenset(states)
+
+    def after(states: set[int], in_word: bool) -> tuple[frozenset[int], frozenset[int]]:
+        alike = closure(states, ("",))
+        unlike = closure(states, ("", BOUNDARY)) if has_boundary else alike
+        return (unlike, alike) if in_word else (alike, unlike)
+
+    has_boundary = any(BOUNDARY in arcs for arcs in nfa.transitions.values())
+    pairs = [after({nfa.initial_state}, False)]
+    numbers, moves, work = {pairs[0]: 0}, {}, 0
+    for number, pair in enumerate(pairs):
+        reached: dict[str, set[int]] = {}
+        for state in pair[0] | pair[1]:
+            for letter, targets in nfa.transitions.get(state, {}).items():
+                if letter in in_words and state in pair[in_words[letter]]:
+                    reached.setdefault(letter, set()).update(targets)
+        closed = {letter: after(reached[letter], in_words[letter]) for letter in sorted(reached)}
+        for target in closed.values():
+            if numbers.setdefault(target, len(pairs)) == len(pairs):
+                pairs.append(target)
+        moves[number] = {letter: numbers[target] for letter, target in closed.items()}
+        work += sum(len(target[0]) for target in closed.values())
+        if len(pairs) > MAX_STATES or work > _MOST_WORK:
+            return None
+    return moves, {numbers[pair] for pair in pairs if pair[0] & nfa.final_states}
+
+
+# From a match in the model's characters back to the characters that the pattern has.
+
+
+class Restorer:
+    """Undoes a pattern's stand-ins: 1914-1918 becomes 1914–1918 if it has only that dash."""
+
+    def __init__(self, expression: Expression, alphabet: str) -> None:
+        self._ways = expression.stand_ins(alphabet)
+        if self._ways:
+            extended = "".join(dict.fromkeys(alphabet + "".join(char for char, _ in self._ways)))
+            self._columns = {char: column for column, char in enumerate(extended)}
+            self._automaton = expression.automaton(extended)
+
+    def __call__(self, pieces: Sequence[str | None]) -> list[str | None]:
+        """The match with the fewest stand-ins. A piece is a character, or None for an entry."""
+        if not self._ways:
+            return list(pieces)
+        # Dijkstra's search, in which the tie between two texts goes to the first in Unicode.
+        waiting: list[tuple[int, tuple[str, ...], int, int]] = [(0, (), 0, 0)]
+        seen = set()
+        while waiting:
+            cost, text, at, state = heapq.heappop(waiting)
+            if (at, state) in seen:
+                continue
+            seen.add((at, state))
+            if at == len(pieces) and self._automaton.finals[state]:
+                return [char or None for char in text]
+            steps = [(piece or "", 1, 0) for piece in pieces[at : at + 1]]
+            steps += [
+                (char, len(way), 1)
+                for char, way in self._ways
+                if list(way) == list(pieces[at : at + len(way)])
+            ]
+            for char, size, price in steps:
+                target = int(self._automaton.targets[state, self._columns.get(char, -1)])
+                if target != DEAD:
+                    heapq.heappush(waiting, (cost + price, (*text, char), at + size, target))
+        return list(pieces)

@@ -1,26 +1,45 @@
-"""The words of a list and of a language model, as one lexical tree in small letters."""
+"""The words of running text as one lexical tree in small letters, and the price of other words."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from flax import struct
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from hwrjax.core.text import canonical, tidy
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.characters import tokens_of_symbols
-from hwrjax.grammar.children import Children, children_of
-from hwrjax.grammar.letters import letter_trigram
-from hwrjax.grammar.ngrams import LanguageModel
-from hwrjax.grammar.tokens import is_special
-from hwrjax.lexicon.building import build_trees
-from hwrjax.lexicon.spelling import spell_entries
-from hwrjax.lexicon.tree import NO_ROW, Tree
-from hwrjax.lexicon.words import Lexicon
+from hwrjax.grammar.acceptor import MISSING
+from hwrjax.grammar.ngrams import LanguageModel, NGrams, is_special, space_among
+from hwrjax.lexicon.entries import Lexicon
+from hwrjax.lexicon.spelling import encode, spell_entries
+from hwrjax.lexicon.tree import NO_ROW, Tree, build_trees
+from hwrjax.ops.shapes import AnyArray
+from hwrjax.text import base_letters, canonical, lookalikes_of, other_case, tidy
 
 WORD = re.compile(r"[^\W_](?:\S*[^\W_])?")
 """What stands between spaces, less the punctuation around it."""
+
+
+class Children(struct.PyTreeNode):
+    """Siblings are neighbours, so a child is found by counting the bits below its own.
+
+    Attributes:
+        slots: The bit of each symbol. Those in no word share one that is never set.
+        masks: For each node and each 32 slots: which have a child, and the first of those children.
+    """
+
+    slots: Int[AnyArray, " symbols"]
+    masks: UInt32[AnyArray, "nodes+1 words 2"]
+
+    def __call__(self, nodes: Array, symbols: Array) -> Array:
+        """The children, or `MISSING`, which has none."""
+        word, bit = jnp.divmod(jnp.asarray(self.slots)[symbols].astype(jnp.uint32), _BITS)
+        mask, first = (jnp.asarray(self.masks)[nodes, word, field] for field in (0, 1))
+        child = first + lax.population_count(mask & ((1 << bit) - 1))
+        return jnp.where((mask >> bit) & 1, child.astype(jnp.int32), MISSING)
 
 
 class Vocabulary(NamedTuple):
@@ -157,3 +176,124 @@ def _levels(tree: Tree, last: int) -> Iterator[slice]:
     start = 1
     while start <= last:
         yield slice(start, start := int(tree.nodes.children[start, 0]))
+
+
+# Follow a lexical tree's arc by its symbol, with one read from memory.
+
+
+_BITS = 32
+
+
+def children_of(tree: Tree, alphabet: str) -> Children:
+    """The same arcs. A tree has its siblings in order of code point."""
+    nodes = np.arange(1, 1 + tree.nodes.children[:, 1].sum())
+    used = sorted(np.unique(tree.nodes.symbols[nodes]).tolist(), key=alphabet.__getitem__)
+    slots = np.full(len(alphabet), len(used), np.int32)
+    slots[used] = np.arange(len(used))
+    words, bits = np.divmod(slots[tree.nodes.symbols[nodes]], _BITS)
+    masks = np.zeros((len(tree.nodes.rows) + 1, len(used) // _BITS + 1, 2), np.uint32)
+    np.add.at(masks[..., 0], (tree.parents[nodes], words), np.uint32(1) << bits.astype(np.uint32))
+    counts = np.bitwise_count(masks[:-1, :, 0]).astype(int)
+    masks[:-1, :, 1] = tree.nodes.children[:, :1] + counts.cumsum(1) - counts
+    return Children(slots, masks)
+
+
+# A letter trigram, which prices a word that has to be spelled out.
+
+
+GROUPS = 48
+"""The commonest letters are a group each, and so are the word's edge, digits, and all the rest."""
+EDGE, DIGIT, _RARE = range(3)
+_SMOOTHING = 20.0
+
+
+def letter_trigram(
+    spellings: Sequence[str], alphabet: str, folded: Int[np.ndarray, " symbols"]
+) -> tuple[Int[np.ndarray, " symbols"], Float[np.ndarray, "groups*groups groups"]]:
+    """Each symbol's group, and the log probability of a symbol of each group after each two.
+
+    Every word counts once, as an unknown word is more like the rare ones than the common ones.
+    """
+    symbols = encode("".join(spellings), alphabet)
+    is_letter = np.array([char.isalpha() for char in alphabet])
+    totals = np.bincount(symbols, minlength=len(alphabet)) * is_letter
+    common = np.argsort(-totals, kind="stable")[: min(GROUPS - 3, np.count_nonzero(totals))]
+    groups = np.where(is_letter, _RARE, [DIGIT if char.isalnum() else EDGE for char in alphabet])
+    groups[common] = 3 + np.arange(len(common))
+    groups = groups[folded].astype(np.int32)
+
+    ends = np.cumsum([0, *map(len, spellings)]).repeat(2)
+    text = np.insert(groups[symbols], ends, EDGE)
+    trigrams = (text[:-2] * GROUPS + text[1:-1]) * GROUPS + text[2:]
+    counts = np.bincount(trigrams, minlength=GROUPS**3).reshape((GROUPS,) * 3)
+    counts[:, EDGE, EDGE] = 0
+    sizes = np.bincount(groups[np.unique(folded)], minlength=GROUPS)
+    sizes[EDGE] = 1
+    chances = sizes / sizes.sum()
+    for level in (counts.sum((0, 1)), counts.sum(0), counts):
+        chances = (level + _SMOOTHING * chances) / (level.sum(-1, keepdims=True) + _SMOOTHING)
+    chances = chances / np.maximum(sizes, 1)
+    # Lists hold few numbers, and any digit may follow any.
+    chances[:, :, DIGIT], chances[:, DIGIT, EDGE] = 0.1, 1.0
+    return groups, np.log(np.maximum(chances, 1e-9), dtype=np.float32).reshape(-1, GROUPS)
+
+
+# A language model of characters, such as those that come with PyLaia's models.
+
+
+_USUAL, _UNSEEN, _LOWEST = -2.5, -6.0, -10.0
+"""The log probabilities of a character that neither gains nor loses, of a letter that the model
+lacks, and of the least likely."""
+
+
+class CharacterModel(struct.PyTreeNode):
+    """It weighs each symbol after those before it.
+
+    Attributes:
+        tokens: From `tokens_of_symbols`.
+        lacking: The log probability of each symbol, in case it has no token.
+    """
+
+    ngrams: NGrams
+    tokens: Int[AnyArray, " symbols"]
+    lacking: Float[AnyArray, " symbols"]
+    scale: Float[AnyArray, ""]
+
+    def score(
+        self, context: Int[Array, " *prefixes"], symbols: Int[Array, " *prefixes"]
+    ) -> tuple[Float[Array, " *prefixes"], Int[Array, " *prefixes"]]:
+        """Each symbol's log weight, and the context after it. The two arguments broadcast."""
+        context, tokens = jnp.broadcast_arrays(context, self.tokens[symbols])
+        log_prob, after = self.ngrams.score(context, tokens)
+        log_prob = jnp.where(tokens > 0, jnp.clip(log_prob, _LOWEST, 0), self.lacking[symbols])
+        return self.scale * (log_prob - _USUAL), jnp.where(tokens > 0, after, context)
+
+    def gain(self) -> Float[Array, ""]:
+        """The most that a symbol can weigh."""
+        return jnp.asarray(self.scale * -_USUAL)
+
+
+def character_model(
+    ngrams: NGrams, tokens: Int[np.ndarray, " symbols"], scale: float, alphabet: str
+) -> CharacterModel:
+    """Many models were made from text without marks or digits, so those cost nothing more."""
+    lacking = np.array([_UNSEEN if char.isalpha() else _USUAL for char in alphabet], np.float32)
+    return CharacterModel(ngrams, tokens, lacking, np.float32(scale))
+
+
+def tokens_of_symbols(model: LanguageModel, alphabet: str) -> Int[np.ndarray, " symbols"]:
+    """The model's number for each symbol or for the nearest that it has, or else 0."""
+
+    def number(char: str) -> int:
+        forms = [char, canonical(char), *lookalikes_of(char), other_case(char)]
+        forms += [base_letters(char), base_letters(other_case(char))]
+        forms = [space_among(model.words) or char] if char == " " else forms
+        return next((model.words[form] for form in forms if form in model.words), 0)
+
+    numbers = np.array(list(map(number, alphabet)), np.int32)
+    if not any(own and char.isalnum() for own, char in zip(numbers, alphabet, strict=True)):
+        raise HwrjaxError(
+            f"{model.name}: is a model of characters, and has none of the model's letters. Give "
+            "one for this script."
+        )
+    return numbers

@@ -8,18 +8,29 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.kind import Kind
-from hwrjax.grammar.addresses import START, address_automaton
-from hwrjax.grammar.characters import CharacterModel, character_model
-from hwrjax.grammar.children import Children
-from hwrjax.grammar.hashing import MISSING, mix
-from hwrjax.grammar.letters import EDGE, GROUPS
+from hwrjax.grammar.acceptor import MISSING, mix
 from hwrjax.grammar.ngrams import NO_CONTEXT, NGrams
-from hwrjax.grammar.relaxed_text import AFTER_SPACE, FIRST_NODE, RelaxedText, relaxed_text
-from hwrjax.grammar.shapes import CASINGS, FIRST_IN_WORD, GAP, NUMBER, shape_automaton
-from hwrjax.grammar.vocabulary import Vocabulary
+from hwrjax.grammar.punctuation import (
+    CASINGS,
+    FIRST_IN_WORD,
+    GAP,
+    NUMBER,
+    START,
+    address_automaton,
+    shape_automaton,
+)
+from hwrjax.grammar.vocabulary import (
+    DIGIT,
+    EDGE,
+    GROUPS,
+    CharacterModel,
+    Children,
+    Vocabulary,
+    character_model,
+)
+from hwrjax.kind import Kind
 from hwrjax.lexicon.tree import ROOT
+from hwrjax.ops.shapes import AnyArray
 
 _LETTER_SCALE, _LETTER_BONUS = 0.43, 0.3
 """They do for the letters of an unknown word what `Weights` does for words."""
@@ -74,6 +85,24 @@ class TextState(NamedTuple):
     owed: Float[Array, " *prefixes"]
     address: Int[Array, " *prefixes"]
     characters: Int[Array, " *prefixes"]
+
+
+class RelaxedText(struct.PyTreeNode):
+    """Weights are probabilities.
+
+    Attributes:
+        members: The two classes of each symbol.
+        classes: The class of the symbols that lead to each state.
+        sources, targets, weights: The arcs into a word and within it.
+        endings: The weight of ending the word in each state.
+    """
+
+    members: Int[AnyArray, "2 symbols"]
+    classes: Int[AnyArray, " states"]
+    sources: Int[AnyArray, " arcs"]
+    targets: Int[AnyArray, " arcs"]
+    weights: Float[AnyArray, " arcs"]
+    endings: Float[AnyArray, " states"]
 
 
 class WordLoop(struct.PyTreeNode):
@@ -280,3 +309,48 @@ def word_loop(
 
 def _where(condition: Array, first: Track, second: Track) -> Track:
     return Track(*(jnp.where(condition, *pair) for pair in zip(first, second, strict=True)))
+
+
+# Running text as a finite automaton under which no string weighs less than under `WordLoop`. It
+# forgets the words before this one and the costs of shapes, and it may choose any way to part a
+# string into words. Its states are the last two letters of a word that is spelled out, and then the
+# nodes of the lexical tree.
+
+
+FIRST_NODE = GROUPS * GROUPS
+AFTER_MARK, AFTER_SPACE = EDGE, FIRST_NODE + ROOT
+"""The two states between words."""
+CLASSES = GROUPS + 1
+"""A class is a group of letters, the space, or from here on a symbol of the tree."""
+
+
+def relaxed_text(
+    vocabulary: Vocabulary,
+    words: Float[np.ndarray, " nodes"],
+    letters: Float[np.ndarray, "groups*groups groups"],
+    unknown: tuple[float, float],
+    space: int,
+) -> RelaxedText:
+    """From the log weights of the `words` and `letters`, and of an `unknown` word and number."""
+    histories, nodes = np.arange(FIRST_NODE), np.arange(1, len(vocabulary.parents))
+    last = histories % GROUPS
+    written = np.isin(np.arange(GROUPS), np.setdiff1d(vocabulary.groups, [EDGE]))
+    reached = (histories == AFTER_MARK) | written[last]
+    before, group = np.nonzero(reached[:, None] & written)
+    parents = vocabulary.parents[nodes]
+    sources = np.r_[before, np.where(parents == ROOT, AFTER_MARK, FIRST_NODE + parents)]
+    targets = np.r_[last[before] * GROUPS + group, FIRST_NODE + nodes]
+    weights = np.r_[letters[before, group], np.zeros(len(nodes))]
+
+    classes = np.r_[last, GROUPS, CLASSES + vocabulary.symbols[nodes], np.zeros(len(words), int)]
+    endings = np.r_[letters[:, EDGE] + np.where(last == DIGIT, *unknown[::-1]), words]
+    endings[[AFTER_MARK, AFTER_SPACE]] = 0
+    groups = np.where(np.arange(len(vocabulary.groups)) == space, GROUPS, vocabulary.groups)
+    return RelaxedText(
+        np.stack([groups, CLASSES + vocabulary.folded]).astype(np.int32),
+        classes[: len(endings)].astype(np.int32),
+        sources.astype(np.int32),
+        targets.astype(np.int32),
+        np.exp(weights).astype(np.float32),
+        np.exp(np.minimum(endings, 88)).astype(np.float32),
+    )

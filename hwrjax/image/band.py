@@ -1,4 +1,4 @@
-"""Where the writing lies among rules, margins and scraps of its neighbours.
+"""Where the writing lies among paper, rules, margins and scraps of its neighbours.
 
 All that is decided here is a tilt and a crop. The network still sees every pixel inside it.
 """
@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, UInt8
 
-from hwrjax.image.dotted import dotted_rules
-from hwrjax.image.framing import Framing
-from hwrjax.image.normalise import warp
-from hwrjax.image.shade import Shade
+from hwrjax.image.graphemes import warp
 
 _FAINTEST_INK, _DARKEST_GRAIN = 0.05, 0.2
 _NOISE_MARGIN = 5.0
@@ -28,6 +25,34 @@ _LEAST_INK, _FEWEST_CROSSINGS = 0.12, 5
 Mask = Bool[np.ndarray, "height width"]
 
 
+class Framing(NamedTuple):
+    """How a line is levelled, scaled and told from a form's printing.
+
+    Attributes:
+        levels_short_words: Whether a word of a few letters may be turned. Its slant often passes
+            for a tilt.
+        keeps_margins: Whether writing with few strokes for its height, such as "me", keeps some of
+            the paper above and below it, which shows how large it is.
+        knows_forms: Whether dotted lines count as rules, an image of rules alone is blank, and a
+            field may hold several lines.
+    """
+
+    levels_short_words: bool
+    keeps_margins: bool
+    knows_forms: bool
+
+    def other_view(self) -> "Framing":
+        """The opposite guesses at the tilt and the scale."""
+        return Framing(not self.levels_short_words, not self.keeps_margins, self.knows_forms)
+
+
+FRAMINGS = {1: Framing(True, False, False), 2: Framing(False, True, True)}
+"""By the version that a model stores. A model keeps the one that it was trained with."""
+
+
+LATEST = max(FRAMINGS)
+
+
 class Band(NamedTuple):
     """The writing, level and cropped.
 
@@ -40,6 +65,10 @@ class Band(NamedTuple):
     strokes: Mask
     to_image: Float[np.ndarray, "3 3"]
     crossings: float
+
+
+Shade = Float[np.ndarray, "height width"]
+"""How much darker than its paper each pixel is, from 0 to 1."""
 
 
 def find_bands(shade: Shade, framing: Framing) -> list[Band]:
@@ -215,3 +244,106 @@ def _own_line(strokes: Mask) -> tuple[Mask, float]:
     return np.append(False, own).take(np.asarray(labels, np.int32)), float(
         crossings[body_top:body_bottom].mean()
     )
+
+
+# Take the paper's colour and the lighting out of an image, and leave every mark in it.
+
+
+_DARKEST_PAPER = 48
+"""Darker surroundings count as this light, so that a desk's grain is not magnified."""
+_POLARITY_SIDE = 96
+_DARK_INK_ODDS = 1.5
+
+
+def shade_of(image: UInt8[np.ndarray, "height width *colours"], window: float) -> Shade:
+    """Whatever is wider than `window` both ways is paper: a highlighter's band, a desk."""
+    kernel = np.ones((int(window) | 1,) * 2, np.uint8)
+    paper = cv2.morphologyEx(image, cv2.MORPH_CLOSE, kernel)
+    lit = cv2.max(paper, np.full_like(paper, _DARKEST_PAPER))
+    shade = np.asarray(cv2.divide(paper - image, lit, dtype=cv2.CV_32F))
+    if shade.ndim == 2:
+        return shade
+    # Close to luminance, which keeps yellow marker faint, but yellow ink must still show.
+    return shade @ np.array([0.35, 0.45, 0.2], np.float32)
+
+
+def has_light_ink(image: UInt8[np.ndarray, "height width *colours"]) -> bool:
+    """Ink is the minority, so it skews the differences from the local median to its own side."""
+    grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    if (scale := _POLARITY_SIDE / min(grey.shape)) < 1:
+        grey = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+    grey = grey[:, max(0, grey.shape[1] // 2 - 256) :][:, :512]
+    lighter = darker = 0.0
+    for step in (1, 2, 4):
+        coarse = _mirrored(grey[::step, ::step], 2)
+        paper = cv2.resize(cv2.medianBlur(coarse, 5)[2:-2, 2:-2], grey.shape[::-1])
+        if step == 4:
+            # Thick strokes need the widest window, and a slip's corners mislead only that one.
+            paper = cv2.medianBlur(_mirrored(paper[::4, ::4], 5), 11)[5:-5, 5:-5]
+            paper = cv2.resize(paper, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        cubes = grey.astype(np.float32) - paper
+        cubes *= cubes * cubes
+        total, skew = cv2.norm(cubes, cv2.NORM_L1), cv2.sumElems(cubes)[0]
+        lighter += (total + skew) / (total + 1)
+        darker += (total - skew) / (total + 1)
+    return lighter > _DARK_INK_ODDS * darker
+
+
+def one_channel_if_grey(
+    image: UInt8[np.ndarray, "height width *colours"],
+) -> UInt8[np.ndarray, "height width *colours"]:
+    """Many grey scans are stored in colour, which triples the work."""
+    if image.ndim == 2:
+        return image
+    red, *others = cv2.split(image)
+    return red if all(np.array_equal(red, other) for other in others) else image
+
+
+def _mirrored(grey: UInt8[np.ndarray, "height width"], margin: int) -> np.ndarray:
+    return cv2.copyMakeBorder(grey, margin, margin, margin, margin, cv2.BORDER_REFLECT)
+
+
+# Find the dotted and dashed lines of a form.
+
+
+_FEWEST_DOTS = 9
+_PITCH_SLACK = 0.25
+
+
+def dotted_rules(
+    ink: Bool[np.ndarray, "height width"], thickest: int
+) -> Bool[np.ndarray, "height width"] | None:
+    """The small solid marks that stand in a level row at even steps. None if there are none."""
+    count, labels, stats, centres = cv2.connectedComponentsWithStats(ink.view(np.uint8))
+    left, _, width, height, area = stats.T
+    dots = (height <= thickest) & (width <= 4 * thickest) & (height <= width + 2)
+    dots &= (area >= 0.55 * width * height) & (np.arange(count) > 0)
+    if dots.sum() < _FEWEST_DOTS:
+        return None
+    if _most_in_a_run(left[dots], width[dots], 4 * thickest) < _FEWEST_DOTS:
+        return None
+    reach = np.ones((3, 4 * thickest + 1), np.uint8)
+    _, rows = cv2.connectedComponents(cv2.dilate(dots.take(labels).view(np.uint8), reach))
+    x, y = centres[dots].T
+    row_of, ruled = rows[y.astype(int), x.astype(int)], np.zeros(len(x), bool)
+    for row in np.flatnonzero(np.bincount(row_of) >= _FEWEST_DOTS):
+        own = np.flatnonzero(row_of == row)
+        own = own[np.argsort(x[own])]
+        steps, rises = np.diff(x[own]), np.abs(np.diff(y[own]))
+        pitch = np.median(steps)
+        even = (np.abs(steps - pitch) <= _PITCH_SLACK * pitch) & (rises <= 0.6 + 0.08 * pitch)
+        if even.sum() >= max(_FEWEST_DOTS - 1, 0.6 * len(steps)):
+            # Writing hides some dots, so the rest of the row is known by its height alone.
+            on_line = np.interp(x, x[own[1:][even]], y[own[1:][even]])
+            ruled |= np.abs(y - on_line) <= 1 + thickest / 4
+    dots[dots] = ruled
+    return dots.take(labels) if ruled.any() else None
+
+
+def _most_in_a_run(
+    left: Int[np.ndarray, " dots"], width: Int[np.ndarray, " dots"], gap: int
+) -> int:
+    """At any height, and at most `gap` columns apart. Specks seldom pass this quick test."""
+    order = np.argsort(left)
+    breaks = left[order][1:] > np.maximum.accumulate((left + width)[order])[:-1] + gap
+    return int(np.diff([-1, *np.flatnonzero(breaks), len(left) - 1]).max())

@@ -8,16 +8,13 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.buckets import bucket
-from hwrjax.core.kind import Kind
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.lexicon.building import build_trees
-from hwrjax.lexicon.gaps import gaps_in_list
-from hwrjax.lexicon.packed import Spellings, chunks
-from hwrjax.lexicon.spelling import Speller, spell_entries, speller_of
-from hwrjax.lexicon.tree import Tree
-from hwrjax.lexicon.words import Lexicon
+from hwrjax.kind import Kind
+from hwrjax.lexicon.entries import Lexicon
+from hwrjax.lexicon.spelling import Speller, Spellings, chunks, spell_entries, speller_of
+from hwrjax.lexicon.tree import Tree, build_trees
+from hwrjax.ops.shapes import AnyArray, bucket
+from hwrjax.text import GAPS
 
 _SMALL_LETTERS_IN_WORDS = 2 / 3
 """Their least share of the characters. Codes, numbers and abbreviations have fewer."""
@@ -132,3 +129,24 @@ def warn_of_unspelled(lexicon: Lexicon, unspelled: Int[AnyArray, " unspelled"]) 
             f"{lexicon.name}: {len(unspelled):,} of {len(lexicon):,} entries, such as "
             f"{examples}, hold characters that the model lacks, and are left out."
         )
+
+
+# Which gaps in a number a list can forgive.
+
+
+def gaps_in_list(lexicon: Lexicon) -> Bool[np.ndarray, "2 kinds"]:
+    """For each of `GAPS`: whether an entry has room for one, and whether one tells two apart."""
+    texts = [text for text in map("\n".join, chunks(lexicon.entries)) if re.search(r"\d", text)]
+
+    def has_room(before: str, after: str) -> bool:
+        return any(re.search(before + after, text) for text in texts)
+
+    def matters(before: str, after: str) -> bool:
+        gap = re.compile(f" (?<={before} )(?={after})")
+        spaced = (one for text in filter(gap.search, texts) for one in text.split("\n"))
+        closed = [gap.sub("", entry) for entry in filter(gap.search, spaced)]
+        distinct = set(closed)
+        return len(distinct) < len(closed) or not distinct.isdisjoint(lexicon.entries)
+
+    room = [has_room(*gap) for gap in GAPS]
+    return np.array([room, [own and matters(*gap) for own, gap in zip(room, GAPS, strict=True)]])

@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, UInt8
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.image.framing import FRAMINGS
+from hwrjax.image.band import FRAMINGS
 from hwrjax.image.ink import Ink
-from hwrjax.image.lines import boxes_of_columns, find_line
-from hwrjax.models.lines.model import View
-from hwrjax.models.recogniser import Observation, Recogniser
-from hwrjax.search.alignment import Candidates
+from hwrjax.image.line_image import boxes_of_columns, find_line
+from hwrjax.models.line_model import View
+from hwrjax.models.model import Observation, Recogniser
+from hwrjax.search.candidates import Candidates
 
 _FEWEST_FRAMES = 64
 

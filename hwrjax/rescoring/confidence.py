@@ -1,12 +1,19 @@
-"""The thesis's rejection network (chapter 5), extended to give a calibrated confidence."""
+"""The probability that a reading, or one of its words, is right."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from flax import struct
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.ops.shapes import AnyArray
 from hwrjax.rescoring.ranking import Ranking
+
+# The thesis's rejection network (chapter 5), extended to give a calibrated confidence.
+
 
 THESIS_FEATURES = 9
 HIDDEN = 8
@@ -107,3 +114,136 @@ def _squash(value: ArrayLike) -> float:
 def _clip(value: ArrayLike, limit: float) -> float:
     number = float(np.asarray(value))
     return limit if math.isnan(number) else min(max(number, -limit), limit)
+
+
+# The probability that a word is right, from its own frames and letters: a logistic regression.
+
+
+BY_INK = np.array([0.98, -0.6, 0.18, -0.61, -0.04, -0.19])
+BY_INK_AND_SPELLING = np.array([-1.57, -0.85, 0.28, -0.48, -0.01, 0.43, 2.05, -0.33, 1.27])
+"""Both are fitted by `python -m experiments.word_confidence`, on validation lines."""
+
+
+def ink_features(
+    posteriors: Float[np.ndarray, "frames classes"],
+    symbols: Int[np.ndarray, " characters"],
+    begins: Int[np.ndarray, " characters"],
+    words: list[tuple[int, int]],
+) -> Float[np.ndarray, "words features"]:
+    """For each range of characters with the spaces beside it, how much the network doubts it.
+
+    A character may be missing, as no frame shows it, or another may have been passed over. Where
+    exactly each one is marked does not count.
+    """
+    classes, frames = symbols + 1, np.arange(len(posteriors))
+    before = np.maximum(np.searchsorted(begins, frames, "right") - 1, 0)
+    after = np.minimum(before + 1, len(symbols) - 1)
+    own, following = posteriors[frames, classes[before]], posteriors[frames, classes[after]]
+    following = following * (classes[before] != classes[after])
+    shown = np.bincount(before, own, len(symbols)) + np.bincount(after, following, len(symbols))
+    strays = -np.log(np.clip(posteriors[:, 0] + own + following, 1e-4, 1))
+    doubts = np.bincount(before, strays, len(symbols)) - np.log(np.clip(shown, 1e-4, 1))
+    written = posteriors[:, 1:] + 1e-12
+    entropies = -(written * np.log(written / written.sum(1, keepdims=True))).sum(1)
+    entropies = np.bincount(before, entropies, len(symbols))
+
+    def features(first: int, last: int) -> list[float]:
+        near = slice(max(first - 1, 0), last + 1)
+        amounts = doubts[near].sum(), doubts[near].max(), entropies[near].sum(), doubts.mean()
+        return [1, *np.log(np.add(amounts, 0.003)), last - first < 3]
+
+    return np.array([features(*word) for word in words])
+
+
+def spelling_features(
+    gains: list[Float[np.ndarray, "_ languages"]],
+) -> Float[np.ndarray, "words features"]:
+    """How usual each word's spelling is in the line's language, from its `letter_gains`."""
+    language = np.vstack(gains).sum(0).argmax()
+
+    def features(own: Float[np.ndarray, " letters"]) -> list[float]:
+        return [own.sum() / max(len(own), 1), np.log1p(-own.clip(max=0).sum()), not len(own)]
+
+    return np.array([features(word[:, language]) for word in gains])
+
+
+def ink_confidences(features: Float[np.ndarray, "words features"]) -> Float[np.ndarray, " words"]:
+    """From each word's `ink_features`, which its `spelling_features` may follow."""
+    return sigmoid(features @ (BY_INK if features.shape[1] == len(BY_INK) else BY_INK_AND_SPELLING))
+
+
+# The probability that a word of running text is right: a logistic regression on the search.
+
+
+COEFFICIENTS = np.array([-0.42, 0.43, -0.74, -0.11, -2.24, 0.63, -0.19])
+"""Fitted by `python -m experiments grammars`, on validation lines."""
+
+
+def word_features(
+    text: str, known: bool, agreement: float, fit: Float[AnyArray, " characters"]
+) -> list[float]:
+    """How far the beam agreed on a word, how well its frames fit, and what kind of word it is."""
+    share = min(max(agreement, 1e-3), 1 - 1e-3)
+    return [
+        1.0,
+        np.log(share / (1 - share)),
+        np.log(0.1 - min(float(fit.sum()), 0)),
+        np.log(0.1 - min(float(fit.min()), 0)),
+        float(not known),
+        np.log(len(text)),
+        float(not text.isalpha()),
+    ]
+
+
+def word_confidences(features: list[list[float]]) -> Float[np.ndarray, " words"]:
+    """From each word's features."""
+    return sigmoid(np.array(features) @ COEFFICIENTS)
+
+
+# A confidence for the output of any CTC network, which comes with no calibration.
+
+
+_SOFTENING = 0.4
+"""Networks are too sure of themselves. These constants were fitted on validation words."""
+_ALLOWED_IN_ALL, _ALLOWED_A_CHARACTER, _MOST_A_CHARACTER = 12.0, 0.5, 4.0
+_HOPELESS_IN_ALL, _HOPELESS_A_CHARACTER = 10.0, 2.5
+
+
+class BestPath(NamedTuple):
+    """The likeliest class of every frame: the network's own reading, which needs no alphabet."""
+
+    score: float
+    characters: int
+
+
+def best_path(table: CtcTable) -> BestPath:
+    """Its log probability, and how many characters it spells."""
+    scores, blank = table.scores[: table.length], table.blank[: table.length]
+    symbols = scores.argmax(1)
+    best = scores[np.arange(len(symbols)), symbols]
+    written = best > blank
+    repeats = written[1:] & written[:-1] & (symbols[1:] == symbols[:-1])
+    characters = np.count_nonzero(written) - np.count_nonzero(repeats)
+    return BestPath(float(np.maximum(best, blank).sum()), int(characters))
+
+
+def unlisted_score(path: BestPath) -> float:
+    """That of the network's own reading, less an allowance for misread characters."""
+    allowed = _ALLOWED_IN_ALL + _ALLOWED_A_CHARACTER * path.characters
+    # The reading's probability, over all its paths, lies between that of the best and 1.
+    return path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)
+
+
+def shares(scores: Sequence[float], path: BestPath) -> list[float]:
+    """The chance that each entry was written, against the others and a text that is not listed."""
+    scores = [*scores, unlisted_score(path)]
+    best = max(scores)
+    odds = [math.exp(_SOFTENING * (score - best)) for score in scores]
+    total = sum(odds)
+    return [one / total for one in odds[:-1]]
+
+
+def is_hopeless(score: float, path: BestPath) -> bool:
+    """Whether an entry fits so badly that it has little to do with what the network read."""
+    allowed = max(_HOPELESS_IN_ALL, _HOPELESS_A_CHARACTER * path.characters)
+    return path.characters > 0 and path.score - score > allowed

@@ -5,16 +5,25 @@ likelihood, `jax.grad`. A symbol is an index into an alphabet, and scores are na
 """
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
-from hwrjax.research.grammars import automaton, encode, lexical_tree, pattern_automaton
-from hwrjax.research.likelihoods import (
+from hwrjax.research.inference import (
+    NBest,
+    align,
     entry_log_likelihoods,
     lexicon_log_likelihood,
     lexicon_loss,
     log_likelihood,
+    search,
 )
-from hwrjax.research.searches import NBest, align, search
-from hwrjax.research.tables import ctc_table, first_level, flax_model
-from hwrjax.search.alignment import Alignment
+from hwrjax.research.inputs import (
+    automaton,
+    ctc_table,
+    encode,
+    first_level,
+    flax_model,
+    lexical_tree,
+    pattern_automaton,
+)
+from hwrjax.search.candidates import Alignment
 
 __all__ = [
     "Alignment",

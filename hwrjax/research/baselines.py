@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.core.buckets import bucket
-from hwrjax.core.semiring import MAX
-from hwrjax.core.xla_hints import apart, as_one_kernel, rows, take, unfused
-from hwrjax.lexicon.packed import encode
-from hwrjax.models.hmms.arc_hmm import FINAL, LONGEST, ArcHmms, advance, case_models, leave
-from hwrjax.search.spans import change_case, flank
+from hwrjax.lexicon.spelling import encode
+from hwrjax.models.hybrid import FINAL, LONGEST, ArcHmms, advance, case_models, leave
+from hwrjax.ops.compiler import as_one_kernel, barrier, rows, take, unfused
+from hwrjax.ops.semiring import MAX
+from hwrjax.ops.shapes import bucket
+from hwrjax.search.span_steps import change_case, flank
 from hwrjax.search.step import Flags, Lanes, Prefixes, Store
 
 _LANES = 32
@@ -75,7 +75,7 @@ def flat_viterbi(
         def look_up(table: Float[Array, "cases symbols"]) -> Array:
             return take(table.ravel(), symbols[:, None] + jnp.array([[0], [table.shape[1]]]))
 
-        null, changes = (apart([look_up(x) for x in table]) for table in (nulls, transitions))
+        null, changes = (barrier([look_up(x) for x in table]) for table in (nulls, transitions))
         nowhere = jnp.full(null[0].shape, -jnp.inf)
 
         def link(inner: list[Array], entering: Array) -> _Column:

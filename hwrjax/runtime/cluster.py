@@ -13,10 +13,8 @@ from typing import Any
 
 import cv2
 
-from hwrjax.core.extras import import_extra
-from hwrjax.errors import HwrjaxError, warn
-from hwrjax.runtime.parcels import Parcel, run_job, start_job
-from hwrjax.runtime.workers import WorkerLostError
+from hwrjax.errors import HwrjaxError, import_extra, warn
+from hwrjax.runtime.workers import Payload, WorkerLostError, run_job, start_job
 
 _CONNECT_SECONDS, _POLL_SECONDS = 10, 2
 _WARN_SECONDS, _GIVE_UP_SECONDS = 15, 300
@@ -27,7 +25,7 @@ _ADDRESS = re.compile(r"(\w+://)?(\[[\da-fA-F:.]+\]|[\w.-]+):\d{1,5}|inproc://.+
 class ClusterWorkers:
     """The `Workers` of a cluster. Dask itself gives a lost worker's batches to the others."""
 
-    def __init__(self, address: str, job: Parcel) -> None:
+    def __init__(self, address: str, job: Payload) -> None:
         if not (isinstance(address, str) and _ADDRESS.fullmatch(address)):
             raise HwrjaxError(
                 f"the scheduler is {address!r:.80}. Give the address that `dask scheduler` prints, "
@@ -77,7 +75,7 @@ class ClusterWorkers:
             self._counted = time.monotonic()
         return self._slots
 
-    def submit(self, parcel: Parcel) -> Any:
+    def submit(self, parcel: Payload) -> Any:
         """`Workers.submit`. Earlier batches go first."""
         with self._connected():
             return self._client.submit(
@@ -156,7 +154,7 @@ def _start(key: str, job: bytes) -> list[str]:
     return start_job(key, job)
 
 
-def _run(key: str, job: bytes, parcel: Parcel) -> bytes:
+def _run(key: str, job: bytes, parcel: Payload) -> bytes:
     return run_job(key, job, parcel, f"the worker {_keep_to_own_cores().address}")
 
 

@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import sqlite3
+import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -10,10 +12,18 @@ from itertools import chain, islice, tee
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from hwrjax.errors import warn
-from hwrjax.io.images.sources import Source
-from hwrjax.runtime.journal import Journal
-from hwrjax.runtime.parcels import Parcel, detached, pack_job, pack_sources
-from hwrjax.runtime.workers import LocalWorkers, WorkerLostError, Workers, most_processes
+from hwrjax.formats.images import Source
+from hwrjax.runtime.workers import (
+    LocalWorkers,
+    Payload,
+    WorkerLostError,
+    Workers,
+    detached,
+    most_processes,
+    pack_job,
+    pack_sources,
+)
+from hwrjax.storage.cache import cache_path, is_private, make_folder, prune_cached
 
 Result = TypeVar("Result")
 Input = TypeVar("Input")
@@ -47,7 +57,7 @@ class Job(ABC, Generic[Result]):
         """The result for an input that killed its workers."""
 
 
-def spread(
+def map_job(
     job: Job[Result],
     sources: Iterable[Input],
     *,
@@ -97,7 +107,7 @@ def _spread(
             yield from _Queue(job, workers, journal).results(_batches(sources, job.batch, done))
 
 
-def _if_picklable(job: Job) -> Parcel | None:
+def _if_picklable(job: Job) -> Payload | None:
     """A network of the user's own may hold anything."""
     with suppress(pickle.PicklingError, TypeError):
         return pack_job(job)
@@ -136,8 +146,69 @@ class _Pending(NamedTuple):
     """A batch that is done has no parcel, and one that is in the journal no future."""
 
     sources: list[Source]
-    parcel: Parcel | None = None
+    parcel: Payload | None = None
     future: Any = None
+
+
+class Journal:
+    """One job's results by their inputs' keys. It is done without wherever the disk fails it."""
+
+    def __init__(self, job: str | None) -> None:
+        self._path = cache_path("runs", (job or "").encode()).with_suffix(".sqlite")
+        self._database = (self._open() or self._open()) if job else None
+
+    def __enter__(self) -> "Journal":
+        return self
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        """Only a run that has reached its end forgets its results."""
+        if self._database is None:
+            return
+        with suppress(sqlite3.Error, OSError):
+            # Another run of the same job may have stopped on other inputs.
+            if kind is None:
+                self._database.execute("DELETE FROM results WHERE key IN (SELECT key FROM used)")
+            is_empty = not self._database.execute("SELECT 1 FROM results LIMIT 1").fetchone()
+            self._database.close()
+            if is_empty:
+                self._path.unlink()
+        prune_cached("runs")
+
+    def get(self, key: str) -> bytes | None:
+        """What `put` was given, unless that is damaged."""
+        with suppress(sqlite3.Error, zlib.error, TypeError):
+            if self._database is not None:
+                self._database.execute("INSERT OR IGNORE INTO used VALUES (?)", (key,))
+                rows = self._database.execute("SELECT content FROM results WHERE key = ?", (key,))
+                return next((zlib.decompress(content) for (content,) in rows.fetchall()), None)
+        return None
+
+    def put(self, key: str, content: bytes) -> None:
+        """Keep one batch's results."""
+        with suppress(sqlite3.Error, OSError):
+            if self._database is not None and self._path.stat().st_size < _MOST_BYTES:
+                row = key, zlib.compress(content, 1)
+                self._database.execute("INSERT OR REPLACE INTO results VALUES (?, ?)", row)
+
+    def _open(self) -> sqlite3.Connection | None:
+        """A damaged file is deleted, so that a second try makes a new one."""
+        try:
+            make_folder(self._path)
+            if self._path.exists() and not is_private(self._path):
+                self._path.unlink()
+            database = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+            database.executescript(
+                "PRAGMA synchronous = OFF;"
+                "CREATE TABLE IF NOT EXISTS results (key TEXT PRIMARY KEY, content BLOB);"
+                "CREATE TEMPORARY TABLE used (key TEXT PRIMARY KEY);"
+            )
+        except (sqlite3.OperationalError, OSError):
+            return None
+        except sqlite3.Error:
+            with suppress(OSError):
+                self._path.unlink()
+            return None
+        return database
 
 
 class _Queue:
@@ -197,3 +268,9 @@ class _Queue:
 def may_look_ahead(images: Any) -> bool:
     """An iterator may be waiting for a scanner, or for the result of its last image."""
     return isinstance(images, str | os.PathLike | Sequence)
+
+
+# What workers have finished, kept in the cache until their run ends, so that it can go on.
+
+
+_MOST_BYTES = 4 * 2**30

@@ -8,22 +8,19 @@ from flax import struct
 from jax import lax
 from jaxtyping import ArrayLike, Bool, Float
 
-from hwrjax.core.arrays import AnyArray
-from hwrjax.core.guards import Method
-from hwrjax.core.vmap_rules import as_batch, in_turn
 from hwrjax.first_level.tables import CtcTable, Table
-from hwrjax.grammar.bigram import Bigram
+from hwrjax.grammar.acceptor import Bigram
 from hwrjax.grammar.letter_model import LetterAcceptor
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
-from hwrjax.search.best import Best, spell
-from hwrjax.search.ctc.prefix_beam import prefix_beam
-from hwrjax.search.ctc.text_proof import prove_text
-from hwrjax.search.found import FirstPass, Found, stray_spaces
-from hwrjax.search.level_beam import level_beam
-from hwrjax.search.patterns import search_pattern
-from hwrjax.search.steps import backtrack
+from hwrjax.ops.compiler import as_batch, in_turn
+from hwrjax.ops.shapes import AnyArray, Method
+from hwrjax.search.beams import level_beam, prefix_beam
+from hwrjax.search.candidates import Best, FirstPass, Found, spell, stray_spaces
+from hwrjax.search.dispatch import backtrack
+from hwrjax.search.pattern_search import search_pattern
+from hwrjax.search.text_proof import prove_text
 from hwrjax.search.tree_search import search_tree
 
 

@@ -7,17 +7,16 @@ from pathlib import Path
 import numpy as np
 from scipy.special import bdtrc
 
-from hwrjax.core.progress import Track
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.kinds import Grammar, RunningText
-from hwrjax.io.images.sources import Source
-from hwrjax.lexicon.words import Lexicon
-from hwrjax.models.lines.model import LineModel
+from hwrjax.formats.images import Source
+from hwrjax.grammar.definitions import Grammar, RunningText
+from hwrjax.lexicon.entries import Lexicon
+from hwrjax.models.line_model import LineModel
 from hwrjax.models.model import Model
-from hwrjax.pipeline.reading.preparing import prepare
-from hwrjax.training.examples import Adapted, Example, Remark, rows_by_grammar
-from hwrjax.training.lines import recipe
-from hwrjax.training.lines.tuning import tune
+from hwrjax.reading.views import prepare
+from hwrjax.results import Track
+from hwrjax.training import fit_lines
+from hwrjax.training.examples import Adapted, Example, ExampleStore, Remark, rows_by_grammar
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
 from hwrjax.training.self_labels import (
     Guess,
@@ -27,7 +26,7 @@ from hwrjax.training.self_labels import (
     sure_parts,
     with_own_words,
 )
-from hwrjax.training.spool import Spool
+from hwrjax.training.tuning import tune
 
 _ROUNDS, _EPOCHS, _MOST_STEPS = 4, 3, 300
 _LEAST_GAIN = 0.02
@@ -52,11 +51,11 @@ def adapt_model(
         raise HwrjaxError("this model cannot adapt. Use `neural`, `fast` or one tuned from them.")
     # A stored checkpoint keeps the front end and the recipe that it began with.
     version, earlier = front_end_in(checkpoint) or recogniser.front_end, loops_in(checkpoint)
-    model = model.replace(recogniser=(recogniser := recipe.with_front_end(recogniser, version)))
+    model = model.replace(recogniser=(recogniser := fit_lines.with_front_end(recogniser, version)))
     skipped: list[Remark] = []
     grammars: dict[str, Grammar] = {}
     turned: set[str] = set()
-    inked = Spool(_legible(model, images, grammars, skipped, turned))
+    inked = ExampleStore(_legible(model, images, grammars, skipped, turned))
     if not inked and skipped and all(one.unreadable for one in skipped):
         raise HwrjaxError(f"no image can be learned from. {skipped[0].name}: {skipped[0].reason}")
     if not inked:
@@ -74,7 +73,7 @@ def adapt_model(
     for number in range(1, _ROUNDS + 1):
         guesses = _read(model, pool, grammars, track, earlier=guesses)
         remarks: list[Remark] = []
-        labelled = Spool(_sure(pool, guesses, remarks))
+        labelled = ExampleStore(_sure(pool, guesses, remarks))
         share = _characters(labelled.texts) / max(1, _characters(_texts(guesses)))
         report = f"round {number}: sure of {len(set(labelled.names)):,} of {len(pool):,} images"
         report += f", with {share:.0%} of the characters"
@@ -85,7 +84,7 @@ def adapt_model(
             rounds.append(f"{report}, but hardly a word is one of the language")
             break
         if (name := f"round {number}") in earlier:
-            recogniser = recipe.fit([labelled], run, recogniser, name=name)
+            recogniser = fit_lines.fit([labelled], run, recogniser, name=name)
         else:
             name = f"learning, round {number}"
             # A model's own labels move it little, and merging by moments would undo much of that.
@@ -133,7 +132,7 @@ def _legible(
 
 def _read(
     model: Model,
-    images: Spool,
+    images: ExampleStore,
     grammars: dict[str, Grammar],
     track: Track,
     earlier: Sequence[Guess] | None = None,
@@ -148,7 +147,9 @@ def _read(
     return [guesses[row] for row in range(len(images))]
 
 
-def _sure(images: Spool, guesses: Sequence[Guess], remarks: list[Remark]) -> Iterator[Example]:
+def _sure(
+    images: ExampleStore, guesses: Sequence[Guess], remarks: list[Remark]
+) -> Iterator[Example]:
     least = least_confidence(guesses)
     for image, guess in zip(images, guesses, strict=True):
         for part, confidence in sure_parts(image, guess, least):

@@ -4,26 +4,27 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from hwrjax.core.forks import refuse_if_forked
-from hwrjax.core.progress import Track, no_progress
-from hwrjax.errors import HwrjaxError, warn
-from hwrjax.grammar.kinds import Grammar
-from hwrjax.image.framing import LATEST
-from hwrjax.io.images.sources import ImageLike, sources_of
-from hwrjax.io.storage.models import MODEL_FILE, load_model, save_model
-from hwrjax.lexicon.places import place_names
-from hwrjax.lexicon.words import Lexicon
-from hwrjax.models.model import Model
-from hwrjax.models.recogniser import Recogniser
-from hwrjax.models.registry import CHOICES, RECIPES, name_of
-from hwrjax.page.line_finders import line_finder
-from hwrjax.page.sources import line_sources
-from hwrjax.pipeline.forms.samples import filled_cells
-from hwrjax.training.examples import Adapted, Trained
-from hwrjax.training.loading import find_word, front_end_of, line_front_end, load_examples
+from hwrjax.errors import HwrjaxError, refuse_if_forked, warn
+from hwrjax.formats.images import ImageLike, sources_of
+from hwrjax.formats.word_lists import place_names
+from hwrjax.forms.form_truth import filled_cells
+from hwrjax.grammar.definitions import Grammar
+from hwrjax.image.band import LATEST
+from hwrjax.lexicon.entries import Lexicon
+from hwrjax.line_finder.finder import line_sources
+from hwrjax.line_finder.maps import line_finder
+from hwrjax.models.model import Model, Recogniser
+from hwrjax.models.model_files import CHOICES, MODEL_FILE, RECIPES, load_model, name_of, save_model
+from hwrjax.results import Track, no_progress
+from hwrjax.training.examples import Adapted, ExampleStore, Trained
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
-from hwrjax.training.spool import Spool
-from hwrjax.training.truth_loader import TruthLoader
+from hwrjax.training.truth_loader import (
+    TruthLoader,
+    find_word,
+    front_end_of,
+    line_front_end,
+    load_examples,
+)
 
 File = str | os.PathLike[str]
 _FEWEST_TO_START_AFRESH = 1000
@@ -62,8 +63,8 @@ def train(
         The `model`, and the rows that were `doubted` or `skipped`. After tuning, `held_out` has
         the character error rates `before` and `after`, on so many `rows`.
     """
+    from hwrjax.training import fit_word_model
     from hwrjax.training.job import train_model
-    from hwrjax.training.legacy import word_model
 
     refuse_if_forked()
     _check_form(form, lexicon)
@@ -81,8 +82,8 @@ def train(
             )
         kind = own
     # A stored checkpoint keeps the network and the front end that it began with.
-    if kind == "lines" and word_model.FIRST_LOOP in loops_in(checkpoint):
-        kind, base, first = "neural", None, first and word_model.formerly_bundled()
+    if kind == "lines" and fit_word_model.FIRST_LOOP in loops_in(checkpoint):
+        kind, base, first = "neural", None, first and fit_word_model.formerly_bundled()
 
     by_lines = RECIPES[kind].on_lines
     if kind == "fast" and first is None:
@@ -99,11 +100,11 @@ def train(
                 "so few rows teach a new model little. To tune the bundled one, add --from neural."
             )
         name = start and os.fspath(start)
-        identity = fingerprint(sum(sets, Spool()), recipe, name, epochs, seed, bool(checks))
+        identity = fingerprint(sum(sets, ExampleStore()), recipe, name, epochs, seed, bool(checks))
         trained = train_model(
             kind,
             sets,
-            sum(checks, Spool()),
+            sum(checks, ExampleStore()),
             TrainingRun(seed, epochs, checkpoint, identity, progress, front_end=version),
             start=first,
             calibrated_like=base if by_lines else None,
@@ -183,7 +184,10 @@ def calibrate(
     model = load_model() if model is None else model
     loader = TruthLoader(front_end_of(model.recogniser), model, encoding, progress, form)
     with MODEL_FILE.claim(Path(out)):
-        valid, run = sum(loader.load(manifests, "valid"), Spool()), TrainingRun(track=progress)
+        valid, run = (
+            sum(loader.load(manifests, "valid"), ExampleStore()),
+            TrainingRun(track=progress),
+        )
         if loader.grammars is None:
             model = refit_confidence(
                 model, valid, lexicon.entries if lexicon else place_names(), run

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hwrjax.core.direction import visual_order
-from hwrjax.core.progress import Track, no_progress
-from hwrjax.lexicon.packed import encode_all
-from hwrjax.models.recogniser import Recogniser
-from hwrjax.pipeline.reading.observing import observe_all
-from hwrjax.rescoring.evidence import gather_evidence
-from hwrjax.search.alignment import Alignment
-from hwrjax.search.steps import align
+from hwrjax.lexicon.spelling import encode_all
+from hwrjax.models.model import Recogniser
+from hwrjax.reading.views import observe_all
+from hwrjax.rescoring.ranking import gather_evidence
+from hwrjax.results import Track, no_progress
+from hwrjax.search.candidates import Alignment
+from hwrjax.search.dispatch import align
+from hwrjax.text import visual_order
 from hwrjax.training.examples import Example, Remark
 
 

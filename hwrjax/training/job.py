@@ -6,48 +6,46 @@ from typing import Any
 
 import numpy as np
 
-from hwrjax.core.direction import visual_order
-from hwrjax.grammar.kinds import Grammar
+from hwrjax.formats.word_lists import place_names
+from hwrjax.grammar.definitions import Grammar
 from hwrjax.grammar.letter_model import LetterModel, with_language_of
-from hwrjax.lexicon.places import place_names
-from hwrjax.models.lines.model import LineModel
-from hwrjax.models.model import Model
-from hwrjax.models.recogniser import Recogniser
-from hwrjax.models.registry import RECIPES
+from hwrjax.models.line_model import LineModel
+from hwrjax.models.model import Model, Recogniser
+from hwrjax.models.model_files import RECIPES
+from hwrjax.text import visual_order
 from hwrjax.training.calibration import calibrate, refit_confidence, refit_to_form
-from hwrjax.training.examples import Example, HeldOut, Trained
+from hwrjax.training.examples import Example, ExampleStore, HeldOut, Trained
+from hwrjax.training.fit_lines import is_new_script
+from hwrjax.training.fit_rescorer import MOST_CHARACTERS, fit_rescorer, nbest_examples
 from hwrjax.training.forced import review
-from hwrjax.training.lines.recipe import is_new_script
-from hwrjax.training.lines.span_rescorer import MOST_CHARACTERS, fit_rescorer, nbest_examples
-from hwrjax.training.lines.tuning import character_errors, checked_rows, tune
 from hwrjax.training.nbest_lists import NBestReader, distorted, lexicon_with
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.spool import Spool
+from hwrjax.training.tuning import character_errors, checked_rows, tune
 
 _FEWEST_LISTS, _MOST_LISTS = 100, 2000
 
 
 def train_model(
     recipe: str,
-    sets: Sequence[Spool],
-    valid: Spool,
+    sets: Sequence[ExampleStore],
+    valid: ExampleStore,
     run: TrainingRun,
     *,
     start: Recogniser | None = None,
     calibrated_like: Model | None = None,
     rivals: Sequence[str] | None = None,
     grammars: Mapping[str, Grammar] | None = None,
-    other_crops: Spool | None = None,
+    other_crops: ExampleStore | None = None,
 ) -> Trained:
     """Fit on `sets` and calibrate on `valid`, or else on a tenth of each set that is held out.
 
     The cells of a form come with their `grammars` and their `other_crops`, by name.
     """
-    everything = sum(sets, Spool())
+    everything = sum(sets, ExampleStore())
     if not valid:
         parts = [one.hold_out(run.random("held out")) for one in sets]
-        sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), Spool())
-    train = sum(sets, Spool())
+        sets, valid = [kept for kept, _ in parts], sum((held for _, held in parts), ExampleStore())
+    train = sum(sets, ExampleStore())
     if other_crops and RECIPES[recipe].on_lines:
         learned = set(train.names)
         rows = [row for row, name in enumerate(other_crops.names) if name in learned]
@@ -95,7 +93,7 @@ def fit_of(recipe: str) -> Callable[..., Any]:
 
 def with_rescorer(
     recogniser: LineModel,
-    train: Spool,
+    train: ExampleStore,
     rivals: Sequence[str],
     run: TrainingRun,
     letters: LetterModel | None = None,
@@ -113,7 +111,7 @@ def with_rescorer(
     return recogniser.replace(rescorer=rescorer)
 
 
-def _as_shown(examples: Spool) -> list[Example]:
+def _as_shown(examples: ExampleStore) -> list[Example]:
     return [one._replace(text=visual_order(one.text)) for one in examples]
 
 

@@ -8,20 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hwrjax.core.direction import logical_order
-from hwrjax.core.progress import Track, no_progress
-from hwrjax.core.text import canonical
-from hwrjax.grammar.kinds import Pattern
-from hwrjax.lexicon.words import Lexicon, make_lexicon
-from hwrjax.models.model import Model
-from hwrjax.models.recogniser import Recogniser
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.reading.observing import BATCH, observe_all
-from hwrjax.pipeline.reading.ranking import Ranker
+from hwrjax.grammar.definitions import Pattern
+from hwrjax.lexicon.entries import Lexicon, make_lexicon
+from hwrjax.models.model import Model, Recogniser
+from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.reader import Ranker
+from hwrjax.reading.views import BATCH, observe_all
 from hwrjax.rescoring.confidence import features
 from hwrjax.rescoring.ranking import Ranking, select
-from hwrjax.training.augmentation.distort import distort
-from hwrjax.training.augmentation.scribbles import scribble
+from hwrjax.results import Track, no_progress
+from hwrjax.text import canonical, logical_order
+from hwrjax.training.augmentation import distort, scribble
 from hwrjax.training.examples import Example
 
 _DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.04, 0.01

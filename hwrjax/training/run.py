@@ -11,9 +11,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError
-from hwrjax.io.storage.tensors import Arrays, read_tensors, write_tensors
+from hwrjax.results import Track, no_progress
+from hwrjax.storage.tensors import Arrays, read_tensors, write_tensors
 from hwrjax.training.examples import Example
 
 CHECKPOINT_VERSION = 1

@@ -10,24 +10,21 @@ import jax
 import numpy as np
 from scipy.special import entr
 
-from hwrjax.core.direction import logical_order
-from hwrjax.core.kind import Kind
-from hwrjax.core.progress import Track
-from hwrjax.core.words import words_of
 from hwrjax.first_level.substitutions import small_letters
-from hwrjax.grammar.kinds import Grammar, Pattern, RunningText
+from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
 from hwrjax.grammar.vocabulary import WORD
 from hwrjax.image.ink import Ink
-from hwrjax.lexicon.words import make_lexicon
-from hwrjax.models.lines.model import Frames
+from hwrjax.kind import Kind
+from hwrjax.lexicon.entries import make_lexicon
+from hwrjax.models.line_model import Frames
 from hwrjax.models.model import Model
-from hwrjax.pipeline.aligning.matching import best_path_text
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.reading.observing import BATCH, observe_all
-from hwrjax.pipeline.reading.preparing import Prepared
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.pages.matching import best_path_text
+from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.views import BATCH, Prepared, observe_all
 from hwrjax.rescoring.ranking import Ranking
-from hwrjax.results import Word
+from hwrjax.results import Track, Word, words_of
+from hwrjax.text import logical_order
 from hwrjax.training.examples import Example
 
 _SURE, _SURE_WORD = 0.6, 0.4

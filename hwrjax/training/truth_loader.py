@@ -1,27 +1,40 @@
 """Load whatever a user has as ground truth: manifests, pages with their text, or filled forms."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 
-from hwrjax.core.progress import Track, no_progress
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.grammar.kinds import Grammar
-from hwrjax.io.images.sources import embedded_source, file_and_page
-from hwrjax.io.storage.models import load_model
-from hwrjax.io.truth.ground_truth import Sample, is_pages_with_text, read_ground_truth
-from hwrjax.io.truth.page_texts import is_text, pages_with_texts
-from hwrjax.io.truth.splits import Split, choose_split, split_named
-from hwrjax.models.lines.model import LineModel
-from hwrjax.models.model import Model
-from hwrjax.pipeline.aligning.pages import Tally, align_pages
-from hwrjax.pipeline.forms.samples import labelled_cells
-from hwrjax.training.examples import Remark
-from hwrjax.training.loading import FrontEnd, load_examples
-from hwrjax.training.spool import Spool
+from hwrjax.formats.ground_truth import (
+    Sample,
+    Split,
+    choose_split,
+    is_pages_with_text,
+    read_ground_truth,
+    split_named,
+)
+from hwrjax.formats.images import Pixels, embedded_source, file_and_page
+from hwrjax.formats.page_texts import is_text, pages_with_texts
+from hwrjax.forms.form_truth import labelled_cells
+from hwrjax.grammar.definitions import Grammar
+from hwrjax.image.band import FRAMINGS
+from hwrjax.image.ink import Ink, find_ink
+from hwrjax.image.line_image import find_line
+from hwrjax.limits import MAX_ENTRY_LENGTH
+from hwrjax.models.line_model import LineModel
+from hwrjax.models.model import Model, Recogniser
+from hwrjax.models.model_files import load_model
+from hwrjax.models.word_model import canvas_of
+from hwrjax.pages.aligning import Tally, align_pages
+from hwrjax.results import Track, no_progress
+from hwrjax.text import canonical
+from hwrjax.training.examples import Example, ExampleStore, Remark
 
 File = str | os.PathLike[str]
+
+FrontEnd = Callable[[Pixels], Ink | None]
 
 
 @dataclass
@@ -45,7 +58,7 @@ class TruthLoader:
     grammars: dict[str, Grammar] | None = field(default=None, init=False)
     other_crops: list[Sample] = field(default_factory=list, init=False)
 
-    def load(self, given: File | Iterable[File], split: Split) -> list[Spool]:
+    def load(self, given: File | Iterable[File], split: Split) -> list[ExampleStore]:
         """A set for each manifest, and one for all the pages."""
         paths = list(map(Path, [given] if isinstance(given, str | os.PathLike) else given))
         pages = [
@@ -89,7 +102,7 @@ class TruthLoader:
             warn(f"aligning {tally}. `hwrjax align --report` shows the others.")
         return samples
 
-    def _usable(self, path: Path, samples: list[Sample]) -> Spool:
+    def _usable(self, path: Path, samples: list[Sample]) -> ExampleStore:
         usable, others = load_examples(samples, self.track, self.front_end)
         if len(usable) < 2:
             bad = others or self.skipped[-1:] * (not samples)
@@ -97,3 +110,50 @@ class TruthLoader:
             raise HwrjaxError(f"{path}: has {len(usable)} usable rows{cause}. Give at least two.")
         self.skipped += others
         return usable
+
+
+# From ground truth to examples.
+
+
+def find_word(pixels: Pixels) -> Ink | None:
+    """The front end of the recipes that learn from ink."""
+    if ink := find_ink(pixels):
+        # Each of them normalises, and that is what refuses an image of too many frames.
+        canvas_of(ink)
+    return ink
+
+
+@cache
+def line_front_end(version: int) -> FrontEnd:
+    """That of the recipes that read lines."""
+    return partial(find_line, framing=FRAMINGS[version])
+
+
+def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
+    """The one that a recogniser was trained with."""
+    version = recogniser and recogniser.line_front_end
+    return line_front_end(version) if version else find_word
+
+
+def load_examples(
+    samples: Sequence[Sample], track: Track = no_progress, front_end: FrontEnd = find_word
+) -> tuple[ExampleStore, list[Remark]]:
+    """The usable samples, and why each of the others is not."""
+    skipped = []
+
+    def usable() -> Iterator[Example]:
+        for index in track(range(len(samples)), "loading"):
+            source, text = samples[index].source, canonical(samples[index].text)
+            picture = None
+            try:
+                picture = source.load()
+                if not 0 < len(text) <= MAX_ENTRY_LENGTH:
+                    raise HwrjaxError(f"the text must have 1 to {MAX_ENTRY_LENGTH} characters")
+                if (ink := front_end(picture.pixels)) is None:
+                    raise HwrjaxError("the image is blank")
+                yield Example(source.name, ink, text)
+            except HwrjaxError as error:
+                reason = str(error).removeprefix(f"{source.name}: ")
+                skipped.append(Remark(source.name, text, reason, unreadable=picture is None))
+
+    return ExampleStore(usable()), skipped

@@ -9,22 +9,20 @@ from pathlib import Path
 
 import jax
 
-from hwrjax.core.direction import logical_order
-from hwrjax.core.limits import DEFAULT_TOP
-from hwrjax.core.metrics import character_error_rate, word_error_rate
-from hwrjax.core.text import canonical
 from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.grammar.kinds import RunningText
+from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.grammar.definitions import RunningText
 from hwrjax.grammar.vocabulary import gather_vocabulary
 from hwrjax.grammar.word_loop import Weights, word_loop
-from hwrjax.io.truth.ground_truth import Sample, read_ground_truth
+from hwrjax.limits import DEFAULT_TOP
 from hwrjax.models.model import Model
-from hwrjax.pipeline.hypotheses.entries import spelling_of
-from hwrjax.pipeline.reading.frames import frames_of
-from hwrjax.runtime.overlap import map_ahead
-from hwrjax.runtime.programs import run_cached
+from hwrjax.reading.frames import frames_of
+from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.metrics import character_error_rate, word_error_rate
+from hwrjax.runtime.runner import map_ahead, run_cached
 from hwrjax.search.second_level import Graph, second_level
+from hwrjax.text import canonical, logical_order
 
 _MOST_LINES = 300
 STEPS = Weights(language=0.1, word=0.5, unknown=1.0, share=0.14)

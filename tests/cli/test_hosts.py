@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.cli.hosts import joined_hosts
+from hwrjax.cli.read_commands import joined_hosts
 
 
 def test_a_coordinator_port_in_use_is_named():

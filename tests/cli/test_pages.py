@@ -11,8 +11,8 @@ import pytest
 from PIL import Image
 
 from hwrjax import read
-from hwrjax.pipeline.reading import transcripts
-from hwrjax.pipeline.reading.pages import read_pages, transcribe
+from hwrjax.pages import page_reading
+from hwrjax.pages.transcribing import read_pages, transcribe
 from tests.factories import TOWNS
 from tests.page.drawn import transcript, written
 
@@ -42,7 +42,7 @@ def test_json_has_a_polygon_a_line_and_boxes_on_the_turned_page(tmp_path, cli, t
 
 
 def test_an_interrupted_batch_goes_on_and_its_files_agree(scan, cli, towns_file, monkeypatch):
-    find_lines, seen = transcripts.find_lines, []
+    find_lines, seen = page_reading.find_lines, []
 
     def interrupted(pixels, finder, name):
         seen.append(name)
@@ -50,7 +50,7 @@ def test_an_interrupted_batch_goes_on_and_its_files_agree(scan, cli, towns_file,
             raise KeyboardInterrupt
         return find_lines(pixels, finder, name)
 
-    monkeypatch.setattr(transcripts, "find_lines", interrupted)
+    monkeypatch.setattr(page_reading, "find_lines", interrupted)
     command = ("recognize", scan, "gone.png", "--page", "--lexicon", towns_file, "--out", "read")
     assert cli(*command).exit_code == 130
     assert Path("read/scan-0001.txt").read_text("utf-8") == TEXT
@@ -86,7 +86,7 @@ def test_a_faxs_boxes_are_in_its_own_pixels(tmp_path, neural, towns):
 
 def test_lines_that_the_reader_turned_come_in_their_own_order():
     lines = transcript(["one", "four", "three", "two", "five"]).lines
-    ordered = transcripts._in_turned_order([(one, 0 < n < 4) for n, one in enumerate(lines)])
+    ordered = page_reading._in_turned_order([(one, 0 < n < 4) for n, one in enumerate(lines)])
     assert [one.reading.text for one in ordered] == ["one", "two", "three", "four", "five"]
     assert [one.reading.input for one in ordered] == [one.reading.input for one in lines]
 

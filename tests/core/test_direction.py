@@ -3,7 +3,7 @@ from bidi import get_display
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax.core.direction import logical_order, visual_characters, visual_order
+from hwrjax.text import logical_order, visual_characters, visual_order
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import pytest
 
 from hwrjax import Hypothesis, Reading
-from hwrjax.core.metrics import right_words, summarise, word_error_rate
+from hwrjax.reading.metrics import right_words, summarise, word_error_rate
 
 
 def reading(confidence, *texts, rejected=False):

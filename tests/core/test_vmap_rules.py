@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hwrjax.core.vmap_rules import in_turn
+from hwrjax.ops.compiler import in_turn
 
 RANDOM = np.random.default_rng(0)
 WEIGHTS, ROWS = RANDOM.normal(size=(4, 3)), RANDOM.normal(size=(4, 5, 3))

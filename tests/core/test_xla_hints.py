@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hwrjax.core.xla_hints import as_large_kernel, as_one_kernel, for_outermost, to_bfloat16
-from hwrjax.pipeline.decoding.api import ctc_table
-from hwrjax.search.ctc.step import BoundedCtcStep
+from hwrjax.ops.compiler import as_large_kernel, as_one_kernel, for_outermost, to_bfloat16
+from hwrjax.reading.decoding import ctc_table
+from hwrjax.search.ctc_steps import BoundedCtcStep
 from tests.factories import random_log_probs
 
 

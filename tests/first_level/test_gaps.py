@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import hwrjax
-from hwrjax.first_level.gaps import close_gaps
+from hwrjax.first_level.substitutions import close_gaps
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.pipeline.hypotheses.grammars import spell_grammar
+from hwrjax.reading.spelled_grammars import spell_grammar
 from tests.factories import spoken
 
 ALPHABET = "12.AB "

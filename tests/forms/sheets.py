@@ -3,10 +3,9 @@
 import cv2
 import numpy as np
 
-from hwrjax.io.forms.form import Field, Form, Place, Table
-from hwrjax.io.storage.models import BUNDLED_FOLDER
-from hwrjax.page.forms.records import FilledPage, ReadCell
-from hwrjax.page.forms.warps import corners_of
+from hwrjax.forms.form import Field, FilledPage, Form, Place, ReadCell, Table
+from hwrjax.forms.template import corners_of
+from hwrjax.models.model_files import BUNDLED_FOLDER
 
 DEMO_FORM = BUNDLED_FOLDER / "demo_form"
 WIDTH, HEIGHT, TOP, PITCH, ROWS = 800, 1700, 600, 60, 12

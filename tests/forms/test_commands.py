@@ -9,13 +9,13 @@ import pytest
 from PIL import Image
 
 import hwrjax
-from hwrjax.io.forms.form import Place
-from hwrjax.io.forms.form_file import load_form
-from hwrjax.models.lines.ink_kinds import InkKind
-from hwrjax.page.forms.cells import CutCell
-from hwrjax.pipeline.forms.reader import FormReader
-from hwrjax.pipeline.forms.samples import labelled_cells
-from hwrjax.pipeline.reading.preparing import Prepared
+from hwrjax.forms.cells import CutCell
+from hwrjax.forms.form import Place
+from hwrjax.forms.form_file import load_form
+from hwrjax.forms.form_reader import FormReader
+from hwrjax.forms.form_truth import labelled_cells
+from hwrjax.models.layers import InkKind
+from hwrjax.reading.views import Prepared
 from tests.forms.sheets import DEMO_FORM
 
 

@@ -5,16 +5,14 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.io.forms.form import Field, Form, Table
-from hwrjax.page.forms import found_rows
-from hwrjax.page.forms.cells import end_to_end
-from hwrjax.page.forms.cutter import Cutter
-from hwrjax.page.forms.ownership import owners_of
-from hwrjax.page.forms.proposals import propose
-from hwrjax.page.forms.registration import register
-from hwrjax.page.forms.template import Template
-from hwrjax.page.forms.warps import Warp, projected
-from hwrjax.page.lines import Line
+from hwrjax.forms import cutter as found_rows
+from hwrjax.forms.cells import end_to_end, owners_of
+from hwrjax.forms.cutter import Cutter
+from hwrjax.forms.drawing import propose
+from hwrjax.forms.form import Field, Form, Table
+from hwrjax.forms.registration import register
+from hwrjax.forms.template import Template, Warp, projected
+from hwrjax.line_finder.lines import Line
 from tests.forms.sheets import HEIGHT, PITCH, TOP, WIDTH, blank, form_on, put, zigzag
 
 OTHER_TITLES = ("Tax return, part B", "Your employer", "Income and losses", "Keep this copy")

@@ -8,13 +8,12 @@ from openpyxl import load_workbook
 from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.forms.form import Place
-from hwrjax.io.forms.form_file import load_form
-from hwrjax.io.forms.truth import read_form_truth
-from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.forms.out_file import OutFile
-from hwrjax.page.forms.records import FilledPage
-from hwrjax.pipeline.forms.evaluation import matched_in_order
+from hwrjax.formats.exports import Edit
+from hwrjax.forms.form import FilledPage, Place
+from hwrjax.forms.form_file import load_form
+from hwrjax.forms.form_scoring import matched_in_order
+from hwrjax.forms.form_truth import read_form_truth
+from hwrjax.forms.spreadsheet import OutFile
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
 
 FORM = form_on(None)._replace(fields=())

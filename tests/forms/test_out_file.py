@@ -10,10 +10,10 @@ import pytest
 from openpyxl.worksheet._writer import WorksheetWriter
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.tabular.tables import read_table
-from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.forms.out_file import OutFile
-from hwrjax.page.forms.records import FilledPage
+from hwrjax.formats.exports import Edit
+from hwrjax.formats.tabular import read_table
+from hwrjax.forms.form import FilledPage
+from hwrjax.forms.spreadsheet import OutFile
 from tests.forms.sheets import COLUMNS, blank, form_on, read_page
 
 FORM = form_on(blank())

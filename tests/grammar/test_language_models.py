@@ -12,12 +12,11 @@ import pytest
 
 import hwrjax
 from experiments.peers.arpa import write_arpa
-from hwrjax.grammar.hashing import MISSING, pair_table
-from hwrjax.grammar.kneser_ney import estimate, tokens
-from hwrjax.grammar.ngrams import NGrams
+from hwrjax.formats import language_models
+from hwrjax.formats.language_models import common_words, load_language_model
+from hwrjax.grammar.acceptor import MISSING, pair_table
+from hwrjax.grammar.ngrams import NGrams, estimate, tokens
 from hwrjax.grammar.vocabulary import gather_vocabulary
-from hwrjax.io.language import corpora, language_models
-from hwrjax.io.language.language_models import common_words, load_language_model
 from tests.factories import page_xml
 
 WORDS = ["le", "chat", "dort", "là", "et", "mange"]
@@ -163,8 +162,8 @@ def test_tokens_for_silence_and_noise_are_no_words(tmp_path):
 
 
 def test_too_long_a_text_is_refused_before_any_of_it_is_estimated(tmp_path, monkeypatch):
-    monkeypatch.setattr(corpora, "tokens", None)
-    monkeypatch.setattr(corpora, "MAX_TEXT_WORDS", 5)
+    monkeypatch.setattr(language_models, "tokens", None)
+    monkeypatch.setattr(language_models, "MAX_TEXT_WORDS", 5)
     with pytest.raises(hwrjax.HwrjaxError, match="limit of 5 words"):
         load_language_model(["l'été est là", "le chat"])
     monkeypatch.setattr(language_models, "MAX_TEXT_BYTES", 10**6)

@@ -15,7 +15,7 @@ from hwrjax.grammar.letter_model import (
     letters_of,
     with_language_of,
 )
-from hwrjax.pipeline.hypotheses.entries import spelling_of
+from hwrjax.reading.hypotheses import spelling_of
 from hwrjax.recognize import graph_of
 from tests.grammar import enumeration
 

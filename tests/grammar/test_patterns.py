@@ -8,12 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hwrjax
-from hwrjax.first_level.alphabets import LATIN
-from hwrjax.grammar.kinds import Pattern
-from hwrjax.grammar.restoring import Restorer
-from hwrjax.grammar.subsets import DEAD
-from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.search import patterns
+from experiments.alphabets import LATIN
+from hwrjax.grammar.definitions import Pattern
+from hwrjax.grammar.regex import DEAD, Restorer
+from hwrjax.reading.spelled_grammars import spell_grammar
+from hwrjax.search import pattern_search
 from hwrjax.search.second_level import second_level
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration
@@ -148,8 +147,8 @@ def test_a_match_comes_back_with_the_patterns_own_characters_around_an_entry():
 
 
 def test_a_walk_that_gives_up_says_so_under_vmap_too(monkeypatch):
-    monkeypatch.setattr(patterns, "_LANES", 4)
-    monkeypatch.setattr(patterns, "_WORK", 4 * 65 * 8)
+    monkeypatch.setattr(pattern_search, "_LANES", 4)
+    monkeypatch.setattr(pattern_search, "_WORK", 4 * 65 * 8)
     graph = spell_grammar(Pattern(".{1,6}"), ALPHABET).graph
     cases = [enumeration.ctc_case(seed, ALPHABET, sharpness=0.5) for seed in range(3)]
     tables = jax.tree.map(lambda *arrays: np.stack(arrays), *(table for table, _ in cases))

@@ -11,13 +11,13 @@ import pytest
 
 import hwrjax
 from experiments.peers.arpa import write_arpa
-from hwrjax.grammar.kinds import RunningText
-from hwrjax.grammar.kneser_ney import estimate
-from hwrjax.grammar.shapes import NUMBER, shape_automaton
-from hwrjax.io.language.language_models import load_language_model
-from hwrjax.io.truth.ground_truth import Sample
-from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.pipeline.reading.frames import LineFrames
+from hwrjax.formats.ground_truth import Sample
+from hwrjax.formats.language_models import load_language_model
+from hwrjax.grammar.definitions import RunningText
+from hwrjax.grammar.ngrams import estimate
+from hwrjax.grammar.punctuation import NUMBER, shape_automaton
+from hwrjax.reading.frames import LineFrames
+from hwrjax.reading.spelled_grammars import spell_grammar
 from hwrjax.search.second_level import second_level
 from hwrjax.training import weight_fitting
 from hwrjax.training.weight_fitting import descend

@@ -4,9 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from hwrjax.image.dotted import dotted_rules
-from hwrjax.image.framing import FRAMINGS
-from hwrjax.image.lines import boxes_of_columns, find_line
+from hwrjax.image.band import FRAMINGS, dotted_rules
+from hwrjax.image.line_image import boxes_of_columns, find_line
 from tests.factories import printed, two_lines
 
 

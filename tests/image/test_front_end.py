@@ -3,14 +3,10 @@ import numpy as np
 import pytest
 
 from hwrjax.image import band
-from hwrjax.image.bitmaps import chunks
-from hwrjax.image.chunk_features import chunk_features
+from hwrjax.image.features import chunk_features, chunks, profile_features, window_features
+from hwrjax.image.graphemes import canvas_of, normalise, segment, user_boxes
 from hwrjax.image.ink import find_ink
-from hwrjax.image.normalise import normalise, user_boxes
-from hwrjax.image.profiles import profile_features
-from hwrjax.image.segments import canvas_of, segment
-from hwrjax.image.window import window_features
-from hwrjax.page.blocks import split_block
+from hwrjax.reading.addresses import split_block
 from tests.factories import printed
 
 WORD = np.pad(np.asarray(printed("million")), 30, constant_values=255)

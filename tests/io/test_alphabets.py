@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.io.ctc_output.alphabets import read_alphabet
-from hwrjax.io.ctc_output.conventions import interpret
-from hwrjax.io.ctc_output.posteriors import Saved
+from hwrjax.formats.ctc_alphabets import read_alphabet
+from hwrjax.formats.ctc_output import Saved, interpret
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
-from hwrjax.io.language import large_lists
-from hwrjax.io.storage import cache
+from hwrjax.formats import large_lists
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.runtime import lexicons
+from hwrjax.reading import spelled_grammars
+from hwrjax.storage import cache
 from tests.factories import ALPHABET, TEXT, WORD, random_words, run_command
 
 WORDS = random_words(np.random.default_rng(0), 6000, 9, "abAB")
@@ -23,7 +23,9 @@ def check(words):
     lexicon = load_lexicon(words)
     expected = shard_lexicon(lexicon, ALPHABET, 2)
     jax.tree.map(
-        np.testing.assert_array_equal, lexicons.cached_shards(lexicon, ALPHABET, 2), expected
+        np.testing.assert_array_equal,
+        spelled_grammars.cached_shards(lexicon, ALPHABET, 2),
+        expected,
     )
 
 
@@ -39,7 +41,7 @@ def test_trees_are_kept_and_rebuilt_when_stale_or_damaged(tmp_path, monkeypatch)
     check([*WORDS[1:], "b-b"])
     assert damage(tmp_path) == 2
     check(WORDS)
-    monkeypatch.setattr(lexicons, "shard_lexicon", None)
+    monkeypatch.setattr(spelled_grammars, "shard_lexicon", None)
     check(WORDS)
 
 

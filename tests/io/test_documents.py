@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 from hwrjax import HwrjaxError
-from hwrjax.io.images import pixels as images
-from hwrjax.io.images.sources import sources_of
+from hwrjax.formats import images as images
+from hwrjax.formats.images import sources_of
 from tests.pdfs import form, grey, one_page
 
 SHADES = (40, 120, 200)

@@ -2,9 +2,8 @@ import pytest
 from PIL import Image
 
 from hwrjax import HwrjaxWarning
-from hwrjax.io.images.sources import sources_of
-from hwrjax.io.truth.exports import expand_folders
-from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.formats.ground_truth import expand_folders, read_ground_truth
+from hwrjax.formats.images import sources_of
 from tests.factories import alto_xml, page_xml
 
 

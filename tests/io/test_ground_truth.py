@@ -10,7 +10,7 @@ from PIL import Image
 from pyarrow import parquet
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.formats.ground_truth import read_ground_truth
 
 TEXTS = st.lists(st.text("aÖß,;\"'#<7 ", min_size=1, max_size=8), min_size=1, max_size=5).map(
     lambda texts: [" ".join(f"x{text}".split()) for text in texts]

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image, ImageOps
 
 from hwrjax import read
-from hwrjax.io.images import sources
-from hwrjax.io.images.pixels import read_image
+from hwrjax.formats import images as sources
+from hwrjax.formats.images import read_image
 from tests.factories import DEMO, TEXT, WORD
 
 CLEAN = Image.open(WORD).convert("RGB")

@@ -8,9 +8,9 @@ from lxml import etree
 from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning, Hypothesis, Reading
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.io.truth.layout import read_layout
-from hwrjax.output.layout_writing import write_layout
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.formats.layout import read_layout
+from hwrjax.formats.layout_writing import write_layout
 from tests.factories import alto_xml, page_xml
 
 pytestmark = pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")

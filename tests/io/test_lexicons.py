@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import HwrjaxError, HwrjaxWarning, common_words, load_lexicon
-from hwrjax.lexicon import words
+from hwrjax.lexicon import entries as words
 
 ENTRIES = ("Köln", "NA", "null", "007", "Straße am See", "L'Haÿ")
 LINES = "\n".join(ENTRIES) + "\n"

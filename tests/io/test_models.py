@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError, load_model
-from hwrjax.io.storage.models import BUNDLED_FOLDER, MODEL_VERSION, save_model
-from hwrjax.io.storage.tensors import read_tensors, write_tensors
+from hwrjax.models.model_files import BUNDLED_FOLDER, MODEL_VERSION, save_model
+from hwrjax.storage.tensors import read_tensors, write_tensors
 
 WHOLE = (BUNDLED_FOLDER / "hybrid.safetensors").read_bytes()
 

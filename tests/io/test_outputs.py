@@ -13,10 +13,10 @@ from pypdf.annotations import Text
 
 import hwrjax
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.atomic import atomic_write
-from hwrjax.io.storage.models import BUNDLED_FOLDER, MODEL_FILE
-from hwrjax.io.truth.corrections import Edit
-from hwrjax.output.report import REVIEW_PAGE, reporting
+from hwrjax.formats.exports import Edit
+from hwrjax.models.model_files import BUNDLED_FOLDER, MODEL_FILE
+from hwrjax.review.report import REVIEW_PAGE, reporting
+from hwrjax.storage.outputs import atomic_write
 from tests.factories import WORD, page_xml
 from tests.forms.sheets import DEMO_FORM
 from tests.page.drawn import earlier_in, transcript, write_folder

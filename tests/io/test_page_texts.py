@@ -7,9 +7,9 @@ import pytest
 from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.truth.ground_truth import is_pages_with_text
-from hwrjax.io.truth.page_texts import pages_with_texts, read_page_text
-from hwrjax.pipeline.aligning.edition import Edition
+from hwrjax.formats.ground_truth import is_pages_with_text
+from hwrjax.formats.page_texts import pages_with_texts, read_page_text
+from hwrjax.pages.edition import Edition
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import HwrjaxError
-from hwrjax.io.ctc_output.posteriors import read_posteriors
+from hwrjax.formats.ctc_output import read_posteriors
 
 
 def kaldi_binary(name, matrix):

@@ -12,17 +12,15 @@ import numpy as np
 import pytest
 
 from hwrjax import Pattern, RunningText, load_language_model, load_lexicon, load_model, read, train
+from hwrjax.formats.images import read_image
 from hwrjax.image.ink import find_ink
-from hwrjax.io.images.pixels import read_image
-from hwrjax.io.storage.models import BUNDLED_FOLDER
-from hwrjax.io.storage.tensors import read_tensors, write_tensors
-from hwrjax.models.legacy.word_model import WordModel
-from hwrjax.pipeline.reading.pages import open_folder
-from hwrjax.training.examples import Example
-from hwrjax.training.legacy import word_model
-from hwrjax.training.lines import recipe
+from hwrjax.models.model_files import BUNDLED_FOLDER
+from hwrjax.models.word_model import WordModel
+from hwrjax.pages.transcribing import open_folder
+from hwrjax.storage.tensors import read_tensors, write_tensors
+from hwrjax.training import fit_lines, fit_word_model
+from hwrjax.training.examples import Example, ExampleStore
 from hwrjax.training.run import TrainingRun, fingerprint
-from hwrjax.training.spool import Spool
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -76,7 +74,7 @@ def test_a_checkpoint_that_began_with_the_first_front_end_keeps_it_and_its_encod
         shutil.copy(STORED / "landau.png", tmp_path / f"{name}.png")
     (tmp_path / "m.csv").write_text("file_name,text\na.png,Landau\nb.png,Landau\nc.png,Landau")
     stored = load_model(STORED / "neural-2.safetensors").recogniser
-    examples = Spool(
+    examples = ExampleStore(
         [Example("", stored.find_ink(read_image(STORED / "landau.png")), "Landau")] * 3
     )
     identity = fingerprint(examples, "neural", "neural", 16, 0, False)
@@ -88,7 +86,7 @@ def test_a_checkpoint_that_began_with_the_first_front_end_keeps_it_and_its_encod
     checkpoint = tmp_path / "own.checkpoint"
     run = TrainingRun(0, 16, checkpoint, identity, killed_after_one_step, save_seconds=0)
     with pytest.raises(KeyboardInterrupt):
-        recipe.fit([examples], run, stored)
+        fit_lines.fit([examples], run, stored)
     arrays, header = read_tensors(checkpoint, "checkpoint", 1)
     write_tensors(
         checkpoint, "checkpoint", 1, arrays, {k: header[k] for k in ("fingerprint", "done")}
@@ -126,7 +124,7 @@ def test_a_model_of_format_1_is_fine_tuned_and_its_checkpoint_resumes_from_neura
     run = TrainingRun(0, 2, tmp_path / "resumed.checkpoint", identity, killed_after_one_loop)
     stored = STORED / "neural-1.safetensors"
     with pytest.raises(KeyboardInterrupt):
-        word_model.fit([Example("", ink, "Landau")] * 2, [], run, load_model(stored).recogniser)
+        fit_word_model.fit([Example("", ink, "Landau")] * 2, [], run, load_model(stored).recogniser)
     for out, start in (("resumed", "neural"), ("tuned", stored)):
         options = ("--from", start, "--epochs", 2, "--lexicon", tmp_path / "w.txt")
         assert cli("train", tmp_path / "m.csv", "--out", tmp_path / out, *options).exit_code == 0

@@ -7,10 +7,9 @@ import openpyxl
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon
-from hwrjax.io.language import large_lists
-from hwrjax.io.tabular import workbooks
-from hwrjax.io.tabular.tables import parse_table, read_table
-from hwrjax.io.truth.ground_truth import read_ground_truth
+from hwrjax.formats import large_lists, workbooks
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.formats.tabular import parse_table, read_table
 
 MOMENT = datetime(2021, 3, 4, 17, 5, 9)
 SHOWN = [

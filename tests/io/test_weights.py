@@ -20,11 +20,11 @@ from onnx import numpy_helper
 
 from experiments.peers.rapidocr_files import DETECTOR_FILE, MODELS, RECOGNISER_FILE
 from hwrjax import HwrjaxError, HwrjaxWarning, load_model
-from hwrjax.io.storage import weight_sources
-from hwrjax.io.storage.paddle_files import DETECTOR, RECOGNISER, read_onnx
-from hwrjax.models.lines.fast import Fast
-from hwrjax.page import line_finders
-from hwrjax.page.detector import layers_of
+from hwrjax.line_finder import maps
+from hwrjax.line_finder.detector import layers_of
+from hwrjax.models import pretrained
+from hwrjax.models.line_model import Fast
+from hwrjax.models.pretrained import DETECTOR, RECOGNISER, read_onnx
 
 STORED = Path(__file__).parents[1] / "stored/neural-2.safetensors"
 
@@ -134,10 +134,10 @@ def server(loopback_hub, makers_files, neural, tmp_path, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setenv("HWRJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("HWRJAX_WEIGHTS", raising=False)
-    monkeypatch.setattr(weight_sources, "_has_warned", False)
-    line_finders._best.cache_clear()
+    monkeypatch.setattr(pretrained, "_has_warned", False)
+    maps._best.cache_clear()
     yield loopback_hub
-    line_finders._best.cache_clear()
+    maps._best.cache_clear()
 
 
 def assert_same(one, other):
@@ -148,7 +148,7 @@ def assert_same(one, other):
 def test_they_are_downloaded_once_and_again_when_damaged(server, makers_files, neural, tmp_path):
     server.files = makers_files
     assert_same(load_model(), neural)
-    assert_same(line_finders.line_finder().detector, rapidocrs_detector())
+    assert_same(maps.line_finder().detector, rapidocrs_detector())
     server.files, server.asked = {}, []
     assert_same(load_model(), neural)
     assert server.asked == []
@@ -169,7 +169,7 @@ def test_a_hub_with_other_weights_is_refused(server, makers_files):
 
 def test_only_the_default_falls_back_and_it_warns_once(server):
     with pytest.warns(HwrjaxWarning, match="`fast`.*HTTP 403.*HWRJAX_WEIGHTS") as heard:
-        assert isinstance(load_model().recogniser, Fast) and line_finders.line_finder().is_small
+        assert isinstance(load_model().recogniser, Fast) and maps.line_finder().is_small
     assert len(heard) == 1
     for name in ("neural", STORED):
         with pytest.raises(HwrjaxError, match=f"{Path(name).name}: cannot be used.*HWRJAX_WEIGHTS"):
@@ -180,7 +180,7 @@ def test_fast_asks_nothing_of_the_hub_but_its_pages_do(server):
     load_model("fast")
     assert server.asked == []
     with pytest.warns(HwrjaxWarning, match="finding lines with the small"):
-        assert line_finders.line_finder().is_small
+        assert maps.line_finder().is_small
 
 
 @pytest.mark.filterwarnings("error::hwrjax.HwrjaxWarning")
@@ -197,7 +197,7 @@ def test_the_makers_exact_files_are_accepted(server, shared_data, neural, tmp_pa
     assert said.count("is the makers' file") == 3
     monkeypatch.setenv("HWRJAX_WEIGHTS", str(tmp_path / "made"))
     assert_same(load_model("neural"), neural)
-    assert_same(line_finders.line_finder().detector, rapidocrs_detector())
+    assert_same(maps.line_finder().detector, rapidocrs_detector())
 
 
 def test_a_folder_serves_whatever_its_files_are_called(
@@ -219,4 +219,4 @@ def test_a_folder_serves_whatever_its_files_are_called(
     (folder / "s.txt").write_bytes(b"\xef\xbb\xbf" + settings.replace(b"\n", b"\r\n"))
     assert_same(load_model(), neural)
     assert load_model(STORED).recogniser.front_end == 1
-    assert not line_finders.line_finder().is_small and server.asked == []
+    assert not maps.line_finder().is_small and server.asked == []

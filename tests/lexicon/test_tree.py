@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax.lexicon.building import build_trees
+from hwrjax.lexicon.tree import build_trees
 
 WORDS = st.lists(st.text("abc", min_size=1, max_size=7), min_size=1, max_size=30, unique=True)
 

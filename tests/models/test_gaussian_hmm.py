@@ -5,11 +5,18 @@ import numpy as np
 import pytest
 from hmmlearn.hmm import GMMHMM
 
-from hwrjax.core.semiring import LOG
-from hwrjax.models.hmms.gaussian_hmm import best_path, chain_score
-from hwrjax.models.hmms.topology import Topology, bakis, fixed, hist2nskip, quantile
-from hwrjax.search import spans
-from hwrjax.training.hmms.gaussian_em import (
+from hwrjax.models.gaussian import (
+    Topology,
+    bakis,
+    best_path,
+    chain_score,
+    fixed,
+    hist2nskip,
+    quantile,
+)
+from hwrjax.ops.semiring import LOG
+from hwrjax.search import span_steps
+from hwrjax.training.fit_gaussian import (
     VARIANCE_FLOOR,
     baum_welch,
     flat_start,
@@ -60,7 +67,7 @@ def test_likelihood_best_path_and_span_table_match_hmmlearn(seed):
     assert chain_score(hmms, chain) == pytest.approx(score, abs=1e-3)
     assert best_path(hmms, chain)[: len(frames)].tolist() == path[:-1].tolist()
     table = hmms.table(chain.frames[:20], chain.length, 12)
-    assert spans.score(table, np.array([0, 1, 0]), 3) == pytest.approx(score, abs=1e-3)
+    assert span_steps.score(table, np.array([0, 1, 0]), 3) == pytest.approx(score, abs=1e-3)
 
 
 def test_seven_states_with_two_skips_emit_at_least_five_frames():

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax.models.lines.ink_kinds import LEARNED_KINDS, InkKind, likeliest_kinds, only_answers
+from hwrjax.models.layers import LEARNED_KINDS, InkKind, likeliest_kinds, only_answers
 from tests.factories import spoken
 
 ALPHABET, FRAMES = "ab ", 72

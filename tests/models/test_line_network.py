@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from experiments.alphabets import LATIN
 from experiments.peers.ppocr import PpOcr
-from hwrjax.first_level.alphabets import LATIN
 from hwrjax.first_level.substitutions import free_initials
-from hwrjax.io.storage.pretrained import recogniser_params
-from hwrjax.models.lines.encoder import Encoder
-from hwrjax.models.lines.layers import bfloat16_product, depthwise
+from hwrjax.models.layers import bfloat16_product, depthwise
+from hwrjax.models.networks import Encoder
+from hwrjax.models.pretrained import recogniser_params
 from tests.factories import DEMO
 
 

@@ -4,9 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import load_model
-from hwrjax.io.images.sources import sources_of
-from hwrjax.pipeline.reading.preparing import prepare
-from hwrjax.pipeline.reading.strips import plan_strips
+from hwrjax.formats.images import sources_of
+from hwrjax.reading.views import plan_strips, prepare
 from tests.factories import DEMO
 
 

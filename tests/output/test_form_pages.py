@@ -10,11 +10,10 @@ from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
 import hwrjax
-from hwrjax.io.forms.form_file import load_form
-from hwrjax.io.images.sources import sources_of
-from hwrjax.output.forms.cell_pictures import add_to_report
-from hwrjax.output.report import Report
-from hwrjax.pipeline.forms.corrections import CellCorrections
+from hwrjax.formats.images import sources_of
+from hwrjax.forms.extraction import CellCorrections, add_to_report
+from hwrjax.forms.form_file import load_form
+from hwrjax.review.report import Report
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
 from tests.output.browsing import click, downloaded, drag, exported, load, on_screen, press, texts
 

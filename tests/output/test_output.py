@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax import Hypothesis, Reading
-from hwrjax.output.formats import Format, csv_line, format_reading, opening
+from hwrjax.formats.printing import Format, csv_line, format_reading, opening
 
 
 @given(st.text('aß=+-@,;"\n\t (', min_size=1, max_size=8))

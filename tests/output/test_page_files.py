@@ -10,11 +10,10 @@ import pytest
 from lxml import etree
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.images.pixels import read_image
-from hwrjax.io.images.sources import Picture, Source
-from hwrjax.io.truth.layout import read_layout
-from hwrjax.output.page_folder import PageFolder
-from hwrjax.pipeline.reading.transcripts import read_page
+from hwrjax.formats.images import Picture, Source, read_image
+from hwrjax.formats.layout import read_layout
+from hwrjax.pages.folder import PageFolder
+from hwrjax.pages.page_reading import read_page
 from tests.page.drawn import CELL, earlier_in, transcript, write_folder
 
 TEXTS = ["Dear <b>Zoë</b> &", "œuvre (50%) \\ Łódź", "", "𝄞 a = 1", "end"]

@@ -12,15 +12,14 @@ from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
 from hwrjax import Character, Hypothesis, Reading
-from hwrjax.core.metrics import summarise
-from hwrjax.io.images.sources import file_source
-from hwrjax.io.truth.corrections import Edit
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.io.truth.layout import read_layout
-from hwrjax.output.pictures import line_drawing
-from hwrjax.output.report import Report
-from hwrjax.output.report_keys import first_keys
-from hwrjax.page.likeness import likeness
+from hwrjax.formats.exports import Edit
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.formats.images import file_source
+from hwrjax.formats.layout import read_layout
+from hwrjax.reading.metrics import summarise
+from hwrjax.review.corrections import likeness
+from hwrjax.review.offline import line_drawing
+from hwrjax.review.report import Report, first_keys
 from tests.factories import TOWNS, WORD
 from tests.output.browsing import (
     as_written,

@@ -11,9 +11,8 @@ from pypdf import PdfReader
 from pypdf.annotations import Text
 
 from hwrjax import HwrjaxWarning
-from hwrjax.io.images.pixels import read_image
-from hwrjax.io.images.sources import sources_of
-from hwrjax.output.searchable_pdf import SearchablePdf, leaf_of
+from hwrjax.formats.images import read_image, sources_of
+from hwrjax.pages.searchable_pdf import SearchablePdf, leaf_of
 from tests.page.drawn import CELL, transcript
 from tests.pdfs import grey, one_page
 

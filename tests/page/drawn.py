@@ -6,11 +6,11 @@ import numpy as np
 from PIL import Image
 
 from hwrjax import Character, Hypothesis, Reading
-from hwrjax.io.images.sources import Source
-from hwrjax.output.page_folder import PageFolder, files_of
-from hwrjax.page.lines import Line
-from hwrjax.page.sources import sources_along
-from hwrjax.page.transcript import ReadLine, Transcript
+from hwrjax.formats.images import Source
+from hwrjax.line_finder.finder import sources_along
+from hwrjax.line_finder.lines import Line
+from hwrjax.pages.folder import PageFolder, files_of
+from hwrjax.review.transcript import ReadLine, Transcript
 from tests.factories import DEMO
 
 CELL = 12

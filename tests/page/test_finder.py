@@ -7,15 +7,14 @@ import pytest
 
 from experiments.peers.rapidocr_files import DETECTOR_FILE
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.io.images.sources import Picture, sources_of
-from hwrjax.io.truth.page_truth import read_true_pages, true_lines
-from hwrjax.page import finder, sources
-from hwrjax.page.detector import detect
-from hwrjax.page.hint import refuse_page
-from hwrjax.page.line_finders import detector_weights, line_finder, small_finder
-from hwrjax.page.scoring import score_page
-from hwrjax.page.transcript import ReadLine
+from hwrjax.formats.images import Picture, sources_of
+from hwrjax.line_finder import finder
+from hwrjax.line_finder.detector import detect
+from hwrjax.line_finder.finder import refuse_page
+from hwrjax.line_finder.maps import detector_weights, line_finder, small_finder
+from hwrjax.pages.scoring import read_true_pages, score_page, true_lines
 from hwrjax.results import Reading
+from hwrjax.review.transcript import ReadLine
 from tests.page.drawn import written
 
 PAGE, CENTRES = written([(n + 1, 40, 30 + 40 * n) for n in range(6)], (320, 320))
@@ -99,15 +98,15 @@ def test_a_page_gets_a_hint_and_a_word_with_margins_does_not():
 
 
 def test_a_page_is_searched_for_lines_once_and_a_bad_one_keeps_its_place(monkeypatch, tmp_path):
-    first = [one.load() for one in sources.line_sources(sources_of(PAGE), line_finder())]
-    monkeypatch.setattr(sources, "find_lines", None)
-    bad, *again = sources.line_sources(sources_of([tmp_path / "gone.png", PAGE]), line_finder())
+    first = [one.load() for one in finder.line_sources(sources_of(PAGE), line_finder())]
+    monkeypatch.setattr(finder, "find_lines", None)
+    bad, *again = finder.line_sources(sources_of([tmp_path / "gone.png", PAGE]), line_finder())
     assert [one.name for one in again] == [f"image 1#l{n}" for n in range(1, 7)]
     assert all(np.array_equal(a.pixels, b.load().pixels) for a, b in zip(first, again, strict=True))
     with pytest.raises(HwrjaxError, match=r"gone\.png"):
         bad.load()
     with pytest.warns(HwrjaxWarning, match="no writing"):
-        assert sources.sources_along("blank.png", PAGE, []) == []
+        assert finder.sources_along("blank.png", PAGE, []) == []
 
 
 def test_too_many_lines_are_refused(monkeypatch):

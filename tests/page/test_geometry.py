@@ -6,14 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hwrjax.io.truth.page_truth import TrueLine
-from hwrjax.page.lines import Line
-from hwrjax.page.maps import Maps
-from hwrjax.page.order import in_reading_order
-from hwrjax.page.rules import find_rules
-from hwrjax.page.scoring import score_page, summarise_pages
-from hwrjax.page.strips import box_on_page, cut_strip
-from hwrjax.page.tracing import trace_lines
+from hwrjax.line_finder.lines import Line, box_on_page, cut_strip
+from hwrjax.line_finder.maps import Maps
+from hwrjax.line_finder.order import in_reading_order
+from hwrjax.line_finder.rules import find_rules
+from hwrjax.line_finder.tracing import trace_lines
+from hwrjax.pages.scoring import TrueLine, score_page, summarise_pages
 from tests.page.drawn import level_line, transcript
 
 

@@ -9,12 +9,11 @@ import pytest
 from PIL import Image
 
 import hwrjax
-from hwrjax.core.words import words_of
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.pipeline.aligning.edition import Edition
-from hwrjax.pipeline.aligning.matching import match_lines, with_pieces_marked
-from hwrjax.training.loading import front_end_of
-from hwrjax.training.truth_loader import TruthLoader
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.pages.edition import Edition
+from hwrjax.pages.matching import match_lines, with_pieces_marked
+from hwrjax.results import words_of
+from hwrjax.training.truth_loader import TruthLoader, front_end_of
 from tests.factories import TOWNS, spoken
 from tests.page.drawn import level_line, written
 

@@ -8,15 +8,14 @@ import pytest
 
 import hwrjax
 from hwrjax import HwrjaxError, HwrjaxWarning, Reading
-from hwrjax.io.images.sources import file_source
-from hwrjax.io.truth.corrections import Edit, read_corrections
-from hwrjax.io.truth.ground_truth import read_ground_truth
-from hwrjax.io.truth.layout import read_layout
-from hwrjax.output.pictures import ink_of, line_drawing
-from hwrjax.page.edits import EditedLine
-from hwrjax.page.lines import Line
-from hwrjax.page.strips import cut_strip
-from hwrjax.pipeline.reading.corrections import Corrections
+from hwrjax.formats.exports import Edit, read_corrections
+from hwrjax.formats.ground_truth import read_ground_truth
+from hwrjax.formats.images import file_source
+from hwrjax.formats.layout import read_layout
+from hwrjax.line_finder.lines import Line, cut_strip
+from hwrjax.review.corrections import Corrections
+from hwrjax.review.offline import ink_of, line_drawing
+from hwrjax.review.transcript import EditedLine
 from tests.factories import DEMO, TEXT, WORD
 from tests.page.drawn import CELL, earlier_in, transcript, write_folder, written
 

@@ -6,9 +6,8 @@ import optax
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning, decode, load_lexicon
-from hwrjax.io.ctc_output.conventions import interpret
-from hwrjax.io.ctc_output.posteriors import Saved
-from hwrjax.lexicon.packed import encode, encode_all
+from hwrjax.formats.ctc_output import Saved, interpret
+from hwrjax.lexicon.spelling import encode, encode_all
 from tests import oracles
 from tests.factories import random_log_probs, random_words, spoken
 

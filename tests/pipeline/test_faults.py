@@ -5,14 +5,13 @@ import pytest
 from PIL import Image
 
 import hwrjax
-from hwrjax.models.lines.model import LineModel
-from hwrjax.output import page_folder
-from hwrjax.page.forms.cutter import Cutter
-from hwrjax.pipeline.forms.reader import FormReader
-from hwrjax.pipeline.hypotheses.entries import Entry
-from hwrjax.pipeline.hypotheses.grammars import SpelledGrammar
-from hwrjax.pipeline.reading import transcripts
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.forms.cutter import Cutter
+from hwrjax.forms.form_reader import FormReader
+from hwrjax.models.line_model import LineModel
+from hwrjax.pages import folder, page_reading
+from hwrjax.reading.hypotheses import Entry
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.spelled_grammars import SpelledGrammar
 from tests.factories import DEMO, TOWNS, WORD
 from tests.forms.sheets import DEMO_FORM
 from tests.page.drawn import written
@@ -52,7 +51,7 @@ def test_a_reading_of_one_space_is_blank(monkeypatch, neural):
     assert (reading.hypotheses, reading.rejected, reading.error) == ((), True, None)
 
 
-@pytest.mark.parametrize("place", [(transcripts, "find_lines"), (page_folder, "as_alto")])
+@pytest.mark.parametrize("place", [(page_reading, "find_lines"), (folder, "as_alto")])
 def test_a_fault_costs_one_page(monkeypatch, tmp_path, neural, towns, place):
     pixels = written([(1, 43, 31)], (320, 320), height=44)[0]
     for scan in (scans := [tmp_path / "a.png", tmp_path / "b.png"]):

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import hwrjax
-from hwrjax.pipeline.finding.api import find
-from hwrjax.pipeline.reading import observing
+from hwrjax.reading import views
+from hwrjax.reading.finding import find
 from tests.factories import DEMO, TEXT, WORD
 
 
@@ -24,7 +24,7 @@ def test_the_command_ranks_a_folder_and_a_second_search_runs_no_network(cli, tmp
     ink = np.argwhere(np.asarray(Image.open(WORD).convert("L")) < 100)[:, ::-1]
     np.testing.assert_allclose(hit["box"], np.r_[ink.min(0), ink.max(0)], atol=10)
 
-    monkeypatch.setattr(observing, "encode_lines", None)
+    monkeypatch.setattr(views, "encode_lines", None)
     assert cli(*command, "--format", "json").stdout == first.stdout
     assert cli(*command, "--format", "csv").stdout.count("\n") == 3
     with pytest.warns(hwrjax.HwrjaxWarning, match="3.png"):

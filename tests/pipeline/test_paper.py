@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from experiments.synthetic.paper import PAPERS, cropped
 from hwrjax import HwrjaxWarning, load_lexicon, read
-from hwrjax.image.lines import find_line
+from hwrjax.image.line_image import find_line
 from tests.factories import TEXT, TOWNS, WORD, printed
 
 

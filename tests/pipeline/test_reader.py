@@ -8,12 +8,12 @@ from PIL import ImageFont
 
 import hwrjax
 from hwrjax import HwrjaxError, HwrjaxWarning, load_lexicon, read
-from hwrjax.io.images.sources import sources_of
-from hwrjax.io.storage import pretrained
-from hwrjax.lexicon.places import place_names
-from hwrjax.pipeline.reading.reader import Reader
+from hwrjax.formats.images import sources_of
+from hwrjax.formats.word_lists import place_names
+from hwrjax.models import pretrained
+from hwrjax.reading.reader import Reader
 from hwrjax.runtime import runner
-from hwrjax.training.lines.illegible import scribble
+from hwrjax.training.fit_lines import scribble
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed
 
 
@@ -181,7 +181,7 @@ def test_the_search_that_is_compiled_ahead_is_the_one_that_runs(model, towns, mo
         return call(function, arguments, *options)
 
     monkeypatch.setattr(runner, "compiled_call", recording)
-    monkeypatch.setattr("hwrjax.pipeline.reading.reader.usable_threads", lambda: 2)
+    monkeypatch.setattr("hwrjax.reading.reader.usable_threads", lambda: 2)
     assert read(WORD, model, towns)[0].text == TEXT
     assert len(shapes) == 2 and shapes[0] == shapes[1]
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.rescoring.evidence import gather_evidence
-from hwrjax.search.alignment import Alignment
+from hwrjax.rescoring.ranking import gather_evidence
+from hwrjax.search.candidates import Alignment
 
 FRAMES, SYMBOLS, PLACES = 120, 14, 40
 

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hwrjax.rescoring.ranking import Ranking
-from hwrjax.search.alignment import Candidates
-from hwrjax.search.found import Trace, stray_spaces
+from hwrjax.search.candidates import Candidates, Trace, stray_spaces
 
 ALPHABET = "a b"
 

@@ -2,13 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.rescoring.characters import merged_classes
-from hwrjax.rescoring.combine import borda_count, majority_vote, per_character, weighted_sum
 from hwrjax.rescoring.confidence import logits, share_out, sigmoid
-from hwrjax.rescoring.spans import SpanRescorer
-from hwrjax.search.alignment import Alignment, Candidates
-from hwrjax.training.confidence import fit_confidence
-from hwrjax.training.lines.span_rescorer import NBestExample, fit_rescorer, untrained_rescorer
+from hwrjax.rescoring.ranking import borda_count, majority_vote, per_character, weighted_sum
+from hwrjax.rescoring.rescorers import SpanRescorer, merged_classes
+from hwrjax.search.candidates import Alignment, Candidates
+from hwrjax.training.calibration import fit_confidence
+from hwrjax.training.fit_rescorer import NBestExample, fit_rescorer, untrained_rescorer
 from hwrjax.training.run import TrainingRun
 
 FIRST, SECOND = np.array([-1, -2, -3, -np.inf]), np.array([-9, -4, -5, -20.0])

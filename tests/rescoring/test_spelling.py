@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import hwrjax
-from hwrjax.first_level.alphabets import LATIN
+from experiments.alphabets import LATIN
 from hwrjax.lexicon.shards import shard_lexicon
-from hwrjax.rescoring.spelling import spelling_scores
-from hwrjax.search.alignment import Candidates
+from hwrjax.rescoring.ranking import spelling_scores
+from hwrjax.search.candidates import Candidates
 from tests.factories import printed
 from tests.grammar.test_letter_model import ALPHABET, model, prior
 

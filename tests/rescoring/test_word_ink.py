@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hwrjax import Hypothesis
-from hwrjax.pipeline.hypotheses.word_doubts import with_words, word_evidence
-from hwrjax.rescoring.word_ink import ink_confidences, ink_features
-from hwrjax.search.alignment import Alignment, Candidates
+from hwrjax.reading.hypotheses import with_words, word_evidence
+from hwrjax.rescoring.confidence import ink_confidences, ink_features
+from hwrjax.search.candidates import Alignment, Candidates
 from tests.factories import spoken
 
 ALPHABET, TEXT, WORDS = "abc ", "abababab ab aba", [(0, 8), (9, 11), (12, 15)]

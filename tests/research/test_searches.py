@@ -10,7 +10,7 @@ import pytest
 
 import hwrjax
 from hwrjax import HwrjaxError, research
-from hwrjax.core.batches import stack_padded
+from hwrjax.ops.shapes import stack_padded
 from hwrjax.search.tree_search import plan_for
 from tests import oracles
 from tests.factories import (

@@ -17,10 +17,9 @@ import pytest
 from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning, Pattern, RunningText, find, load_lexicon
-from hwrjax.io.images.sources import sources_of
-from hwrjax.runtime import cluster, parcels
-from hwrjax.runtime.jobs import spread
-from hwrjax.runtime.journal import Journal
+from hwrjax.formats.images import sources_of
+from hwrjax.runtime import cluster, workers
+from hwrjax.runtime.jobs import Journal, map_job
 from tests.factories import DEMO, TOWNS
 from tests.page.drawn import written
 from tests.runtime.toy_job import Shout, text_files
@@ -68,7 +67,7 @@ def own_folder(tmp_path, monkeypatch):
 def run(job, sources, most=None, **options):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", HwrjaxWarning)
-        stream = spread(job, sources, **options)
+        stream = map_job(job, sources, **options)
         results = [(source.name, result) for source, result in islice(stream, most)]
         stream.close()
     return results, [str(one.message) for one in heard if one.category is HwrjaxWarning]
@@ -143,12 +142,12 @@ def test_a_lost_worker_costs_nothing_and_poison_is_passed_over(scheduler):
 
 def test_a_worker_says_that_it_cannot_see_a_file_or_has_another_version(monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    job, parcel = parcels.pack_job(Shout(Path("log"))), parcels.pack_sources(text_files("a"))
+    job, parcel = workers.pack_job(Shout(Path("log"))), workers.pack_sources(text_files("a"))
     Path("0.txt").unlink()
     with pytest.raises(HwrjaxError, match=r"^0\.txt: the worker w cannot see .* same path"):
-        parcels.run_job(job.key, job.content, parcel, "the worker w")
+        workers.run_job(job.key, job.content, parcel, "the worker w")
     with pytest.raises(HwrjaxError, match="another version"):
-        parcels.start_job("another key", job.content)
+        workers.start_job("another key", job.content)
 
 
 def test_a_scheduler_that_is_not_there(monkeypatch):
@@ -158,12 +157,12 @@ def test_a_scheduler_that_is_not_there(monkeypatch):
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(HwrjaxError, match=f"{address}: no Dask scheduler answers"):
-            spread(Shout(Path("log")), [], scheduler=address)
+            map_job(Shout(Path("log")), [], scheduler=address)
         with pytest.raises(HwrjaxError, match="Give the address"):
-            spread(Shout(Path("log")), [], scheduler="")
+            map_job(Shout(Path("log")), [], scheduler="")
         monkeypatch.setitem(sys.modules, "distributed", None)
         with pytest.raises(HwrjaxError, match=r'pip install "hwrjax\[cluster\]"'):
-            spread(Shout(Path("log")), [], scheduler=address)
+            map_job(Shout(Path("log")), [], scheduler=address)
 
 
 def test_grammars_travel_without_what_they_have_compiled():
@@ -173,17 +172,17 @@ def test_grammars_travel_without_what_they_have_compiled():
         Pattern("{lexicon}[0-9]+", words),
         RunningText(words, weights=[1, 0, 9, 0.5]),
     ]
-    before = parcels.pack_job(grammars)
+    before = workers.pack_job(grammars)
     for one in grammars:
         one.compiled["tree"] = np.zeros(9)
-    assert parcels.pack_job(grammars) == before
-    copies = parcels.pickle.loads(before.content)
+    assert workers.pack_job(grammars) == before
+    copies = workers.pickle.loads(before.content)
     assert repr(copies) == repr(grammars) and copies[2].weights == grammars[2].weights
 
 
 def test_an_image_in_memory_is_taken_before_its_owner_reuses_it():
     buffer = np.zeros((4, 4), np.uint8)
-    source = parcels.detached(next(sources_of(buffer)))
+    source = workers.detached(next(sources_of(buffer)))
     buffer += 9
     assert not source.load().pixels.any()
 

@@ -10,7 +10,7 @@ import pytest
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.cli import console, main
 from hwrjax.runtime import cluster, workers
-from hwrjax.runtime.parcels import Parcel
+from hwrjax.runtime.workers import Payload
 
 GIGABYTE = 2**30
 
@@ -64,7 +64,7 @@ def test_paused_workers_get_a_warning_and_then_an_error(monkeypatch):
     with distributed.LocalCluster(
         n_workers=1, memory_limit="1MB", protocol="tcp", **local
     ) as paused:
-        pool = cluster.ClusterWorkers(paused.scheduler_address, Parcel("job", b""))
+        pool = cluster.ClusterWorkers(paused.scheduler_address, Payload("job", b""))
         while pool.slots():
             pass
         with (

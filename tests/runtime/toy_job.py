@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.io.images.sources import Source
+from hwrjax.formats.images import Source
 from hwrjax.runtime.jobs import Job
 
 

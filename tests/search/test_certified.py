@@ -6,14 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.core.batches import stack_padded
-from hwrjax.lexicon.building import build_trees
-from hwrjax.lexicon.packed import encode
-from hwrjax.pipeline.decoding.api import ctc_table
-from hwrjax.search.best import RIVAL_MARGIN, Request
-from hwrjax.search.certified import Plan, certified_search
-from hwrjax.search.steps import shared_step
-from hwrjax.search.tree_search import search_tree
+from hwrjax.lexicon.spelling import encode
+from hwrjax.lexicon.tree import build_trees
+from hwrjax.ops.shapes import stack_padded
+from hwrjax.reading.decoding import ctc_table
+from hwrjax.search.candidates import RIVAL_MARGIN, Request
+from hwrjax.search.dispatch import shared_step
+from hwrjax.search.tree_search import Plan, certified_search, search_tree
 from tests import oracles
 from tests.factories import (
     ALPHABET,

@@ -4,17 +4,17 @@ import optax
 import pytest
 from scipy.special import logsumexp
 
-from hwrjax.lexicon.building import build_trees
-from hwrjax.lexicon.packed import encode, encode_all
-from hwrjax.pipeline.decoding.api import ctc_table
-from hwrjax.search.ctc import trellis
+from hwrjax.lexicon.spelling import encode, encode_all
+from hwrjax.lexicon.tree import build_trees
+from hwrjax.reading.decoding import ctc_table
+from hwrjax.search import ctc_steps
 from tests import oracles
 from tests.factories import first_pass, random_log_probs, random_words
 
 ALPHABET = "abc"
 WORDS = random_words(np.random.default_rng(0), 60, 6, ALPHABET)
 TREE = build_trees(WORDS, ALPHABET, backward=True)[0]
-score_each = jax.jit(jax.vmap(trellis.score, (None, 0, 0)))
+score_each = jax.jit(jax.vmap(ctc_steps.score, (None, 0, 0)))
 
 
 @pytest.mark.parametrize("method", ["certified", "exhaustive"])

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.grammar.bigram import count_bigram
-from hwrjax.pipeline.decoding.api import ctc_table
-from hwrjax.search.ctc import trellis
-from hwrjax.search.ctc.trellis import BAND, score_and_align
+from hwrjax.grammar.acceptor import count_bigram
+from hwrjax.reading.decoding import ctc_table
+from hwrjax.search import ctc_steps
+from hwrjax.search.ctc_steps import BAND, score_and_align
 from hwrjax.search.second_level import AnyString, second_level
 from tests import oracles
 from tests.factories import random_log_probs
@@ -69,7 +69,7 @@ def test_the_band_scores_and_aligns_a_long_string_as_the_whole_trellis_does():
     progress = np.minimum((np.arange(len(table.blank)) + 2) // 3, length)
     score, alignment, fit = jax.jit(score_and_align)(table, symbols, length, progress)
     assert score == pytest.approx(oracles.ctc_score(log_probs, symbols[:length]), abs=1e-3)
-    whole = jax.jit(trellis.align)(table, symbols, length)
+    whole = jax.jit(ctc_steps.align)(table, symbols, length)
     np.testing.assert_array_equal(alignment[1:], whole[1:])
     np.testing.assert_allclose([alignment.score, fit.sum()], whole.score, atol=1e-3)
 

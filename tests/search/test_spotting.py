@@ -6,11 +6,11 @@ from scipy.special import log_softmax
 
 import hwrjax
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.grammar.kinds import Pattern
-from hwrjax.io.images.sources import Picture
-from hwrjax.pipeline.finding.api import Finder
-from hwrjax.pipeline.finding.spotters import spotter_of
-from hwrjax.pipeline.reading.frames import LineFrames
+from hwrjax.formats.images import Picture
+from hwrjax.grammar.definitions import Pattern
+from hwrjax.reading.finding import Finder
+from hwrjax.reading.frames import LineFrames
+from hwrjax.reading.spotters import spotter_of
 from tests import oracles
 from tests.factories import random_log_probs, spoken
 from tests.grammar import enumeration

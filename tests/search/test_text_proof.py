@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import hwrjax
-from hwrjax.pipeline.hypotheses.grammars import spell_grammar
-from hwrjax.search.ctc.prefix_beam import prefix_beam
-from hwrjax.search.ctc.text_proof import prove_text
+from hwrjax.reading.spelled_grammars import spell_grammar
+from hwrjax.search.beams import prefix_beam
+from hwrjax.search.text_proof import prove_text
 from tests.grammar import enumeration
 from tests.grammar.test_running_text import ALPHABET, COUNTS, SENTENCES, WEIGHTS, prior
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from hwrjax.core.batches import stack_padded
+from hwrjax.ops.shapes import stack_padded
+from hwrjax.training.baum_welch import expected_counts, fit_hmms, label
 from hwrjax.training.forced import outliers
-from hwrjax.training.hmms.baum_welch import expected_counts, fit_hmms, label
 from hwrjax.training.run import TrainingRun
 from tests import oracles
 from tests.factories import ALPHABET, random_hmms

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from hwrjax import load_model
-from hwrjax.training.lines.descent import fit_lines
+from hwrjax.training.descent import fit_lines
 from hwrjax.training.run import TrainingRun
 from tests.factories import printed
 

@@ -11,12 +11,11 @@ import pytest
 import hwrjax
 from hwrjax import load_lexicon, load_model, read
 from hwrjax.image.ink import Ink
-from hwrjax.image.lines import find_line
-from hwrjax.training.examples import Example
-from hwrjax.training.lines import recipe
-from hwrjax.training.lines.descent import line_losses
-from hwrjax.training.lines.strips import lay_strips
-from hwrjax.training.spool import Spool
+from hwrjax.image.line_image import find_line
+from hwrjax.training import fit_lines
+from hwrjax.training.descent import line_losses
+from hwrjax.training.examples import Example, ExampleStore
+from hwrjax.training.strips import lay_strips
 from tests.factories import printed
 
 WORDS = ["Lindau", "Hanau", "Landau", "Halle", "Daun", "Lehna", "Dahlen", "Hude"]
@@ -56,7 +55,7 @@ def test_a_spool_gives_its_examples_back_and_keeps_none_in_memory():
         return Example(str(number), Ink(np.full((64, 800), number, "u1"), np.eye(3), (1, 1)), "a")
 
     tracemalloc.start()
-    spool = Spool(map(example, range(200)))
+    spool = ExampleStore(map(example, range(200)))
     joined = spool[150:] + spool.pick([7])
     del spool
     gc.collect()
@@ -68,7 +67,7 @@ def test_a_spool_gives_its_examples_back_and_keeps_none_in_memory():
 
 def test_new_characters_leave_the_old_ones_as_they_were(neural):
     old = neural.recogniser
-    grown = recipe.grow_alphabet(old, ["aЖ"])
+    grown = fit_lines.grow_alphabet(old, ["aЖ"])
     assert grown.alphabet == old.alphabet + "Ж"
     for layer in ("classifier", "letters"):
         np.testing.assert_array_equal(

@@ -7,9 +7,9 @@ import pytest
 from experiments.harness.decoding import word_accuracy
 from hwrjax import HwrjaxError
 from hwrjax.image.ink import find_ink
+from hwrjax.training import fit_word_model
 from hwrjax.training.examples import Example
 from hwrjax.training.job import fit_of
-from hwrjax.training.legacy import word_model
 from hwrjax.training.run import TrainingRun
 from tests.factories import printed
 
@@ -35,8 +35,8 @@ def test_a_classical_recipe_learns_despite_a_wrong_label(recipe):
 
 
 def test_a_new_character_leaves_the_old_ones_as_they_were():
-    small = word_model.untrained("ab", 0)
-    grown = word_model.grow_alphabet(small, ["bä7"])
+    small = fit_word_model.untrained("ab", 0)
+    grown = fit_word_model.grow_alphabet(small, ["bä7"])
     assert grown.alphabet == "ab7ä"
     old, new = (model.params["head"]["kernel"] for model in (small, grown))
     np.testing.assert_array_equal(new[:, :3], old)

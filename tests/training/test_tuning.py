@@ -11,13 +11,11 @@ from hwrjax import HwrjaxWarning, RunningText, Word, load_lexicon, load_model
 from hwrjax.image.ink import Ink
 from hwrjax.training import job
 from hwrjax.training.adaptation import share_changed
-from hwrjax.training.examples import Example
-from hwrjax.training.lines.tuning import character_errors, tune
-from hwrjax.training.loading import front_end_of
+from hwrjax.training.examples import Example, ExampleStore
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.self_labels import Guess, favouring_repeats, sure_parts, with_own_words
-from hwrjax.training.spool import Spool
-from hwrjax.training.truth_loader import TruthLoader
+from hwrjax.training.truth_loader import TruthLoader, front_end_of
+from hwrjax.training.tuning import character_errors, tune
 from tests.factories import DEMO, TOWNS, printed
 from tests.forms.sheets import DEMO_FORM
 
@@ -29,7 +27,7 @@ def fast():
 
 def examples(model, images, texts):
     inks = (model.recogniser.find_ink(np.asarray(image)) for image in images)
-    return Spool(Example(text, ink, text) for ink, text in zip(inks, texts, strict=True))
+    return ExampleStore(Example(text, ink, text) for ink, text in zip(inks, texts, strict=True))
 
 
 def test_tuning_learns_a_clerks_numbers_keeps_the_letters_and_resumes(fast, tmp_path):

@@ -1,0 +1,88 @@
+"""`hwrjax extract` and `hwrjax form`."""
+
+from contextlib import closing
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from hwrjax.cli import options
+from hwrjax.cli.console import SOME_FAILED, emit, say, track
+from hwrjax.forms.drawing import draw_form
+from hwrjax.forms.extraction import stream_forms
+from hwrjax.forms.form_file import load_form
+from hwrjax.forms.form_reader import FormReader
+from hwrjax.forms.spreadsheet import Sheet, is_doubtful, sure_above
+from hwrjax.models.model_files import DEFAULT, load_model
+from hwrjax.review.report import REVIEW_PAGE
+
+
+class RecordFormat(StrEnum):
+    """The choices of `--format`."""
+
+    CSV = "csv"
+    JSON = "json"
+
+
+def extract(
+    inputs: Annotated[
+        list[Path],
+        Argument(
+            metavar="IMAGE_OR_FOLDER...", help="Scans, photos, PDFs or folders.", readable=False
+        ),
+    ],
+    form: Annotated[Path, Option(metavar="FORM.toml", help="The boxes and their grammars.")],
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write an .xlsx, .csv or .json file, or add to it."),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write a page to correct the cells on.")
+    ] = None,
+    corrections: options.CorrectionsFile = None,
+    max_error: options.MaxError = None,
+    model: options.ModelName = DEFAULT,
+    style: Annotated[
+        RecordFormat | None,
+        Option("--format", help="How to print the records. Without --out, csv is the default."),
+    ] = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Read filled forms into a spreadsheet."""
+    REVIEW_PAGE.check(report)
+    loaded, sure = load_form(form), sure_above(max_error)
+    sheet, style = Sheet(loaded), style or (None if out else RecordFormat.CSV)
+    job = FormReader(load_model(model), loaded, max_error)
+    pages = stream_forms(job, inputs, out, report, corrections, scheduler)
+    count = failed = doubtful = 0
+    with closing(pages):
+        for page in track(pages, "reading"):
+            records = page.records()
+            if style:
+                lines = (sheet.line(record, sure, style) for record in records)
+                emit(sheet.opening(style) * (not count) + "".join(lines))
+            if page.error:
+                say(f"error: {page.error}")
+            elif not records:
+                say(f"warning: {page.name}: no writing was found in its boxes.")
+            count, failed = count + 1, failed + (page.error is not None)
+            doubtful += sum(
+                is_doubtful(cell, sure) for one in records for cell in one.cells.values()
+            )
+    if out:
+        say(f"{out}: pages read: {count - failed:,} of {count:,}. Doubtful cells: {doubtful:,}.")
+    raise typer.Exit(SOME_FAILED if failed else 0)
+
+
+def form(
+    image: Annotated[
+        Path,
+        Argument(metavar="IMAGE", help="A blank or a filled copy, or a form file to open again."),
+    ],
+    out: Annotated[Path, Option(metavar="FILE.html", help="Where to write the page.")],
+) -> None:
+    """Make an offline page on which to draw a form's boxes."""
+    draw_form(image, out)
+    say(f"Open {out} in a browser, draw the boxes, and save the form file.")

@@ -1,0 +1,1 @@
+"""Users' and other tools' files."""

@@ -1,0 +1,1 @@
+"""Filled forms, from the form file to the spreadsheet."""

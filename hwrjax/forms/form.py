@@ -1,0 +1,191 @@
+"""A form: where its answers stand, what may be written there, and what was read."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hwrjax.formats.exports import Edit
+from hwrjax.formats.images import Pixels
+from hwrjax.grammar.definitions import Grammar
+from hwrjax.results import Box
+
+Rectangle = tuple[float, float, float, float]
+"""Left, top, right and bottom."""
+TICKED = "x"
+"""The text of a box that is ticked."""
+OWN_COLUMNS = ("file_name", "table", "row", "doubtful", "error")
+"""What a spreadsheet has besides the answers."""
+
+
+class Field(NamedTuple):
+    """A single box, or a table's column from top to bottom, in the pixels of the form's image."""
+
+    name: str
+    box: Rectangle
+    grammar: Grammar = None
+    tick: bool = False
+    starts_row: bool = False
+
+
+class Table(NamedTuple):
+    """Without a number of `rows`, they are found from the writing."""
+
+    name: str
+    box: Rectangle
+    rows: int | None
+    columns: tuple[Field, ...]
+
+
+class Place(NamedTuple):
+    """Which cell of a page. A single field has no table and no row."""
+
+    table: str | None
+    row: int | None
+    name: str
+
+    def __str__(self) -> str:
+        return ".".join(str(part) for part in self if part is not None)
+
+
+class Form(NamedTuple):
+    """What a form file says. Boxes with the same grammar share one object.
+
+    Attributes:
+        files: The form file and all that it names.
+    """
+
+    image: Pixels
+    fields: tuple[Field, ...]
+    tables: tuple[Table, ...]
+    files: tuple[Path, ...] = ()
+
+    @property
+    def named(self) -> dict[str | None, dict[str, Field]]:
+        """The columns under each table's name, and any single fields under None."""
+        named: dict[str | None, dict[str, Field]] = {}
+        for table, fields in [(None, self.fields), *((t.name, t.columns) for t in self.tables)]:
+            for field in fields:
+                named.setdefault(table, {}).setdefault(field.name, field)
+        return named
+
+    @property
+    def all_fields(self) -> list[Field]:
+        """The single fields, and then every table's columns."""
+        return [*self.fields, *(column for table in self.tables for column in table.columns)]
+
+
+# What was read on a filled form.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    """The answer in one box. An empty box has the text "", and a ticked one "x"."""
+
+    text: str
+    confidence: float
+    """The estimated probability that this is what was written."""
+    rejected: bool
+    box: Box
+    """Around the box and its writing, in the pixels of the input."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """A row of a table, the single fields of a page, or the reason why a page failed."""
+
+    input: str
+    table: str | None = None
+    row: int | None = None
+    """Counted from 1 on each page, through the tables of one name."""
+    cells: dict[str, Cell] = dataclasses.field(default_factory=dict)
+    error: str | None = None
+
+
+class ReadCell(NamedTuple):
+    """A cell with its rivals, in plain values.
+
+    Attributes:
+        readings: Texts and their confidences, best first. There is at least one.
+        corners: On the page, clockwise from the cell's top left.
+        anchor: What it was cut from. A correction holds only while this stays the same.
+        note: Why a person should look at it, apart from its confidence.
+    """
+
+    place: Place
+    readings: list[tuple[str, float]]
+    rejected: bool
+    corners: list[list[float]]
+    anchor: str
+    note: str = ""
+    edit: Edit | None = None
+
+    @property
+    def text(self) -> str:
+        """A person's, or else the best reading."""
+        return self.readings[0][0] if self.edit is None else self.edit.text or ""
+
+    def ink(self, page_ink: str) -> str:
+        """Its name in browsers and in exports, which must never change."""
+        named = f"{page_ink} {self.place} {self.anchor}"
+        return hashlib.sha256(named.encode(errors="replace")).hexdigest()[:20]
+
+
+class FilledPage(NamedTuple):
+    """All the cells of a page, empty ones too.
+
+    Attributes:
+        ink: Stands for its pixels.
+        remarks: The guesses that were made.
+    """
+
+    name: str
+    ink: str
+    cells: list[ReadCell]
+    remarks: list[str]
+    file_scale: tuple[float, float] = (1, 1)
+    error: str | None = None
+
+    def rows(self) -> Iterator[list[ReadCell]]:
+        """The single fields, and each row that is not empty."""
+        for (table, _), group in groupby(self.cells, lambda cell: cell.place[:2]):
+            cells = list(group)
+            if table is None or any(
+                one.readings[0][0] or one.rejected or one.edit for one in cells
+            ):
+                yield cells
+
+    def records(self) -> list[Record]:
+        """As corrected."""
+        if self.error is not None:
+            return [Record(input=self.name, error=self.error)]
+        records = [
+            Record(
+                input=self.name,
+                table=row[0].place.table,
+                row=row[0].place.row,
+                cells={cell.place.name: self._result(cell) for cell in row},
+            )
+            for row in self.rows()
+        ]
+        return [
+            one
+            for one in records
+            if one.table is None or any(cell.text or cell.rejected for cell in one.cells.values())
+        ]
+
+    def _result(self, cell: ReadCell) -> Cell:
+        corners = np.multiply(cell.corners, self.file_scale)
+        left, top, right, bottom = np.rint([corners.min(0), corners.max(0)]).clip(0).ravel()
+        is_checked = cell.edit is not None and cell.edit.checked
+        return Cell(
+            text=cell.text,
+            confidence=1.0 if is_checked else cell.readings[0][1],
+            rejected=cell.rejected and not is_checked,
+            box=(int(left), int(top), int(right), int(bottom)),
+        )

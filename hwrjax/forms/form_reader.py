@@ -1,0 +1,167 @@
+"""Read each cell of a page under its own grammar."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from hwrjax.errors import HwrjaxError, faults_of
+from hwrjax.formats.images import Pixels, Source
+from hwrjax.forms.cells import CutCell, end_to_end, line_picture
+from hwrjax.forms.cutter import Cutter, finder_for
+from hwrjax.forms.form import TICKED, FilledPage, Form, ReadCell
+from hwrjax.kind import kind_of
+from hwrjax.models.layers import InkKind
+from hwrjax.models.model import Model
+from hwrjax.reading.reader import Reader
+from hwrjax.reading.views import Prepared
+from hwrjax.results import Hypothesis, Reading
+from hwrjax.review.offline import ink_of
+from hwrjax.runtime.jobs import Job
+
+RIVALS = 5
+_SURE_TICK, _TINY = 0.9, 1e-6
+_STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
+_PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken for no writing"
+
+Lines = list[tuple[Reading, Prepared]]
+
+
+class FormReader(Job[FilledPage]):
+    """Read each page's cells. Workers get the line finder too, so they download nothing."""
+
+    def __init__(
+        self, model: Model, form: Form, max_error: float | None = None, top: int = RIVALS
+    ) -> None:
+        self.model, self.form, self.max_error = model, form, max_error
+        self.finder, self._top = finder_for(form), top
+
+    def start(self) -> Callable[[Iterable[Source]], Iterator[FilledPage]]:
+        """`Job.start`."""
+        grammars = {id(field.grammar): field.grammar for field in self.form.all_fields}
+        readers = {
+            key: Reader(self.model, grammar, top=self._top, max_error=self.max_error).ready()
+            for key, grammar in grammars.items()
+        }
+        return partial(map, partial(self._read_or_fail, readers, Cutter(self.form, self.finder)))
+
+    def failed(self, source: Source, error: str) -> FilledPage:
+        """`Job.failed`."""
+        return FilledPage(source.name, "", [], [], error=error)
+
+    def _read_or_fail(
+        self, readers: dict[int, Reader], cutter: Cutter, source: Source
+    ) -> FilledPage:
+        try:
+            with faults_of(source.name):
+                return self._read(readers, cutter, source)
+        except HwrjaxError as error:
+            return self.failed(source, str(error))
+
+    def _read(self, readers: dict[int, Reader], cutter: Cutter, source: Source) -> FilledPage:
+        picture = source.load()
+        cells, remarks = cutter(picture.pixels, source.name)
+        lines: list[Lines] = [[] for _ in cells]
+        for grammar, reader in readers.items():
+            pictures = [
+                (own, Source(str(cell.place), partial(line_picture, pixels)))
+                for cell, own in zip(cells, lines, strict=True)
+                if id(cell.field.grammar) == grammar and cell.is_seen
+                for pixels in _pictures(cell)
+            ]
+            stream = reader.stream((line for _, line in pictures), warns=False)
+            for (own, _), read in zip(pictures, stream, strict=True):
+                own.append(read)
+        read_cells = list(map(self._cell, cells, lines))
+        if struck := [one.place for one in read_cells if one.note == _PARTLY_STRUCK_OUT]:
+            remarks.append(f"passed over what is struck out in {', '.join(map(str, struck))}")
+        return FilledPage(
+            source.name, ink_of(picture.pixels), read_cells, remarks, picture.file_scale
+        )
+
+    def _cell(self, cell: CutCell, lines: Lines) -> ReadCell:
+        try:
+            with faults_of(str(cell.place)):
+                readings, rejected, note = self._verdict(cell, lines)
+        except HwrjaxError as error:
+            readings, rejected, note = [("", 0.0)], True, str(error)
+        # A row that was found may have another number when another finder is used.
+        is_found = any(
+            cell.field is x for one in self.form.tables if not one.rows for x in one.columns
+        )
+        anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
+        return ReadCell(
+            cell.place, readings, rejected, cell.corners.round(1).tolist(), anchor, note
+        )
+
+    def _verdict(self, cell: CutCell, lines: Lines) -> tuple[list[tuple[str, float]], bool, str]:
+        """The readings, whether they are rejected, and a note."""
+        if not cell.is_seen:
+            return [("", 0.0)], True, "Outside the picture"
+        if cell.ticked is not None:
+            both = sorted([(TICKED, cell.ticked), ("", 1 - cell.ticked)], key=lambda one: -one[1])
+            return both, self.max_error is not None and both[0][1] < _SURE_TICK, ""
+        if _has_one_answer(cell) and lines:
+            lines = [_voted(lines)]
+        kinds = {kind for _, prepared in lines for kind in prepared.kinds}
+        is_struck = InkKind.STRUCK_OUT in kinds
+        # Bare rules and the back of the sheet leave a cell empty.
+        has_marks, lines = bool(lines), [one for one in lines if one[1].instead is None]
+        unread = [one.error or "Nothing fits" for one, own in lines if _is_unread(one, own)]
+        read = [reading for reading, _ in lines if reading.hypotheses]
+        if not read:
+            if is_struck or unread:
+                return [("", 0.0)], True, _STRUCK_OUT if is_struck else unread[0]
+            return [("", 0.5 if has_marks else 1.0)], False, _NO_WRITING * has_marks
+        readings, threshold = _joined(read), 0.0
+        if self.max_error is not None:
+            threshold = self.model.confidence_under(cell.field.grammar).threshold(self.max_error)
+        doubts = unread + [_PERHAPS_STRUCK_OUT] * (InkKind.PERHAPS_STRUCK_OUT in kinds)
+        note = next(iter(doubts), _PARTLY_STRUCK_OUT * is_struck)
+        return readings, bool(doubts) or readings[0][1] < threshold, note
+
+
+def _pictures(cell: CutCell) -> tuple[Pixels, ...]:
+    """A picture of each line, or else several crops of the one answer."""
+    return (end_to_end(cell.lines), *cell.other_crops) if _has_one_answer(cell) else cell.lines
+
+
+def _has_one_answer(cell: CutCell) -> bool:
+    """An entry of a list, or the match of a pattern, runs on through all the cell's lines."""
+    return bool(cell.lines) and kind_of(cell.field.grammar).is_closed
+
+
+def _voted(crops: Lines) -> tuple[Reading, Prepared]:
+    """The crops' confidences averaged, each weighted by the odds of its best reading.
+
+    Only the first and cleanest crop can tell a strike from a rule, or writing from a scrap.
+    """
+    (clean, prepared), votes = crops[0], defaultdict[str, float](float)
+    if not clean.hypotheses or prepared.has_strike:
+        return crops[0]
+    readings = [one for one, own in crops if one.hypotheses and not own.has_strike]
+    odds = [(one.confidence + _TINY) / (1 - one.confidence + _TINY) for one in readings]
+    for reading, weight in zip(readings, odds, strict=True):
+        for one in reading.hypotheses:
+            votes[one.text] += one.confidence * weight / sum(odds)
+    best = sorted(votes.items(), key=lambda vote: -vote[1])[: len(clean.hypotheses)]
+    rivals = (Hypothesis(text=text, score=math.log(x + _TINY), confidence=x) for text, x in best)
+    return replace(clean, hypotheses=tuple(rivals)), prepared
+
+
+def _is_unread(reading: Reading, line: Prepared) -> bool:
+    return not reading.hypotheses and (line.observation is not None or reading.error is not None)
+
+
+def _joined(lines: list[Reading]) -> list[tuple[str, float]]:
+    """The rivals differ in the least certain line."""
+    weakest = min(lines, key=lambda line: line.confidence)
+    choices = [
+        [rival if line is weakest else line.hypotheses[0] for line in lines]
+        for rival in weakest.hypotheses
+    ]
+    return [
+        (" ".join(one.text for one in parts), float(math.prod(one.confidence for one in parts)))
+        for parts in choices
+    ]

@@ -1,1 +1,0 @@
-"""What another CTC network wrote, and its conventions."""

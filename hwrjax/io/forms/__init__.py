@@ -1,1 +1,0 @@
-"""The form file, and the spreadsheet that is a form's truth."""

@@ -1,1 +1,0 @@
-"""Word lists and language models."""

@@ -1,1 +1,0 @@
-"""Our own files: models, pretrained weights and the cache."""

@@ -1,1 +1,0 @@
-"""Tables in CSV, xlsx, JSON Lines and Parquet."""

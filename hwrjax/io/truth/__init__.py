@@ -1,1 +1,0 @@
-"""Transcriptions: manifests, PAGE, ALTO and corrections."""

@@ -1,1 +1,0 @@
-"""The papers' models, whose first level is a table of spans."""

@@ -1,0 +1,223 @@
+"""What the line networks are built of."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
+from functools import cache, partial, reduce
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hwrjax.ops.compiler import barrier, to_bfloat16, unfused
+from hwrjax.ops.shapes import AnyArray
+
+SegmentIds = Int[Array, " frames"]
+"""The line that each frame belongs to, or -1 for padding."""
+
+
+class Linear(nn.Module):
+    """`nn.Dense` that can multiply in bfloat16, which doubles the speed of some processors."""
+
+    features: int
+    in_bfloat16: bool = False
+    kernel_init: nn.initializers.Initializer = nn.initializers.lecun_normal()
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch features"]:
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features), jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+        product = bfloat16_product if self.in_bfloat16 else jnp.dot
+        return (product(x.reshape(-1, x.shape[-1]), kernel) + bias).reshape(*x.shape[:-1], -1)
+
+
+def shifted(x: Float[Array, "frames channels"], segment_ids: SegmentIds, by: int) -> Array:
+    """The frame `by` further on, or zeros where that belongs to another line."""
+    reach = abs(by)
+    window = slice(reach + by, reach + by + len(x))
+    same = jnp.pad(segment_ids, reach, constant_values=-1)[window] == segment_ids
+    return jnp.where(same[:, None], jnp.pad(x, ((reach, reach), (0, 0)))[window], 0)
+
+
+def line_means(x: Float[Array, "frames channels"], segment_ids: SegmentIds, lines: int) -> Array:
+    """The mean of each line's frames, as [lines, channels].
+
+    It adds them in order, so that its rounding does not depend on a line's place in the strip.
+    """
+    counts = (segment_ids == jnp.arange(lines)[:, None]).sum(1, keepdims=True)
+    return jax.ops.segment_sum(x, segment_ids, lines) / jnp.maximum(counts, 1).astype(x.dtype)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def depthwise(
+    step: int, x: Float[Array, "frames rows channels"], kernel: Float[Array, "3 3 channels"]
+) -> Float[Array, "frames rows/step channels"]:
+    """A 3x3 depthwise convolution. XLA's own takes sixty times as long on a CPU."""
+    return unfused(partial(_shifted_products, step), x, kernel)
+
+
+def _shifted_products(step: int, x: Array, kernel: Array) -> Array:
+    padded, (frames, rows, _) = jnp.pad(x, ((1, 1), (1, 1), (0, 0))), x.shape
+    products = [
+        padded[across : across + frames, down : down + rows : step] * kernel[across, down]
+        for across, down in np.ndindex(3, 3)
+    ]
+    return reduce(jnp.add, products)
+
+
+def _depthwise_backward(step: int, saved: tuple[Array, Array], cotangent: Array) -> tuple:
+    # The same convolution, mirrored. JAX's own transpose would pad nine copies.
+    x, kernel = saved
+    (by_kernel,) = jax.vjp(partial(_shifted_products, step, x), kernel)[1](cotangent)
+    spread = jnp.stack([cotangent] + [jnp.zeros_like(cotangent)] * (step - 1), axis=2)
+    spread = spread.reshape(len(x), -1, x.shape[-1])[:, : x.shape[1]]
+    return depthwise(1, spread, kernel[::-1, ::-1]), by_kernel
+
+
+depthwise.defvjp(lambda step, *both: (depthwise(step, *both), both), _depthwise_backward)
+_dot = partial(jnp.dot, preferred_element_type=jnp.float32)
+
+
+@jax.custom_vjp
+def bfloat16_product(x: Array, kernel: Array) -> Array:
+    """`x @ kernel` and its gradients, from bfloat16 operands."""
+    return _forward(x, kernel)[0]
+
+
+def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+    x, kernel = to_bfloat16(x), to_bfloat16(kernel)
+    return _dot(x, kernel), (x, kernel)
+
+
+def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    x, kernel = saved
+    cotangent = to_bfloat16(cotangent)
+    # The narrower operand is the one to copy.
+    if x.shape[1] <= cotangent.shape[1]:
+        by_kernel = _dot(_flip(x), cotangent)
+    else:
+        by_kernel = barrier(_dot(_flip(cotangent), x).ravel())
+        by_kernel = by_kernel.reshape(kernel.shape[::-1]).T
+    return _dot(cotangent, _flip(kernel)), by_kernel
+
+
+def _flip(x: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
+    """A transposed copy. XLA has no bfloat16 kernel for an operand that is only viewed so."""
+    return barrier(x.T.ravel()).reshape(x.shape[::-1])
+
+
+bfloat16_product.defvjp(_forward, _backward)
+
+
+# Whether the default network multiplies in bfloat16, which some processors do twice as fast.
+
+
+def reads_in_bfloat16() -> bool:
+    """Not if the user has asked JAX for a precision."""
+    chosen = (
+        jax.config.values["jax_default_matmul_precision"] or jax.config.values["jax_enable_x64"]
+    )
+    return not chosen and _has_kernels(bfloat16_product, 96)
+
+
+def trains_in_bfloat16() -> bool:
+    """Training needs kernels for the gradients too."""
+    return all(_has_kernels(_gradients, outputs) for outputs in (96, 384))
+
+
+def _gradients(x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.grad(lambda *both: (bfloat16_product(*both) ** 2).sum(), (0, 1))(x, kernel)
+
+
+@cache
+def _has_kernels(product: Callable, outputs: int) -> bool:
+    processor = Path("/proc/cpuinfo")
+    if jax.default_backend() != "cpu" or not processor.exists():
+        return False
+    if "avx512_bf16" not in processor.read_text():
+        return False
+    operands = np.ones((384, 192), np.float32), np.ones((192, outputs), np.float32)
+    try:
+        # On a thread of its own, so that it runs now even if the caller is being traced.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(lambda: jax.block_until_ready(jax.jit(product)(*operands))).result()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+# Tell an answer from ink that is none: struck-out words, bare rules, and the back of the sheet.
+
+
+_WEIGHTS = np.array([1, 1.5, 0.7, 0.7], np.float32)
+"""Of each kind's votes. A strike may show in few frames, but a long t-bar must not pass for one."""
+_CLEAR_STRIKE = 0.75
+"""A share of a word's votes. A crossed 7 or a flourish seldom gets so many."""
+
+
+class InkKind(IntEnum):
+    """What a frame can show. The first is an answer, and the last is read in case it is one."""
+
+    WRITING = 0
+    STRUCK_OUT = 1
+    RULES = 2
+    MIRRORED = 3
+    PERHAPS_STRUCK_OUT = 4
+
+
+LEARNED_KINDS = len(_WEIGHTS)
+"""The network tells the first four apart."""
+
+
+def is_read(kinds: Int[AnyArray, " frames"]) -> Bool[AnyArray, " frames"]:
+    """Which frames reach the search."""
+    return (kinds == InkKind.WRITING) | (kinds == InkKind.PERHAPS_STRUCK_OUT)
+
+
+def kind_logits(
+    network: Any, x: Float[Array, "frames width"], segment_ids: SegmentIds
+) -> Array | None:
+    """Logits for each `InkKind`, from a frame and its whole line. Older weights lack the layer."""
+    if not network.has_variable("params", "kinds"):
+        return None
+    lines = nn.one_hot(segment_ids, network.lines) @ line_means(x, segment_ids, network.lines)
+    return Linear(LEARNED_KINDS, name="kinds")(jnp.hstack([x, lines]))
+
+
+def likeliest_kinds(
+    logits: Float[Array, "frames kinds"],
+    posteriors: Float[Array, "frames classes"],
+    segment_ids: SegmentIds,
+    alphabet: str,
+) -> Int[Array, " frames"]:
+    """The `InkKind` of each frame's word, by the votes of all its frames. Padding is writing.
+
+    A line's only word is not given up for a doubtful strike, as that would leave no answer.
+    """
+    spaces = posteriors @ np.array([False, *(char == " " for char in alphabet)], np.float32) > 0.5
+    words = jnp.cumsum(spaces | (jnp.diff(segment_ids, prepend=-1) != 0))
+    votes = jax.ops.segment_sum(nn.softmax(logits), words, len(words) + 1)[words]
+    kinds = (votes * _WEIGHTS).argmax(1)
+    alone = jax.ops.segment_sum(1 * spaces, segment_ids, len(words))[segment_ids] == 0
+    unclear = votes[:, InkKind.STRUCK_OUT] < _CLEAR_STRIKE * votes.sum(1)
+    perhaps = (kinds == InkKind.STRUCK_OUT) & alone & unclear
+    kinds = jnp.where(perhaps, InkKind.PERHAPS_STRUCK_OUT, kinds)
+    return jnp.where((segment_ids >= 0) & ~spaces, kinds, InkKind.WRITING).astype(jnp.int32)
+
+
+def only_answers(
+    posteriors: Float[Array, "frames classes"], kinds: Int[Array, " frames"], alphabet: str
+) -> Float[Array, "frames classes"]:
+    """The frames of one line, with blanks for what is no answer, or one space between words."""
+    space, passed = alphabet.find(" ") + 1, ~is_read(kinds)
+    lettered = posteriors.at[:, [0, space]].set(0).sum(1) > 0.5
+    lettered &= ~passed
+    gaps, frames = jnp.cumsum(lettered), jnp.arange(len(kinds))
+    starts = jax.ops.segment_min(jnp.where(passed, frames, len(kinds)), gaps, len(kinds) + 1)[gaps]
+    between_words = (frames == starts) & (gaps > 0) & (gaps < gaps[-1])
+    silence = nn.one_hot(between_words * space, posteriors.shape[1], dtype=posteriors.dtype)
+    return jnp.where(((starts < len(kinds)) & ~lettered)[:, None], silence, posteriors)

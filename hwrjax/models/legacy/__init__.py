@@ -1,1 +1,0 @@
-"""What only stored models of format 1 need."""

@@ -1,0 +1,237 @@
+"""Every kind of model, each as one safetensors file. Loading one runs no code."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict
+
+from hwrjax.errors import HwrjaxError, refuse_if_forked
+from hwrjax.grammar.letter_model import LetterModel
+from hwrjax.models.chunks import Chunks
+from hwrjax.models.flax_model import FlaxModel, plug_in
+from hwrjax.models.gaussian import Gaussian
+from hwrjax.models.hybrid import Hybrid
+from hwrjax.models.line_model import Fast, LineModel
+from hwrjax.models.model import Model, Recogniser
+from hwrjax.models.pretrained import (
+    RECOGNISER,
+    MissingWeightsError,
+    recogniser_params,
+    warn_of_fall_back,
+)
+from hwrjax.models.word_model import WordModel
+from hwrjax.rescoring.confidence import ConfidenceNetwork
+from hwrjax.storage.outputs import Output
+from hwrjax.storage.tensors import Arrays, build, nest, read_tensors, take_apart, write_tensors
+
+MODEL_VERSION = 3
+STORED_NAMES = {
+    "confidence": "judge",
+    "free_confidence": "free_judge",
+    "ConfidenceNetwork": "Judge",
+    "LineModel": "Lines",
+    "WordModel": "Neural",
+    "upper_bounds": "ceilings",
+}
+"""What files call the things that the code calls otherwise."""
+_OPTIONAL = {"pattern_confidence": ConfidenceNetwork, "letters": LetterModel}
+_OWN = "own"
+_NETWORK = "recogniser/params/"
+BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
+DEFAULT = "neural, or else fast"
+
+
+def load_model(
+    name_or_file: str | os.PathLike[str] = DEFAULT, *, network: nn.Module | None = None
+) -> Model:
+    """Load a bundled model, "neural", "fast" or "hybrid", or a file that training wrote.
+
+    "neural" builds on pretrained weights, which are downloaded once. If they are not to be had and
+    no model was named, this warns and gives "fast".
+
+    A file holds no code, so one made of `hwrjax.research.flax_model` needs its `network` again.
+    """
+    refuse_if_forked()
+    try:
+        return _load("neural" if name_or_file == DEFAULT else name_or_file, network)
+    except MissingWeightsError as error:
+        if name_or_file != DEFAULT:
+            raise HwrjaxError(f"{name_or_file}: cannot be used, as {error}") from error
+        warn_of_fall_back(
+            f"reading with the bundled model `fast`, which makes more mistakes, as {error} To "
+            "be spared this warning, ask for `fast`.",
+            again=True,
+        )
+    return _load("fast", network)
+
+
+def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Model:
+    path = Path(name_or_file)
+    if name_or_file in BUNDLED:
+        path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"
+    if not path.is_file():
+        raise HwrjaxError(
+            f"{name_or_file}: no such model. Give {', '.join(BUNDLED)}, or a file that "
+            "`hwrjax train` wrote."
+        )
+    arrays, header = read_tensors(path, "model", MODEL_VERSION)
+    try:
+        recipe = _recipe_of(header["recipe"], network, path)
+        if recipe.builds_on_pretrained:
+            arrays = from_offsets(arrays, header, path)
+        elif recipe.on_lines:
+            arrays = _with_precision(arrays, np.float32)
+        names = {stored: name for name, stored in STORED_NAMES.items()}
+        fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
+        for name, kind in _OPTIONAL.items():
+            fields[name] = fields.get(name) and build(kind, fields[name])
+        if network is not None:
+            own = fields["recogniser"]
+            return build(Model, fields, recogniser=None).replace(
+                recogniser=plug_in(
+                    network, own.get("variables", {}), own["alphabet"], own["height"], own["stride"]
+                )
+            )
+        return build(Model, fields, recogniser=recipe.kind)
+    except (KeyError, TypeError) as error:
+        raise HwrjaxError(
+            f"{path}: is an incomplete model. Copy it afresh, or train again."
+        ) from error
+
+
+def save_model(model: Model, path: Path, credit: str = "") -> None:
+    """Write atomically. Field names become tensor names, so renaming one needs `STORED_NAMES`."""
+    MODEL_FILE.check(path)
+    recogniser = model.recogniser
+    if (name := name_of(recogniser)) is None:
+        model = model.replace(recogniser=recogniser.replace(network=None))
+    arrays, settings = take_apart({STORED_NAMES.get(key, key): x for key, x in vars(model).items()})
+    header = {"recipe": name or _OWN, "settings": settings, "credit": credit}
+    if name and RECIPES[name].builds_on_pretrained:
+        arrays, header = to_offsets(arrays, header)
+    elif name and RECIPES[name].on_lines:
+        arrays = _with_precision(arrays, np.float16)
+    write_tensors(path, "model", MODEL_VERSION, arrays, header)
+
+
+class Recipe(NamedTuple):
+    """A kind of model.
+
+    Attributes:
+        kind: Its class.
+        trainer: The module that has its `fit`. It is imported late, as reading needs no optax.
+        choice: What `--recipe` calls it, if new models of this kind can be trained.
+        bundled: Whether a model of that name comes with the package.
+        on_lines: Whether it learns from whole lines, in strips, and has a rescorer of spans.
+        tunable: Whether training can go on from a model of this kind.
+        builds_on_pretrained: Whether a file holds only its weights' offsets from those.
+    """
+
+    kind: type[Recogniser]
+    trainer: str
+    choice: str | None = None
+    bundled: bool = False
+    on_lines: bool = False
+    tunable: bool = False
+    builds_on_pretrained: bool = False
+
+
+def _recipe_of(recipe: str, network: nn.Module | None, path: Path) -> Recipe:
+    if recipe == _OWN and network is None:
+        raise HwrjaxError(
+            f"{path}: has the weights of a network of your own, but not its code. Load it from "
+            "Python, with load_model(file, network=...)."
+        )
+    if recipe != _OWN and network is not None:
+        raise HwrjaxError(f"{path}: has a network already. Leave out `network`.")
+    if recipe != _OWN and recipe not in RECIPES:
+        raise HwrjaxError(f"{path}: the recipe {recipe!r} is unknown. Upgrade hwrjax.")
+    return Recipe(FlaxModel, "") if recipe == _OWN else RECIPES[recipe]
+
+
+def _with_precision(arrays: Arrays, dtype: type) -> Arrays:
+    return {k: x.astype(dtype) if k.startswith(_NETWORK) else x for k, x in arrays.items()}
+
+
+def _is_whole_model(path: Path) -> bool:
+    with suppress(HwrjaxError):
+        return bool(read_tensors(path, "model", MODEL_VERSION))
+    return False
+
+
+MODEL_FILE = Output("a model", _is_whole_model)
+
+
+# Every kind of model. A new one is named here and nowhere else.
+
+
+RECIPES = {
+    "lines": Recipe(
+        LineModel,
+        "hwrjax.training.fit_lines",
+        "neural",
+        bundled=True,
+        on_lines=True,
+        tunable=True,
+        builds_on_pretrained=True,
+    ),
+    "fast": Recipe(
+        Fast, "hwrjax.training.fit_fast", "fast", bundled=True, on_lines=True, tunable=True
+    ),
+    "hybrid": Recipe(Hybrid, "hwrjax.training.fit_hybrid", "hybrid", bundled=True),
+    "chunks": Recipe(Chunks, "hwrjax.training.fit_chunks", "chunks"),
+    "gaussian": Recipe(Gaussian, "hwrjax.training.fit_gaussian", "gaussian"),
+    "neural": Recipe(WordModel, "hwrjax.training.fit_word_model", tunable=True),
+}
+"""By the name that a model file stores."""
+CHOICES = {recipe.choice: name for name, recipe in RECIPES.items() if recipe.choice}
+BUNDLED = tuple(choice for choice, name in CHOICES.items() if RECIPES[name].bundled)
+
+
+def name_of(recogniser: Recogniser) -> str | None:
+    """Its key in `RECIPES`, or None for a user's own network."""
+    return next((name for name, one in RECIPES.items() if type(recogniser) is one.kind), None)
+
+
+# A model that builds on pretrained weights stores only how far training has moved them.
+
+_BASE = "6f327246b50388f3c176ae304bd95767ea6dc0c9ae92153ef8cbe210b3c14884"
+"""The SHA-256 of the first file that held the pretrained tensors names them, from any source."""
+
+
+def to_offsets(arrays: Arrays, header: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """The network's weights less the pretrained ones, in half precision, and what they need."""
+    start = _pretrained(header)
+    offsets = {
+        name: (array - start.get(name, 0)).astype(np.float16)
+        for name, array in arrays.items()
+        if name.startswith(_NETWORK)
+    }
+    builds_on = {"file": RECOGNISER.repository, "sha256": _BASE}
+    return arrays | offsets, header | {"builds_on": builds_on}
+
+
+def from_offsets(arrays: Arrays, header: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Undo `to_offsets`. The weights go to the device at once, as every image needs them."""
+    if (wanted := header["builds_on"]["sha256"]) != _BASE:
+        raise HwrjaxError(
+            f"{path}: builds on weights with the SHA-256 {wanted[:12]}, but this hwrjax knows only "
+            f"those of {RECOGNISER.title}. Upgrade hwrjax, or train again."
+        )
+    start = _pretrained(header)
+    weights = {
+        name: array.astype(np.float32) + start.get(name, 0)
+        for name, array in arrays.items()
+        if name.startswith(_NETWORK)
+    }
+    return arrays | jax.device_put(weights)
+
+
+def _pretrained(header: dict[str, Any]) -> Arrays:
+    params = recogniser_params(header["settings"]["recogniser/alphabet"])
+    return {_NETWORK + name: array for name, array in flatten_dict(params, sep="/").items()}

@@ -1,1 +1,0 @@
-"""Results as text, JSON, CSV, XML, pages to review and figures."""

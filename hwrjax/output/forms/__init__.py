@@ -1,1 +1,0 @@
-"""Spreadsheets of records, and the page on which a form is drawn."""

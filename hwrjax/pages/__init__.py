@@ -1,0 +1,1 @@
+"""Whole pages: reading them, aligning their text, and the folder of results."""

@@ -1,1 +1,0 @@
-"""Lay the existing text of pages on their lines."""

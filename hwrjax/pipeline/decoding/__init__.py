@@ -1,1 +1,0 @@
-"""`decode`: another model's CTC output against a grammar."""

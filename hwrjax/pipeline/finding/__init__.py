@@ -1,1 +1,0 @@
-"""`find`: the lines that may hold a query."""

@@ -1,1 +1,0 @@
-"""From filled forms to records."""

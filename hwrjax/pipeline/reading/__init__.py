@@ -1,1 +1,0 @@
-"""`read` and its relatives: the stages joined over a stream of images."""

@@ -1,0 +1,1 @@
+"""Words and lines, from files to results."""

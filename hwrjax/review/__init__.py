@@ -1,0 +1,1 @@
+"""The page on which a person corrects readings, and what comes back from it."""

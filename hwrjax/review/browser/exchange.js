@@ -1,0 +1,113 @@
+// Work leaves the browser as files, and comes back from one. formats/exports.py reads them.
+
+function exportText() {
+  const written = allLines().filter((line) => textOf(line).trim() || !line.band);
+  const parts = written.map((line, place) => {
+    const before = written[place - 1] ?? line;
+    if (!line.band) return `${nameOf(line)}\t${textOf(line)}\n`;
+    const gap = before.sheet !== line.sheet ? "\f" : before.region !== line.region ? "\n" : "";
+    return `${gap}${textOf(line)}\n`;
+  });
+  download("corrected.txt", parts);
+}
+
+const exportedBand = ({ band, region }) => ({ ...band, region });
+
+// A page's first row also has all its lines, which gives their order.
+function rowsOf(sheet) {
+  const page = sheet.size && { size: sheet.size, lines: sheet.lines.map(exportedBand) };
+  return editsOf(sheet.lines).map((line, place) => {
+    const { text, checked, time } = line.edit;
+    const row = { file_name: nameOf(line), text, checked, time, ink: sheet.ink };
+    return [{ ...line }, { ...row, line: line.band && exportedBand(line), page: place ? undefined : page }];
+  });
+}
+
+async function exportCorrections() {
+  const rows = sheets.flatMap(rowsOf);
+  const parts = [];
+  exportedAt = Date.now();
+  for (const [line, row] of rows) {
+    const { image } = await awaitedDrawingOf(line);
+    if (image) parts.push(`${JSON.stringify({ ...row, image })}\n`);
+  }
+  if (!parts.length) return warn(`Only ${UNIT}s that you have checked or changed are exported. Check some first.`);
+  download("corrected.jsonl", parts);
+  unsaved.clear();
+  tell(`Exported ${counted(parts.length, UNIT)}. Run hwrjax again with --corrections corrected.jsonl.`);
+}
+
+// The objects at the top level, whether they stand one on a line, indented or in an array.
+function parsedRows(text) {
+  const rows = [];
+  let [depth, start] = [0, 0];
+  const damaged = () => new Error(`is damaged at line ${text.slice(0, start).split(/\r\n?|\n/).length}. Export it again`);
+  for (const { 0: token, index } of text.matchAll(/"[^"\\]*(?:\\.[^"\\]*)*"|[{}]/g)) {
+    if (token === "{" && !depth++) start = index;
+    if (token !== "}" || --depth) continue;
+    try {
+      rows.push(checkedRow(JSON.parse(text.slice(start, index + 1))));
+    } catch {
+      throw damaged();
+    }
+  }
+  if (depth) throw damaged();
+  if (!rows.length) throw new Error("holds no corrections. Give the file that Ctrl+E saved");
+  return rows;
+}
+
+function checkedRow(row) {
+  const isSound = (band) => [band.ascent, band.descent, band.region, ...band.baseline.flat()].every(Number.isFinite);
+  const bands = [...(row.page?.lines ?? []), ...(row.line ? [row.line] : [])];
+  const hasText = typeof row.text === "string" || (row.text === null && row.checked === false);
+  if (typeof row.file_name === "string" && hasText && bands.every((band) => isSound(band) && frameOf(band).length)) return row;
+  throw new Error("damaged");
+}
+
+// Rows of the first review page have no ink, and are known by their pictures.
+function linesByPicture() {
+  const found = allLines().filter(isAsFound);
+  return new Map(found.map((line) => [drawingOf(line).image, line]).filter(([image]) => image));
+}
+
+// As with --corrections, the file overrules the lines that it names and leaves the others.
+function takeInRows(rows) {
+  const byInk = new Map(sheets.map((sheet) => [sheet.ink, sheet]));
+  const byPicture = rows.every((row) => row.ink) ? new Map() : linesByPicture();
+  const imported = ({ region, ...band }) => ({ band, region });
+  const taken = new Map();
+  const time = Date.now();
+  let left = 0;
+  for (const row of [...rows].reverse()) {
+    const line = byPicture.get(row.image);
+    const sheet = byInk.get(row.ink) ?? line?.sheet;
+    const band = row.line ? imported(row.line).band : line?.band;
+    if (!sheet || Boolean(sheet.size) !== Boolean(band)) {
+      left += 1;
+      continue;
+    }
+    if (!taken.has(sheet)) taken.set(sheet, { edits: [] });
+    const edit = { text: row.text, checked: row.checked !== false, time };
+    taken.get(sheet).edits.push({ band, edit });
+    taken.get(sheet).lines ??= row.page?.lines.map(imported);
+  }
+  const advice = `${counted(left, "row")} fit nothing on this page. hwrjax --corrections may still place them.`;
+  if (!taken.size) return warn(advice);
+  const before = current && { sheet: current.sheet, at: current.sheet.lines.indexOf(current) };
+  change([...taken.keys()], () => {
+    for (const [sheet, { lines = [], edits }] of taken) takeIn(sheet, lines, edits);
+    const loaded = `Loaded ${counted(rows.length - left, UNIT)}. Ctrl+Z undoes that.`;
+    if (left) warn(`${loaded} ${advice}`);
+    else tell(loaded);
+  });
+  showWork(before?.sheet.lines[before.at] ?? allLines()[0]);
+}
+
+async function loadCorrections(file) {
+  if (!file) return;
+  try {
+    takeInRows(parsedRows(decoded(new Uint8Array(await file.arrayBuffer()))));
+  } catch (error) {
+    warn(`${file.name}: ${error.message}.`);
+  }
+}

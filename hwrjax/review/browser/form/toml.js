@@ -1,0 +1,94 @@
+// The form file, and as much of TOML as one needs. forms/form_file.py checks it in full.
+
+function tomlValue(value) {
+  if (Array.isArray(value)) return `[${value.map(tomlValue).join(", ")}]`;
+  if (typeof value === "object") return `{ ${tomlPairs(value).join(", ")} }`;
+  // Single quotes leave a pattern's backslashes as they were typed.
+  return /^[^'\p{Cc}]*$/u.test(value) && /[\\"]/.test(value) ? `'${value}'` : JSON.stringify(value);
+}
+
+function tomlPairs({ comments, ...entry }) {
+  const given = Object.entries(entry).filter(([, value]) => ![undefined, "", false].includes(value));
+  return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
+}
+
+function asToml({ image, field, table, comments = [] }) {
+  const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
+  const sections = [
+    [...comments, ...tomlPairs({ image })],
+    ...field.map((one) => [...(one.comments ?? []), "[[field]]", ...tomlPairs(one)]),
+    ...table.map((one) => [...(one.comments ?? []), "[[table]]", ...tableLines(one)]),
+  ];
+  return sections.map((lines) => `${lines.join("\n")}\n`).join("\n");
+}
+
+const tokensOf = (text) => [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)];
+
+// Each comment goes to the section that it stands in, or that it stands just above.
+function withComments(content, text) {
+  const tokens = tokensOf(text);
+  const waiting = { field: [...content.field], table: [...content.table] };
+  let [owner, above] = [content, []];
+  const give = (comments) => comments.length && (owner.comments = [...(owner.comments ?? []), ...comments]);
+  tokens.forEach(({ 0: token, index }, at) => {
+    const startsLine = !at || /[\r\n]/.test(text.slice(tokens[at - 1].index + tokens[at - 1][0].length, index));
+    if (token[0] === "#") return startsLine ? above.push(token) : give([token]);
+    if (token === "[" && tokens[at + 1]?.[0] === "[") owner = waiting[tokens[at + 2]?.[0]]?.shift() ?? owner;
+    give(above.splice(0));
+  });
+  give(above);
+  return content;
+}
+
+function parsedToml(text) {
+  const tokens = tokensOf(text).filter(([token]) => token[0] !== "#");
+  let at = 0;
+  const fail = () => {
+    const { index } = tokens[clamp(at - 1, 0, tokens.length - 1)];
+    throw new Error(`cannot be read at line ${text.slice(0, index).split(/\r\n?|\n/).length}. Give it to hwrjax form, which says why`);
+  };
+  const next = () => tokens[at++]?.[0] ?? fail();
+  const takes = (token) => tokens[at]?.[0] === token && ++at;
+  const needs = (token) => next() === token || fail();
+  const until = (end, read) => {
+    const items = [];
+    while (!takes(end)) {
+      items.push(read());
+      if (tokens[at]?.[0] !== end) needs(",");
+    }
+    return items;
+  };
+  const pair = () => {
+    const key = next().replace(/^["'](.*)["']$/, "$1");
+    needs("=");
+    return [key, value()];
+  };
+  const value = () => {
+    const token = next();
+    if (token === "[") return until("]", value);
+    if (token === "{") return Object.fromEntries(until("}", pair));
+    const [, quotes, inner] = token.match(/^('''|"""|'|")\n?([^]*)\1$/) ?? [];
+    if (quotes?.[0] === "'") return inner;
+    try {
+      return JSON.parse(quotes ? `"${inner}"` : token.replace(/^\+|_/g, ""));
+    } catch {
+      return fail();
+    }
+  };
+  const content = { field: [], table: [] };
+  let section = content;
+  while (at < tokens.length) {
+    if (!takes("[")) {
+      Object.assign(section, Object.fromEntries([pair()]));
+      continue;
+    }
+    needs("[");
+    const name = next();
+    const table = content.table.at(-1);
+    const list = name === "table.column" && table ? (table.column ??= []) : ["field", "table"].includes(name) ? content[name] : fail();
+    list.push((section = {}));
+    needs("]");
+    needs("]");
+  }
+  return content;
+}

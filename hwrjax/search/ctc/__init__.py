@@ -1,1 +1,0 @@
-"""The second level on CTC frames."""

@@ -1,0 +1,1 @@
+"""Files that hwrjax writes: the rule for outputs, arrays, and the cache."""

@@ -1,1 +1,0 @@
-"""The same writing in other hands and on other paper."""

@@ -1,1 +1,0 @@
-"""What only stored models and checkpoints of format 1 need."""

@@ -1,1 +1,0 @@
-"""Train the networks that read lines."""
