@@ -1,5 +1,7 @@
+import functools
 import gc
 import os
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -12,12 +14,10 @@ import hwrjax
 from experiments.peers.rapidocr_files import MODELS
 from hwrjax.cli.main import app
 from hwrjax.storage.cache import use_compilation_cache
-from tests.compiling import compile_as_asked, compile_quickly
 from tests.factories import TOWNS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-compile_quickly()
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HWRJAX_WEIGHTS"] = str(MODELS)
@@ -48,18 +48,30 @@ def no_lines_of_progress(monkeypatch):
     monkeypatch.setattr("hwrjax.cli.console._LOG_SECONDS", float("inf"))
 
 
-@pytest.fixture
-def optimised(monkeypatch):
-    """For a test whose searches run for longer than they compile."""
-    monkeypatch.setattr("jax._src.compiler.backend_compile_and_load", compile_as_asked)
-
-
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("needs the real handwriting in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """Gives the file of a bundled model as an earlier release had it."""
+
+    @functools.cache
+    def model_file(name, commit):
+        wanted = f"{commit}:hwrjax/bundled/{name}.safetensors"
+        path = tmp_path_factory.mktemp("released") / f"{name}.safetensors"
+        try:
+            content = subprocess.check_output(["git", "show", wanted], cwd=Path(__file__).parent)
+        except (OSError, subprocess.CalledProcessError):
+            pytest.skip("needs the git history")
+        path.write_bytes(content)
+        return path
+
+    return model_file
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ from hwrjax import limits
 from hwrjax.cli.main import app
 from tests.factories import DEMO, TOWNS, WORD, page_xml, spoken
 from tests.forms.sheets import DEMO_FORM
-from tests.page.drawn import written
+from tests.pages.drawn import written
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

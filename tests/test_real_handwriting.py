@@ -13,10 +13,10 @@ from hwrjax.reading.decoding import ctc_table
 from hwrjax.reading.metrics import character_error_rate
 from tests.factories import first_pass
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("fast", 0.98)])
+@pytest.mark.parametrize(("model", "floor"), [("neural", 0.985), ("fast", 0.98), ("hybrid", 0.95)])
 def test_the_bundled_models_on_the_validation_words(cli, shared_data, model, floor):
     lexicon = shared_data / "lexicons/de-80k.txt"
     options = ("--lexicon", lexicon, "--model", model, "--format", "json")
@@ -24,17 +24,8 @@ def test_the_bundled_models_on_the_validation_words(cli, shared_data, model, flo
     assert summary["top1"] >= floor and summary["top10"] >= 0.99
 
 
-def test_the_hybrid_model_on_the_short_validation_words(shared_data, hybrid):
-    """They have one shape, so one search is compiled for all."""
-    samples = [s for s in read_ground_truth(shared_data / "dhsd/valid.csv") if len(s.text) < 10]
-    lexicon = hwrjax.load_lexicon(shared_data / "lexicons/de-80k.txt")
-    readings = hwrjax.read([one.source.load().pixels for one in samples], hybrid, lexicon)
-    hits = [reading.text == one.text for reading, one in zip(readings, samples, strict=True)]
-    assert len(hits) > 50 and np.mean(hits) >= 0.94
-
-
 def test_enlarged_inverted_and_padded_scans_read_as_well(shared_data, neural):
-    samples = read_ground_truth(shared_data / "dhsd/valid.csv")[::12]
+    samples = read_ground_truth(shared_data / "dhsd/valid.csv")[::5]
     lexicon = hwrjax.load_lexicon(shared_data / "lexicons/de-80k.txt")
     images = [Image.fromarray(sample.source.load().pixels) for sample in samples]
 
@@ -53,7 +44,7 @@ def test_decoding_the_reference_posteriors_makes_no_search_error(shared_data):
     alphabet = "".join(saved["alphabet"])
     entries = hwrjax.load_lexicon(shared_data / "lexicons/de-80k.txt").entries
     (tree,) = build_trees(list(filter(set(alphabet).issuperset, entries)), alphabet)
-    for matrix in saved["log_probs"][::30]:
+    for matrix in saved["log_probs"][::10]:
         ours, full = (
             first_pass(ctc_table(matrix, 0), tree, count=10, method=method).rows
             for method in ("certified", "exhaustive")

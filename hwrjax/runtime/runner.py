@@ -64,7 +64,7 @@ class Runner:
         self._function, self._batch_size = _over_items(function), batch_size
         # Beside a line network, a list's search takes little time and most of the compiling.
         is_listed = function is recognize and isinstance(shards[0], Shard)
-        self._compiles_quickly = is_listed and bool(model.recogniser.line_front_end)
+        self._quickly = is_listed and bool(model.recogniser.line_front_end)
         self._model, self._shards = model and jax.device_put(model), shards
         self._mesh = _DeviceMesh(model, shards, devices) if devices > 1 else None
         self._map = map_ahead if threads and not self._mesh else map
@@ -101,9 +101,7 @@ class Runner:
             self._call(self._shards[0], batch, options)
 
     def _call(self, shard: Any, items: Any, options: dict[str, Any]) -> Callable[[], Any]:
-        return compiled_call(
-            self._function, (self._model, shard, items), options, self._compiles_quickly
-        )
+        return compiled_call(self._function, (self._model, shard, items), options, self._quickly)
 
     def _run(self, options: dict[str, Any], batch: tuple[np.ndarray, Any]) -> dict[int, Any]:
         indices, items = batch
@@ -219,14 +217,14 @@ def compiled_call(
     function: Callable[..., Result],
     arguments: tuple,
     static: dict[str, Any],
-    compiles_quickly: bool = False,
+    quickly: bool = False,
 ) -> Callable[[], Result]:
-    """The same call, ready to run. A `compiles_quickly` one compiles sooner, but some loops become slower."""
+    """The same call, ready to run. If it is compiled `quickly`, some loops become slower."""
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _LOOKING_UP:
-        program = _program(function, structure, shapes, tuple(static.items()), compiles_quickly)
+        program = _program(function, structure, shapes, tuple(static.items()), quickly)
     return partial(program.compiled(), *leaves)
 
 
@@ -239,12 +237,12 @@ class _Program:
         structure: Any,
         shapes: tuple,
         static: tuple,
-        compiles_quickly: bool,
+        quickly: bool,
     ) -> None:
         def hwrjax_program(*leaves: Any) -> Any:
             return function(*structure.unflatten(leaves), **dict(static))
 
-        self._options = quick_compile_options() if compiles_quickly else {}
+        self._options = quick_compile_options() if quickly else {}
         self._jitted = jit_outermost(hwrjax_program, keep_unused=True)
         self._key, self._shapes = (function.__name__, structure, shapes, static), shapes
         self._lock, self._compiled = Lock(), None

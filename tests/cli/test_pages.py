@@ -14,7 +14,7 @@ from hwrjax import read
 from hwrjax.pages import page_reading
 from hwrjax.pages.transcribing import read_pages, transcribe
 from tests.factories import TOWNS
-from tests.page.drawn import transcript, written
+from tests.pages.drawn import transcript, written
 
 PAGE, CENTRES = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), height=44)
 TEXT = "".join(f"{town}\n" for town in TOWNS[:4])

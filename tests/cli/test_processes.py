@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from hwrjax.review.report import Report
 from tests.factories import TEXT, WORD, command
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -78,13 +79,14 @@ def test_a_lost_process_ends_the_run_and_written_results_stay(towns_file, stop):
 
 def test_ctrl_c_gives_one_line_and_leaves_the_earlier_report(tmp_path, towns_file):
     report = tmp_path / "report.html"
-    report.write_text("earlier")
+    Report().write(report)
+    earlier = report.read_text()
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with started(*recognize(2000, towns_file), "--report", report, preexec_fn=restore) as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
         errors = process.communicate(timeout=60)[1]
-    assert (process.returncode, errors.count("\n"), report.read_text()) == (130, 1, "earlier")
+    assert (process.returncode, errors.count("\n"), report.read_text()) == (130, 1, earlier)
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

@@ -21,7 +21,7 @@ from hwrjax.formats.images import sources_of
 from hwrjax.runtime import cluster, workers
 from hwrjax.runtime.jobs import Journal, map_job
 from tests.factories import DEMO, TOWNS
-from tests.page.drawn import written
+from tests.pages.drawn import written
 from tests.runtime.toy_job import Shout, text_files
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -75,10 +75,8 @@ def test_new_characters_leave_the_old_ones_as_they_were(neural):
         )
 
 
-@pytest.mark.parametrize(("start", "epochs"), [("neural", 20), ("fast", 10)])
-def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(
-    cli, tmp_path, start, epochs
-):
+@pytest.mark.parametrize("start", ["neural", "fast"])
+def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp_path, start):
     """The ink is Latin type, whose letters stand for Hebrew ones."""
     random, cipher = np.random.default_rng(0), str.maketrans("4#%@", "אבגד")
     shown = ["".join(random.permutation(list("4#%@"))[:3]) for _ in range(40)]
@@ -87,7 +85,7 @@ def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(
     entries = sorted({text for _, text in hebrew})
     (tmp_path / "w.txt").write_text("\n".join(entries + WORDS), "utf-8")
     manifests = manifest(tmp_path, hebrew, "a"), manifest(tmp_path, latin, "b")
-    options = ("--from", start, "--epochs", epochs, "--lexicon", tmp_path / "w.txt")
+    options = ("--from", start, "--epochs", 20, "--lexicon", tmp_path / "w.txt")
     result = cli("train", *manifests, "--out", tmp_path / "own", *options)
 
     assert result.exit_code == 0 and not (tmp_path / "own.checkpoint").exists()

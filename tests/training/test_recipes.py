@@ -24,7 +24,6 @@ def examples(*sizes):
     ]
 
 
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("recipe", ["hybrid", "chunks", "gaussian"])
 def test_a_classical_recipe_learns_despite_a_wrong_label(recipe):
     train = examples(26, 30, 34, 38, 42)

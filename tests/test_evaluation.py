@@ -19,5 +19,5 @@ def test_python_gives_the_commands_figures(tmp_path, cli, towns, towns_file):
     )
     assert len(printed.pop("rejection_curve")) == len(summary.pop("rejection_curve"))
     assert printed == pytest.approx(summary, abs=1e-3)
-    with pytest.raises(hwrjax.HwrjaxError, match="is also an input"):
+    with pytest.raises(hwrjax.HwrjaxError, match="would be lost"):
         hwrjax.evaluate(manifest, report=manifest)

@@ -15,7 +15,7 @@ from hwrjax.pages.matching import match_lines, with_pieces_marked
 from hwrjax.results import words_of
 from hwrjax.training.truth_loader import TruthLoader, front_end_of
 from tests.factories import TOWNS, spoken
-from tests.page.drawn import level_line, written
+from tests.pages.drawn import level_line, written
 
 ALPHABET = string.ascii_letters + " .,-[]1234אבגדה"
 INK = ["My dear Wm, the ship sai-", "led on Monday with", "all our books aboard."]

@@ -5,7 +5,7 @@ import hwrjax
 from hwrjax.line_finder.lines import Line
 from hwrjax.pages import page_reading
 from tests.factories import TOWNS
-from tests.page.drawn import written
+from tests.pages.drawn import written
 
 
 def test_lines_with_numpys_numbers_are_written_and_read_again(tmp_path, monkeypatch, neural, towns):

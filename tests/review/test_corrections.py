@@ -17,7 +17,7 @@ from hwrjax.review.corrections import Corrections
 from hwrjax.review.offline import ink_of, line_drawing
 from hwrjax.review.transcript import EditedLine
 from tests.factories import DEMO, TEXT, WORD
-from tests.page.drawn import CELL, earlier_in, transcript, write_folder, written
+from tests.pages.drawn import CELL, earlier_in, transcript, write_folder, written
 
 pytestmark = pytest.mark.filterwarnings("error::hwrjax.HwrjaxWarning")
 PAGE, _ = written([(n + 1, 40, 30 + 64 * n) for n in range(4)], (320, 320), height=44)

@@ -26,8 +26,6 @@ from hwrjax.models import pretrained
 from hwrjax.models.line_model import Fast
 from hwrjax.models.pretrained import DETECTOR, RECOGNISER, read_onnx
 
-STORED = Path(__file__).parents[1] / "stored/neural-2.safetensors"
-
 
 class Hub(BaseHTTPRequestHandler):
     def do_HEAD(self):
@@ -167,11 +165,11 @@ def test_a_hub_with_other_weights_is_refused(server, makers_files):
             assert isinstance(load_model().recogniser, Fast)
 
 
-def test_only_the_default_falls_back_and_it_warns_once(server):
+def test_only_the_default_falls_back_and_it_warns_once(server, released):
     with pytest.warns(HwrjaxWarning, match="`fast`.*HTTP 403.*HWRJAX_WEIGHTS") as heard:
         assert isinstance(load_model().recogniser, Fast) and maps.line_finder().is_small
     assert len(heard) == 1
-    for name in ("neural", STORED):
+    for name in ("neural", released("neural", "6c2e9ab")):
         with pytest.raises(HwrjaxError, match=f"{Path(name).name}: cannot be used.*HWRJAX_WEIGHTS"):
             load_model(name)
 
@@ -201,7 +199,7 @@ def test_the_makers_exact_files_are_accepted(server, shared_data, neural, tmp_pa
 
 
 def test_a_folder_serves_whatever_its_files_are_called(
-    server, makers_files, neural, tmp_path, monkeypatch
+    server, makers_files, neural, released, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("HWRJAX_WEIGHTS", str(folder := tmp_path / "mine"))
     with pytest.raises(HwrjaxError, match="mine: HWRJAX_WEIGHTS names no folder"):
@@ -218,5 +216,5 @@ def test_a_folder_serves_whatever_its_files_are_called(
         load_model()
     (folder / "s.txt").write_bytes(b"\xef\xbb\xbf" + settings.replace(b"\n", b"\r\n"))
     assert_same(load_model(), neural)
-    assert load_model(STORED).recogniser.front_end == 1
+    assert load_model(released("neural", "6c2e9ab")).recogniser.front_end == 1
     assert not maps.line_finder().is_small and server.asked == []

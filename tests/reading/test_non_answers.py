@@ -10,7 +10,7 @@ from PIL import Image
 from experiments.synthetic.paper import cropped
 from hwrjax import HwrjaxWarning, Pattern, read, read_pages
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed, two_lines
-from tests.page.drawn import written
+from tests.pages.drawn import written
 
 
 def word(path):

@@ -15,7 +15,7 @@ from hwrjax.line_finder.maps import detector_weights, line_finder, small_finder
 from hwrjax.pages.scoring import read_true_pages, score_page, true_lines
 from hwrjax.results import Reading
 from hwrjax.review.transcript import ReadLine
-from tests.page.drawn import written
+from tests.pages.drawn import written
 
 PAGE, CENTRES = written([(n + 1, 40, 30 + 40 * n) for n in range(6)], (320, 320))
 

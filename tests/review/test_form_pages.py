@@ -15,7 +15,7 @@ from hwrjax.forms.extraction import CellCorrections, add_to_report
 from hwrjax.forms.form_file import load_form
 from hwrjax.review.report import Report
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
-from tests.output.browsing import click, downloaded, drag, exported, load, on_screen, press, texts
+from tests.review.browsing import click, downloaded, drag, exported, load, on_screen, press, texts
 
 MARKUP = "</script><img src=x onerror=\"document.title='run'\">"
 

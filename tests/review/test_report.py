@@ -21,7 +21,8 @@ from hwrjax.review.corrections import likeness
 from hwrjax.review.offline import line_drawing
 from hwrjax.review.report import Report, first_keys
 from tests.factories import TOWNS, WORD
-from tests.output.browsing import (
+from tests.pages.drawn import CELL, transcript, written
+from tests.review.browsing import (
     as_written,
     click,
     downloaded,
@@ -33,7 +34,6 @@ from tests.output.browsing import (
     retype,
     texts,
 )
-from tests.page.drawn import CELL, transcript, written
 
 MARKUP = "</script><!--<img src=x onerror=\"document.title='run'\">&amp;"
 LINES = ["Dear Anne", "it rains in Ulm", "and in Ulmen", "yours"]

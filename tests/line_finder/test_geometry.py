@@ -12,7 +12,7 @@ from hwrjax.line_finder.order import in_reading_order
 from hwrjax.line_finder.rules import find_rules
 from hwrjax.line_finder.tracing import trace_lines
 from hwrjax.pages.scoring import TrueLine, score_page, summarise_pages
-from tests.page.drawn import level_line, transcript
+from tests.pages.drawn import level_line, transcript
 
 
 def maps_of(stretches):

@@ -14,7 +14,7 @@ from hwrjax.reading.reader import Reader
 from hwrjax.reading.spelled_grammars import SpelledGrammar
 from tests.factories import DEMO, TOWNS, WORD
 from tests.forms.sheets import DEMO_FORM
-from tests.page.drawn import written
+from tests.pages.drawn import written
 
 WORDS = [DEMO / f"{number}.png" for number in (1, 2, 3)]
 

@@ -19,7 +19,7 @@ from hwrjax.review.report import REVIEW_PAGE, reporting
 from hwrjax.storage.outputs import atomic_write
 from tests.factories import WORD, page_xml
 from tests.forms.sheets import DEMO_FORM
-from tests.page.drawn import earlier_in, transcript, write_folder
+from tests.pages.drawn import earlier_in, transcript, write_folder
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and links")
 

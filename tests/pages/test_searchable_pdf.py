@@ -13,7 +13,7 @@ from pypdf.annotations import Text
 from hwrjax import HwrjaxWarning
 from hwrjax.formats.images import read_image, sources_of
 from hwrjax.pages.searchable_pdf import SearchablePdf, leaf_of
-from tests.page.drawn import CELL, transcript
+from tests.pages.drawn import CELL, transcript
 from tests.pdfs import grey, one_page
 
 SCAN, DRAWN = "q 400 0 0 130 0 0 cm /I Do Q ", {"I": grey(400, 130)}

@@ -14,7 +14,7 @@ from hwrjax.formats.images import Picture, Source, read_image
 from hwrjax.formats.layout import read_layout
 from hwrjax.pages.folder import PageFolder
 from hwrjax.pages.page_reading import read_page
-from tests.page.drawn import CELL, earlier_in, transcript, write_folder
+from tests.pages.drawn import CELL, earlier_in, transcript, write_folder
 
 TEXTS = ["Dear <b>Zoë</b> &", "œuvre (50%) \\ Łódź", "", "𝄞 a = 1", "end"]
 
