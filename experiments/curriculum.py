@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.sources import Sources
 from hwrjax.models.line_model import LineModel
-from hwrjax.training.descent import fit_lines
+from hwrjax.training.descent import fit_network
 from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.strips import AnyLine, DrawAnyLine
@@ -71,7 +71,7 @@ def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun
     """The model after one more stage."""
     stage, shares = STAGES[index], shares_in(index)
     draw = mixture([sources[name] for name in shares], list(shares.values()), run)
-    return fit_lines(
+    return fit_network(
         model,
         with_non_answers(draw, model.framing) if stage.front_end > 1 else draw,
         run,

@@ -12,19 +12,19 @@ from experiments import finishing
 from experiments.alphabets import LATIN
 from experiments.curriculum import mixture
 from experiments.harness.kept import kept
-from experiments.recutting import marks_of, some_words, spliced
 from experiments.sources import TRAINED_ON, Sources, turns
+from experiments.teaching import marks_of, some_words, spliced, teacher_targets
 from hwrjax import load_model
 from hwrjax.cli.console import track
 from hwrjax.models.layers import reads_in_bfloat16
 from hwrjax.models.line_model import Fast, LineModel
 from hwrjax.models.model_files import save_model
-from hwrjax.training.descent import fit_lines
+from hwrjax.training.descent import fit_network
 from hwrjax.training.fit_fast import RATES, student_of
 from hwrjax.training.fit_lines import with_front_end
 from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
-from hwrjax.training.strips import DrawAnyLine, TaughtLine, teacher_targets
+from hwrjax.training.strips import DrawAnyLine, TaughtLine
 
 
 class Share(NamedTuple):
@@ -95,7 +95,7 @@ def main() -> None:
     draws = [_recut(*taught[name], share) for name, share in mix.items()]
     draws += [sources[name] for name in _UNTAUGHT]
     draw = mixture(draws, [*(one.columns for one in mix.values()), *_UNTAUGHT.values()], run)
-    student = fit_lines(
+    student = fit_network(
         _student(teacher, arguments.start, run.seed),
         with_non_answers(draw, teacher.framing),
         run,

@@ -19,8 +19,8 @@ before = set(sys.modules)
 import hwrjax.recognize
 from hwrjax import recognize, research
 table = research.ctc_table(numpy.log([[0.1, 0.8, 0.1], [0.1, 0.1, 0.8]]))
-found = research.search(table, research.lexical_tree(["ba", "ab"], "ab"), top=1)
-assert callable(recognize) and found.entries[0] == 1
+found = research.search(table, research.lexical_tree(["ba", "ab"], "ab"))
+assert callable(recognize) and found.rows[0] == 1
 print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
 """
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from experiments.baselines import LevelBuildingStep, flat_viterbi, flatten
 from experiments.harness.corpus import subset
 from experiments.harness.study import Rate
 from hwrjax import load_lexicon, research
@@ -14,7 +15,6 @@ from hwrjax.lexicon.shards import shard_lexicon
 from hwrjax.lexicon.tree import build_trees
 from hwrjax.models.model import Recogniser
 from hwrjax.ops.compiler import jit_outermost
-from hwrjax.research.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.span_steps import SpanStep
 from hwrjax.search.tree_search import score_all, search_tree
 from hwrjax.training.examples import Example

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Int, UInt8
 from rapidfuzz.distance import Levenshtein
 
-from experiments.recutting import marks_of
+from experiments.teaching import marks_of, teacher_targets
 from hwrjax.image.ink import Ink
 from hwrjax.image.line_image import HEIGHT
 from hwrjax.models.line_model import LineModel
 from hwrjax.text import canonical
 from hwrjax.training.augmentation import cuts_between
 from hwrjax.training.examples import Example
-from hwrjax.training.strips import TaughtLine, teacher_targets
+from hwrjax.training.strips import TaughtLine
 
 Paper = UInt8[np.ndarray, "height width"]
 """Dark ink on white."""

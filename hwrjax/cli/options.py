@@ -22,7 +22,6 @@ class Summary(StrEnum):
 
 
 _LEXICON = Option("--lexicon", metavar="FILE", help="A word list: text, CSV or xlsx.")
-LexiconFile = Annotated[Path, _LEXICON]
 OptionalLexicon = Annotated[Path | None, _LEXICON]
 Column = Annotated[str | None, Option(help="The heading or number of the lexicon's column.")]
 Encoding = Annotated[

@@ -29,7 +29,6 @@ from hwrjax.review.offline import as_data, ink_of, page_ends, page_output, scan_
 from hwrjax.storage.outputs import IN_MARKUP, path_from
 
 _DRAWING_PAGE = page_output("form", "a page for drawing a form")
-_SCRIPTS = ("elements", *(f"form/{n}" for n in ("toml", "parts", "sheet", "panel", "main")))
 
 
 def draw_form(image: str | os.PathLike[str], out: str | os.PathLike[str]) -> None:
@@ -60,7 +59,7 @@ def draw_form(image: str | os.PathLike[str], out: str | os.PathLike[str]) -> Non
         "proposals": propose(pixels),
     }
     opening, closing = page_ends(
-        "form", "form/body.html", ["style.css", "form/style.css"], _SCRIPTS
+        "form", "form/body.html", ["style.css", "form/style.css"], "form/main.js"
     )
     with _DRAWING_PAGE.write(out) as file:
         file.write(opening.encode() + as_data("form", sheet) + closing.encode())

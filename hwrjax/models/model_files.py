@@ -39,6 +39,7 @@ STORED_NAMES = {
     "upper_bounds": "ceilings",
 }
 """What files call the things that the code calls otherwise."""
+_STORED_RECIPES = {"neural": "lines", "word": "neural"}
 _OPTIONAL = {"pattern_confidence": ConfidenceNetwork, "letters": LetterModel}
 _OWN = "own"
 _NETWORK = "recogniser/params/"
@@ -81,15 +82,7 @@ def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Mo
         )
     arrays, header = read_tensors(path, "model", MODEL_VERSION)
     try:
-        recipe = _recipe_of(header["recipe"], network, path)
-        if recipe.builds_on_pretrained:
-            arrays = from_offsets(arrays, header, path)
-        elif recipe.on_lines:
-            arrays = _with_precision(arrays, np.float32)
-        names = {stored: name for name, stored in STORED_NAMES.items()}
-        fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
-        for name, kind in _OPTIONAL.items():
-            fields[name] = fields.get(name) and build(kind, fields[name])
+        recipe, fields = _migrated(arrays, header, network, path)
         if network is not None:
             own = fields["recogniser"]
             return build(Model, fields, recogniser=None).replace(
@@ -104,6 +97,22 @@ def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Mo
         ) from error
 
 
+def _migrated(
+    arrays: Arrays, header: dict[str, Any], network: nn.Module | None, path: Path
+) -> tuple["Recipe", dict[str, Any]]:
+    """A file of any format, as today's recipe and fields. What an older one lacks is None."""
+    recipes = {stored: name for name, stored in _STORED_RECIPES.items()}
+    recipe = _recipe_of(recipes.get(header["recipe"], header["recipe"]), network, path)
+    if recipe.builds_on_pretrained:
+        arrays = from_offsets(arrays, header, path)
+    elif recipe.on_lines:
+        arrays = _with_precision(arrays, np.float32)
+    names = {stored: name for name, stored in STORED_NAMES.items()}
+    fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
+    later = {name: fields.get(name) and build(x, fields[name]) for name, x in _OPTIONAL.items()}
+    return recipe, fields | later
+
+
 def save_model(model: Model, path: Path, credit: str = "") -> None:
     """Write atomically. Field names become tensor names, so renaming one needs `STORED_NAMES`."""
     MODEL_FILE.check(path)
@@ -111,7 +120,8 @@ def save_model(model: Model, path: Path, credit: str = "") -> None:
     if (name := name_of(recogniser)) is None:
         model = model.replace(recogniser=recogniser.replace(network=None))
     arrays, settings = take_apart({STORED_NAMES.get(key, key): x for key, x in vars(model).items()})
-    header = {"recipe": name or _OWN, "settings": settings, "credit": credit}
+    stored = _STORED_RECIPES.get(name, name) if name else _OWN
+    header = {"recipe": stored, "settings": settings, "credit": credit}
     if name and RECIPES[name].builds_on_pretrained:
         arrays, header = to_offsets(arrays, header)
     elif name and RECIPES[name].on_lines:
@@ -124,9 +134,7 @@ class Recipe(NamedTuple):
 
     Attributes:
         kind: Its class.
-        trainer: The module that has its `fit`. It is imported late, as reading needs no optax.
-        choice: What `--recipe` calls it, if new models of this kind can be trained.
-        bundled: Whether a model of that name comes with the package.
+        trainer: The module of `training` with its `fit`, which is imported only to train.
         on_lines: Whether it learns from whole lines, in strips, and has a rescorer of spans.
         tunable: Whether training can go on from a model of this kind.
         builds_on_pretrained: Whether a file holds only its weights' offsets from those.
@@ -134,8 +142,6 @@ class Recipe(NamedTuple):
 
     kind: type[Recogniser]
     trainer: str
-    choice: str | None = None
-    bundled: bool = False
     on_lines: bool = False
     tunable: bool = False
     builds_on_pretrained: bool = False
@@ -171,26 +177,18 @@ MODEL_FILE = Output("a model", _is_whole_model)
 
 
 RECIPES = {
-    "lines": Recipe(
-        LineModel,
-        "hwrjax.training.fit_lines",
-        "neural",
-        bundled=True,
-        on_lines=True,
-        tunable=True,
-        builds_on_pretrained=True,
+    "neural": Recipe(
+        LineModel, "fit_lines", on_lines=True, tunable=True, builds_on_pretrained=True
     ),
-    "fast": Recipe(
-        Fast, "hwrjax.training.fit_fast", "fast", bundled=True, on_lines=True, tunable=True
-    ),
-    "hybrid": Recipe(Hybrid, "hwrjax.training.fit_hybrid", "hybrid", bundled=True),
-    "chunks": Recipe(Chunks, "hwrjax.training.fit_chunks", "chunks"),
-    "gaussian": Recipe(Gaussian, "hwrjax.training.fit_gaussian", "gaussian"),
-    "neural": Recipe(WordModel, "hwrjax.training.fit_word_model", tunable=True),
+    "fast": Recipe(Fast, "fit_fast", on_lines=True, tunable=True),
+    "hybrid": Recipe(Hybrid, "fit_hybrid"),
+    "chunks": Recipe(Chunks, "fit_chunks"),
+    "gaussian": Recipe(Gaussian, "fit_gaussian"),
+    "word": Recipe(WordModel, "fit_word_model", tunable=True),
 }
-"""By the name that a model file stores."""
-CHOICES = {recipe.choice: name for name, recipe in RECIPES.items() if recipe.choice}
-BUNDLED = tuple(choice for choice, name in CHOICES.items() if RECIPES[name].bundled)
+CHOICES = tuple(name for name in RECIPES if name != "word")
+"""Those of which new models can be trained."""
+BUNDLED = ("neural", "fast", "hybrid")
 
 
 def name_of(recogniser: Recogniser) -> str | None:

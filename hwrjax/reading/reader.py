@@ -68,7 +68,7 @@ def read(
         corrections: What the review page exported. Its texts replace those that are read.
         scheduler: The address of a Dask scheduler, whose workers read the images.
     """
-    edits = Corrections(corrections)
+    edits = None if corrections is None else Corrections(corrections)
     model = load_model() if model is None else model
     reader = Reader(
         model,
@@ -81,8 +81,10 @@ def read(
         keeps_pictures=corrections is not None,
     )
     with closing(map_job(reader, sources_of(images), scheduler=scheduler, processes=False)) as done:
-        readings = [edits.correct(*result) for _, result in done if result]
-    edits.finish()
+        results = (result for _, result in done if result)
+        readings = [edits.correct(*one) if edits else one[0] for one in results]
+    if edits:
+        edits.finish()
     return readings
 
 

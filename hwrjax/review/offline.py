@@ -5,8 +5,10 @@ import hashlib
 import io
 import json
 import os
+import posixpath
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -19,6 +21,7 @@ from hwrjax.formats.images import Picture, Pixels
 from hwrjax.results import Reading, box_around
 from hwrjax.storage.outputs import IN_MARKUP, Output
 
+_IMPORT = re.compile(r'^import \{[^}]*\} from "(.*)";\n', re.MULTILINE)
 _OPENING = '<!doctype html><html lang="en"><meta charset="utf-8"><title>hwrjax {}</title>'
 
 
@@ -36,11 +39,9 @@ def page_output(title: str, described: str) -> Output:
     return Output(described, is_untouched)
 
 
-def page_ends(
-    title: str, body: str, styles: Iterable[str], scripts: Iterable[str]
-) -> tuple[str, str]:
+def page_ends(title: str, body: str, styles: Iterable[str], main: str) -> tuple[str, str]:
     """What comes before the page's data, and what comes after."""
-    script = '"use strict";\n' + "\n".join(_part(f"{name}.js") for name in scripts)
+    script = "\n".join(_linked(main, set()))
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
@@ -52,7 +53,7 @@ def page_ends(
         f'<meta http-equiv="Content-Security-Policy" content="{escape(policy)}">'
         f"<style>{''.join(map(_part, styles))}</style>{_part(body)}"
     )
-    return opening, f"<script>{script}</script>\n"
+    return opening, f'<script type="module">{script}</script>\n'
 
 
 def as_data(kind: str, value: Any) -> bytes:
@@ -60,6 +61,16 @@ def as_data(kind: str, value: Any) -> bytes:
     # With no "<" in it, no text can end the element that holds it.
     content = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
     return f'<script class="{kind}" type="application/json">{content}</script>\n'.encode()
+
+
+def _linked(module: str, seen: set[str]) -> Iterator[str]:
+    """A JavaScript module after all that it imports, since one file can hold only one scope."""
+    seen.add(module)
+    source = _part(module)
+    for imported in _IMPORT.findall(source):
+        if (name := posixpath.normpath(posixpath.join(module, "..", imported))) not in seen:
+            yield from _linked(name, seen)
+    yield re.sub(r"^export ", "", _IMPORT.sub("", source), flags=re.MULTILINE)
 
 
 def _part(name: str) -> str:

@@ -38,10 +38,6 @@ from hwrjax.text import canonical
 
 REVIEW_PAGE = page_output("report", "a review page")
 ALTERNATIVES = 5
-_SCRIPTS = (
-    "elements", "bands", "work", "storage", "history", "pictures", "list", "pages", "view", "scan",
-    "mending", "search", "exchange", "main",
-)  # fmt: skip
 
 
 class ReviewSheet(NamedTuple):
@@ -98,7 +94,7 @@ class Report:
 
     def write(self, path: Path) -> None:
         """Save the page."""
-        opening, closing = page_ends("report", "body.html", ["style.css"], _SCRIPTS)
+        opening, closing = page_ends("report", "body.html", ["style.css"], "main.js")
         charts = figures(self.summary, self._confusions) if self.summary else ""
         opening = opening.replace("<!--figures-->", charts)
         earlier = as_data("first-keys", keys_in_report(path))

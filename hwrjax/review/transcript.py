@@ -139,7 +139,7 @@ class Transcript(NamedTuple):
         return replace(one.reading, hypotheses=hypotheses, polygon=polygon)
 
 
-# Lay a person's edits over the lines of a page. `output/review/work.js` does the same.
+# Lay a person's edits over the lines of a page. `browser/work.js` does the same.
 
 
 class EditedLine(NamedTuple):

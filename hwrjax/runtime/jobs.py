@@ -2,14 +2,16 @@
 
 import os
 import pickle
-import sqlite3
 import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from itertools import chain, islice, tee
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from hwrjax.errors import warn
 from hwrjax.formats.images import Source
@@ -23,7 +25,12 @@ from hwrjax.runtime.workers import (
     pack_job,
     pack_sources,
 )
-from hwrjax.storage.cache import cache_path, is_private, make_folder, prune_cached
+from hwrjax.storage.cache import (
+    cache_path,
+    load_cached,
+    prune_cached,
+    store_cached,
+)
 
 Result = TypeVar("Result")
 Input = TypeVar("Input")
@@ -150,65 +157,34 @@ class _Pending(NamedTuple):
     future: Any = None
 
 
-class Journal:
-    """One job's results by their inputs' keys. It is done without wherever the disk fails it."""
+class Journal(AbstractContextManager):
+    """One job's results by their inputs' keys. With no `job` it keeps nothing."""
 
     def __init__(self, job: str | None) -> None:
-        self._path = cache_path("runs", (job or "").encode()).with_suffix(".sqlite")
-        self._database = (self._open() or self._open()) if job else None
-
-    def __enter__(self) -> "Journal":
-        return self
+        self._job, self._used, self._bytes = job, set[Path](), 0
 
     def __exit__(self, kind: type | None, *_: Any) -> None:
         """Only a run that has reached its end forgets its results."""
-        if self._database is None:
-            return
-        with suppress(sqlite3.Error, OSError):
-            # Another run of the same job may have stopped on other inputs.
-            if kind is None:
-                self._database.execute("DELETE FROM results WHERE key IN (SELECT key FROM used)")
-            is_empty = not self._database.execute("SELECT 1 FROM results LIMIT 1").fetchone()
-            self._database.close()
-            if is_empty:
-                self._path.unlink()
+        for path in self._used if kind is None else ():
+            with suppress(OSError):
+                path.unlink()
         prune_cached("runs")
 
     def get(self, key: str) -> bytes | None:
         """What `put` was given, unless that is damaged."""
-        with suppress(sqlite3.Error, zlib.error, TypeError):
-            if self._database is not None:
-                self._database.execute("INSERT OR IGNORE INTO used VALUES (?)", (key,))
-                rows = self._database.execute("SELECT content FROM results WHERE key = ?", (key,))
-                return next((zlib.decompress(content) for (content,) in rows.fetchall()), None)
-        return None
+        found = load_cached(self._path(key)) if self._job else None
+        return found and zlib.decompress(found[0]["content"].data)
 
     def put(self, key: str, content: bytes) -> None:
         """Keep one batch's results."""
-        with suppress(sqlite3.Error, OSError):
-            if self._database is not None and self._path.stat().st_size < _MOST_BYTES:
-                row = key, zlib.compress(content, 1)
-                self._database.execute("INSERT OR REPLACE INTO results VALUES (?, ?)", row)
+        if self._job and self._bytes < _MOST_BYTES:
+            packed = np.frombuffer(zlib.compress(content, 1), np.uint8)
+            store_cached(self._path(key), {"content": packed}, {}, prune=False)
+            self._bytes += len(packed)
 
-    def _open(self) -> sqlite3.Connection | None:
-        """A damaged file is deleted, so that a second try makes a new one."""
-        try:
-            make_folder(self._path)
-            if self._path.exists() and not is_private(self._path):
-                self._path.unlink()
-            database = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
-            database.executescript(
-                "PRAGMA synchronous = OFF;"
-                "CREATE TABLE IF NOT EXISTS results (key TEXT PRIMARY KEY, content BLOB);"
-                "CREATE TEMPORARY TABLE used (key TEXT PRIMARY KEY);"
-            )
-        except (sqlite3.OperationalError, OSError):
-            return None
-        except sqlite3.Error:
-            with suppress(OSError):
-                self._path.unlink()
-            return None
-        return database
+    def _path(self, key: str) -> Path:
+        self._used.add(path := cache_path("runs", f"{self._job} {key}".encode()))
+        return path
 
 
 class _Queue:

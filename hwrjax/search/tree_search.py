@@ -176,7 +176,7 @@ def _in_groups(size: int, array: Array) -> Array:
 # with the cost of a change of letter case (eq. 13 and 14). So words share the work on their common
 # prefix. The `Step` looks the character up in the first level's table, and does not run its HMM
 # again. It also keeps both letter cases, where eq. 10 keeps the better one, so the result is exact.
-# `hwrjax.research.baselines.LevelBuildingStep` is the paper's own step.
+# `experiments.baselines.LevelBuildingStep` is the paper's own step.
 
 
 class _Levels(NamedTuple):

@@ -21,7 +21,7 @@ from hwrjax.storage.tensors import read_mapped, write_mapped
 
 _FILES_KEPT = {
     "weights": 4,
-    "runs": 12,
+    "runs": 1_000_000,
     "lexicons": 12,
     "lists": 12,
     "programs": 400,

@@ -70,7 +70,7 @@ def train(
     _check_form(form, lexicon)
     if recipe not in CHOICES:
         raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(CHOICES)}.")
-    checkpoint, kind = checkpoint_of(out), CHOICES[recipe]
+    checkpoint, kind = checkpoint_of(out), recipe
     base = load_model(start) if start else None
     first: Recogniser | None = base.recogniser if base else None
     if first is not None:
@@ -82,8 +82,8 @@ def train(
             )
         kind = own
     # A stored checkpoint keeps the network and the front end that it began with.
-    if kind == "lines" and fit_word_model.FIRST_LOOP in loops_in(checkpoint):
-        kind, base, first = "neural", None, first and fit_word_model.formerly_bundled()
+    if kind == "neural" and fit_word_model.FIRST_LOOP in loops_in(checkpoint):
+        kind, base, first = "word", None, first and fit_word_model.formerly_bundled()
 
     by_lines = RECIPES[kind].on_lines
     if kind == "fast" and first is None:
@@ -95,7 +95,7 @@ def train(
         sets, checks = loader.load(manifests, "train"), loader.load(valid, "valid")
         if not sets:
             raise HwrjaxError("no manifest was given. Give at least one.")
-        if kind == "lines" and first is None and sum(map(len, sets)) < _FEWEST_TO_START_AFRESH:
+        if kind == "neural" and first is None and sum(map(len, sets)) < _FEWEST_TO_START_AFRESH:
             warn(
                 "so few rows teach a new model little. To tune the bundled one, add --from neural."
             )

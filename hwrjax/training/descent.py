@@ -50,7 +50,7 @@ class TrainState(NamedTuple):
     loss: Float[Array, ""]
 
 
-def fit_lines(
+def fit_network(
     model: LineModel,
     draw: DrawAnyLine,
     run: TrainingRun,

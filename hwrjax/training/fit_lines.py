@@ -16,7 +16,7 @@ from hwrjax.models.pretrained import recogniser_params
 from hwrjax.ops.shapes import bucket
 from hwrjax.text import alphabet_of, visual_order
 from hwrjax.training.augmentation import scribble
-from hwrjax.training.descent import fit_lines
+from hwrjax.training.descent import fit_network
 from hwrjax.training.examples import Example, ExampleStore
 from hwrjax.training.fit_rescorer import untrained_rescorer
 from hwrjax.training.non_answers import with_non_answers
@@ -34,7 +34,7 @@ _ILLEGIBLE_SHARE, _SAMPLED_ROWS = 0.04, 200
 
 
 class Setup(NamedTuple):
-    """What `fit_lines` needs.
+    """What `fit_network` needs.
 
     Attributes:
         epoch: The strips that all the lines would fill.
@@ -58,7 +58,7 @@ def fit(
     model, draw, strip_frames, epoch, new_script = set_up(sets, run, start)
     steps = max(np.clip(_STEPS / epoch, *_EPOCHS) * epoch, _FEWEST_STEPS)
     steps = int(np.ceil(run.epochs * epoch if run.epochs else steps))
-    descend = partial(fit_lines, draw=draw, run=run, frames=strip_frames)
+    descend = partial(fit_network, draw=draw, run=run, frames=strip_frames)
     rates = _LEARNING_RATES if new_script else _TUNING_RATES
     if "encoder" not in model.params:
         return descend(model, name=name, steps=-(-steps // 2), rates=rates, whole=True)

@@ -88,7 +88,7 @@ def train_model(
 
 def fit_of(recipe: str) -> Callable[..., Any]:
     """The function that trains a kind of model."""
-    return import_module(RECIPES[recipe].trainer).fit
+    return import_module(f"hwrjax.training.{RECIPES[recipe].trainer}").fit
 
 
 def with_rescorer(

@@ -1,19 +1,17 @@
 """Drawn lines, varied and laid in strips, with the targets that training needs."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int8, UInt8
 
 from hwrjax.models.layers import InkKind
-from hwrjax.models.line_model import GAP, LineModel, frames_of, lay_strip, network_pixels
-from hwrjax.models.networks import STRIDE, WIDTH, LineNetwork
-from hwrjax.ops.shapes import AnyArray, bucket, stack_padded
+from hwrjax.models.line_model import GAP, frames_of, lay_strip, network_pixels
+from hwrjax.models.networks import WIDTH
+from hwrjax.ops.shapes import AnyArray, stack_padded
 from hwrjax.training.augmentation import vary
 
 Line = tuple[UInt8[np.ndarray, "height width"], str]
@@ -198,26 +196,7 @@ def _labelled(lines: list[_Varied], alphabet: str, frames: int, taught: bool) ->
 
 
 LEVELS_A_NAT, LEVELS_A_DEVIATION = 10, 24
-_FRAMES, _LINES = 384, 16
 _MARKING_WEIGHT, _NAMING_WEIGHT, _HINT_WEIGHT = 0.3, 3.0, 1.5
-
-
-def teacher_targets(
-    teacher: LineModel,
-    canvases: Iterable[UInt8[np.ndarray, "height width"]],
-    in_bfloat16: bool = False,
-) -> Iterator[TeacherTargets]:
-    """The targets for each canvas, in order."""
-    read = partial(_read, LineNetwork(teacher.alphabet, _LINES, in_bfloat16), teacher.params)
-    waiting: list[np.ndarray] = []
-    for canvas in canvases:
-        line = network_pixels(canvas * np.float32(1 / 255), frames_of(canvas.shape[1]))
-        if waiting and (len(waiting) == _LINES or _teacher_frames([*waiting, line]) > _FRAMES):
-            yield from _read_together(read, waiting)
-            waiting = []
-        waiting.append(line)
-    if waiting:
-        yield from _read_together(read, waiting)
 
 
 def distillation_loss(
@@ -245,27 +224,3 @@ def distillation_loss(
     hints = jnp.asarray(targets.features, jnp.float32).reshape(len(logits), 2, -1).mean(1)
     hinting = (blank + written) @ jnp.square(features - hints / LEVELS_A_DEVIATION).mean(1)
     return _MARKING_WEIGHT * marking + _NAMING_WEIGHT * naming + _HINT_WEIGHT * hinting
-
-
-def _teacher_frames(lines: list[np.ndarray]) -> int:
-    return sum(line.shape[1] // STRIDE + GAP for line in lines)
-
-
-def _read_together(read: Any, lines: list[np.ndarray]) -> Iterator[TeacherTargets]:
-    frames = bucket(_teacher_frames(lines), smallest=_FRAMES // 2)
-    pixels, segment_ids, places = lay_strip(lines, frames)
-    costs, features = jax.device_get(read(pixels, segment_ids))
-    return (TeacherTargets(costs[own].copy(), features[own].copy()) for own in places)
-
-
-@partial(jax.jit, static_argnums=0)
-def _read(
-    network: LineNetwork, params: Any, pixels: Float[Array, "height width"], segment_ids: Array
-) -> TeacherTargets:
-    outputs: Any = network.apply({"params": params}, pixels, segment_ids)
-    costs = -LEVELS_A_NAT * nn.log_softmax(outputs.logits)
-    features = LEVELS_A_DEVIATION * nn.standardize(outputs.features)
-    return TeacherTargets(
-        jnp.clip(costs.round(), 0, 255).astype(jnp.uint8),
-        jnp.clip(features.round(), -127, 127).astype(jnp.int8),
-    )

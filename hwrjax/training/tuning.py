@@ -29,7 +29,7 @@ from hwrjax.reading.metrics import character_error_rate
 from hwrjax.reading.views import observe_all
 from hwrjax.storage.tensors import read_tensors, write_tensors
 from hwrjax.training.augmentation import distort
-from hwrjax.training.descent import fit_lines
+from hwrjax.training.descent import fit_network
 from hwrjax.training.examples import ExampleStore
 from hwrjax.training.fit_lines import set_up
 from hwrjax.training.run import TrainingRun
@@ -70,7 +70,7 @@ def tune(
     def draw(random: np.random.Generator) -> AnyLine:
         return (rehearsed if rehearsed and random.random() < odds / (1 + odds) else own)(random)
 
-    tuned = fit_lines(
+    tuned = fit_network(
         model,
         draw,
         run,

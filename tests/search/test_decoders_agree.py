@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
+from experiments.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.lexicon.tree import build_trees
 from hwrjax.models.hybrid import best_states, case_models
-from hwrjax.research.baselines import LevelBuildingStep, flat_viterbi, flatten
 from hwrjax.search.tree_search import score_all
 from tests import oracles
 from tests.factories import ALPHABET, first_pass, random_hmms, random_observed, random_words

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from hwrjax import load_model
-from hwrjax.training.descent import fit_lines
+from hwrjax.training.descent import fit_network
 from hwrjax.training.run import TrainingRun
 from tests.factories import printed
 
@@ -14,7 +14,7 @@ def test_a_step_on_several_devices_is_the_step_on_one():
     def moved(every_device):
         options = {"name": "lines", "steps": 1, "rates": (0.01, 0.01), "frames": 96, "strips": 2}
         draw = lambda random: lines[random.integers(2)]  # noqa: E731
-        trained = fit_lines(
+        trained = fit_network(
             model, draw, TrainingRun(), whole=True, every_device=every_device, **options
         )
         steps = jax.tree.map(np.subtract, trained.params, model.params)

@@ -1,14 +1,16 @@
 // A band is a line's shape on its page: a baseline of evenly spaced points in the direction of
 // writing, an ascent and a descent. It is `Line` of line_finder/lines.py, and is never changed in place.
 
-const tenths = (number) => Math.round(10 * number) / 10;
-const shifted = ([x, y], [dx, dy], times) => [x + dx * times, y + dy * times];
-const heightOf = (band) => band.ascent + band.descent;
-const placeOf = ({ baseline, ascent, descent }) => String([baseline[0], baseline.at(-1), ascent, descent]);
-const SMALLEST_BAND = 4;
+import { clamp } from "./elements.js";
+
+export const tenths = (number) => Math.round(10 * number) / 10;
+export const shifted = ([x, y], [dx, dy], times) => [x + dx * times, y + dy * times];
+export const heightOf = (band) => band.ascent + band.descent;
+export const placeOf = ({ baseline, ascent, descent }) => String([baseline[0], baseline.at(-1), ascent, descent]);
+export const SMALLEST_BAND = 4;
 
 // A band's own axes: `along` from its start, and `down` from the chord of its baseline.
-function frameOf({ baseline }) {
+export function frameOf({ baseline }) {
   const [start, end] = [baseline[0], baseline.at(-1)];
   const length = Math.hypot(end[0] - start[0], end[1] - start[1]);
   const [x, y] = [(end[0] - start[0]) / length, (end[1] - start[1]) / length];
@@ -21,7 +23,7 @@ function frameOf({ baseline }) {
   };
 }
 
-function outlineOf(band) {
+export function outlineOf(band) {
   const { down } = frameOf(band);
   const edge = (distance) => band.baseline.map((point) => shifted(point, down, distance));
   return [...edge(-band.ascent), ...edge(band.descent).reverse()];
@@ -32,7 +34,7 @@ function centreOf(band) {
   return outline.reduce((sum, point) => shifted(sum, point, 1 / outline.length), [0, 0]);
 }
 
-function extentOf(points) {
+export function extentOf(points) {
   const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
   return [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)];
 }
@@ -57,14 +59,14 @@ function bandAlong(frame, path, from, to, ascent, descent) {
 }
 
 // The straight band that holds some points.
-function bandAround(frame, points) {
+export function bandAround(frame, points) {
   const [left, top, right, bottom] = extentOf(points.map(frame.fromPage));
   const height = Math.max(bottom - top, SMALLEST_BAND);
   const end = Math.max(right, left + SMALLEST_BAND);
   return bandAlong(frame, [[0, top + 0.75 * height]], left, end, 0.75 * height, 0.25 * height);
 }
 
-function stretchOf(band, from, to) {
+export function stretchOf(band, from, to) {
   const frame = frameOf(band);
   return bandAlong(frame, pathOf(band, frame), from, to, band.ascent, band.descent);
 }
@@ -76,10 +78,10 @@ function holds(band, point) {
   return along > 0 && along < frame.length && below > -band.ascent && below < band.descent;
 }
 
-const overlap = (first, second) => holds(first, centreOf(second)) || holds(second, centreOf(first));
+export const overlap = (first, second) => holds(first, centreOf(second)) || holds(second, centreOf(first));
 
 // Where `other` lies as `band` sees it: the gaps between them, which are negative if it comes before.
-function gapsTo(band, other) {
+export function gapsTo(band, other) {
   const frame = frameOf(band);
   const [left, , right] = extentOf(pathOf(other, frame));
   const down = frame.fromPage(centreOf(other))[1] - frame.fromPage(centreOf(band))[1];
@@ -89,7 +91,7 @@ function gapsTo(band, other) {
 }
 
 // Bands that lie end to end keep their baselines. Any others get one box around both.
-function joinedBand(first, second) {
+export function joinedBand(first, second) {
   const frame = frameOf(frameOf(first).length > frameOf(second).length ? first : second);
   const [before, after] = [first, second].map((band) => pathOf(band, frame)).sort((a, b) => a[0][0] - b[0][0]);
   const [end, start] = [before.at(-1), after[0]];
@@ -103,7 +105,7 @@ function joinedBand(first, second) {
   return bandAlong(frame, path, path[0][0], path.at(-1)[0], ascent, descent);
 }
 
-function handlesOf(band) {
+export function handlesOf(band) {
   const frame = frameOf(band);
   const middle = frame.length / 2;
   const level = levelAt(pathOf(band, frame), middle);
@@ -117,7 +119,7 @@ function handlesOf(band) {
 }
 
 // With one handle at another point. An end may also go up or down, which slopes the line.
-function resizedBand(band, handle, point) {
+export function resizedBand(band, handle, point) {
   const frame = frameOf(band);
   const path = pathOf(band, frame);
   const [along, down] = frame.fromPage(point);

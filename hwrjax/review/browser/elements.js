@@ -1,38 +1,38 @@
 // Users' text reaches the document only as text nodes and values, never as markup.
 
-const byId = (id) => document.getElementById(id);
-const percent = (share) => `${(100 * share).toFixed(1)}%`;
-const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
-const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
+export const byId = (id) => document.getElementById(id);
+export const percent = (share) => `${(100 * share).toFixed(1)}%`;
+export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+export const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
 
-function make(tag, properties, ...children) {
+export function make(tag, properties, ...children) {
   const element = Object.assign(document.createElement(tag), properties);
   element.append(...children);
   return element;
 }
 
-function draw(tag, attributes, ...children) {
+export function draw(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
   return element;
 }
 
-function tell(message) {
+export function tell(message) {
   Object.assign(byId("notice"), { textContent: message, className: "" });
 }
 
-function warn(message) {
+export function warn(message) {
   Object.assign(byId("notice"), { textContent: message, className: "warning" });
 }
 
-function download(name, parts) {
+export function download(name, parts) {
   const href = URL.createObjectURL(new Blob(parts, { type: "application/octet-stream" }));
   make("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60000);
 }
 
-function decoded(bytes) {
+export function decoded(bytes) {
   const [first, second] = bytes;
   const encoding = first === 0xff || second === 0 ? "utf-16le" : first === 0xfe || first === 0 ? "utf-16be" : "utf-8";
   try {

@@ -1,6 +1,14 @@
 // Work leaves the browser as files, and comes back from one. formats/exports.py reads them.
 
-function exportText() {
+import { frameOf } from "./bands.js";
+import { counted, decoded, download, tell, warn } from "./elements.js";
+import { change, noteExport } from "./history.js";
+import { current, showWork } from "./list.js";
+import { awaitedDrawingOf, drawingOf } from "./pictures.js";
+import { unsaved } from "./storage.js";
+import { UNIT, allLines, editsOf, isAsFound, nameOf, sheets, takeIn, textOf } from "./work.js";
+
+export function exportText() {
   const written = allLines().filter((line) => textOf(line).trim() || !line.band);
   const parts = written.map((line, place) => {
     const before = written[place - 1] ?? line;
@@ -23,10 +31,10 @@ function rowsOf(sheet) {
   });
 }
 
-async function exportCorrections() {
+export async function exportCorrections() {
   const rows = sheets.flatMap(rowsOf);
   const parts = [];
-  exportedAt = Date.now();
+  noteExport();
   for (const [line, row] of rows) {
     const { image } = await awaitedDrawingOf(line);
     if (image) parts.push(`${JSON.stringify({ ...row, image })}\n`);
@@ -103,7 +111,7 @@ function takeInRows(rows) {
   showWork(before?.sheet.lines[before.at] ?? allLines()[0]);
 }
 
-async function loadCorrections(file) {
+export async function loadCorrections(file) {
   if (!file) return;
   try {
     takeInRows(parsedRows(decoded(new Uint8Array(await file.arrayBuffer()))));

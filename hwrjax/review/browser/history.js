@@ -1,15 +1,22 @@
 // Every change goes through `change`, which saves it and lets it be undone.
 
+import { tell } from "./elements.js";
+import { current, showWork } from "./list.js";
+import { save } from "./storage.js";
+import { edited, textOf } from "./work.js";
+
 const MOST_STEPS = 1000;
-let undone = [];
-let done = [];
+export let undone = [];
+export let done = [];
 let exportedAt = 0;
+
+export const noteExport = () => (exportedAt = Date.now());
 
 const snapshot = (sheet) => ({ sheet, lines: sheet.lines.map((line) => [line, { ...line }]) });
 const stepFor = (changed, line) => ({ snapshots: changed.map(snapshot), line });
 
 // Changes of one line with the same `run` are undone together, as the letters of a word are.
-function change(changed, act, run) {
+export function change(changed, act, run) {
   const last = done.at(-1);
   if (!run || undone.length || last?.run !== run || last.line !== current) {
     done.push({ ...stepFor(changed, current), run });
@@ -36,20 +43,20 @@ function travel(from, to) {
 }
 
 // The edit with which a line returns to an earlier state. It must overrule what was exported since.
-function broughtBack(earlier, replaced) {
+export function broughtBack(earlier, replaced) {
   if (earlier.edit === replaced) return replaced;
   if (earlier.edit) return { ...earlier.edit, time: Date.now() };
   return replaced?.time <= exportedAt ? edited(textOf(earlier) || null, false) : null;
 }
 
-const undo = () => travel(done, undone);
-const redo = () => travel(undone, done);
+export const undo = () => travel(done, undone);
+export const redo = () => travel(undone, done);
 
-function endRun() {
+export function endRun() {
   if (done.length) done.at(-1).run &&= "ended";
 }
 
-function forgetHistoryOf(sheet) {
+export function forgetHistoryOf(sheet) {
   const isOfOthers = (step) => step.snapshots.every((one) => one.sheet !== sheet);
   [done, undone] = [done.filter(isOfOthers), undone.filter(isOfOthers)];
 }

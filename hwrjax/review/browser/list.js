@@ -1,12 +1,22 @@
 // The list of lines, in which one is current and has the editor.
 
-const SHOWN = 100; // Lines in the document at once, so that a long report stays quick.
+import { byId, clamp, draw, make, percent } from "./elements.js";
+import { broughtBack, change, endRun } from "./history.js";
+import { clicked } from "./mending.js";
+import { showProgress } from "./pages.js";
+import { awaitedDrawingOf, drawingOf } from "./pictures.js";
+import { outlines, showHandles, showSheet, shownSheet } from "./scan.js";
+import { closeSearch, hasMatch, search, withMatchesMarked } from "./search.js";
+import { keepInView } from "./view.js";
+import { SURE_WORD, allLines, certainty, edited, isAsFound, isChecked, isRemoved, isRetyped, kindOf, nameOf, pages, sheets, textOf } from "./work.js";
+
+export const SHOWN = 100; // Lines in the document at once, so that a long report stays quick.
 const rows = new Map();
-let order = [];
-let current = null;
+export let order = [];
+export let current = null;
 let editOnArrival = null;
 
-const editorOf = () => byId("lines").querySelector("input");
+export const editorOf = () => byId("lines").querySelector("input");
 
 function marked(line) {
   if (search) return withMatchesMarked(textOf(line));
@@ -94,7 +104,7 @@ function showRows(start) {
   }
 }
 
-function select(line, { focus = true } = {}) {
+export function select(line, { focus = true } = {}) {
   if (!line) return;
   if (!order.includes(line)) return closeSearch(line);
   const before = current;
@@ -115,18 +125,18 @@ function select(line, { focus = true } = {}) {
   if (before || line !== order[0]) rows.get(line).scrollIntoView({ block: "nearest" });
 }
 
-function focusEditor() {
+export function focusEditor() {
   (editorOf() ?? byId("canvas")).focus({ preventScroll: true });
 }
 
-function arrange(kept) {
+export function arrange(kept) {
   order = allLines().filter((line) => !search || line === kept || hasMatch(line));
   if (byId("order").value === "doubt") order.sort((a, b) => certainty(a) - certainty(b));
   rows.clear();
 }
 
 // After any change but to the current line's text.
-function showWork(line, options) {
+export function showWork(line, options) {
   arrange(line);
   showProgress(sheets);
   editOnArrival = line?.edit;
@@ -146,15 +156,15 @@ function setEdit(edit, run) {
   showProgress([current.sheet]);
 }
 
-const correct = (text, run) => setEdit(edited(text, true), run);
-const move = (step) => select(order[clamp(order.indexOf(current) + step, 0, order.length - 1)]);
+export const correct = (text, run) => setEdit(edited(text, true), run);
+export const move = (step) => select(order[clamp(order.indexOf(current) + step, 0, order.length - 1)]);
 
 function choose(text) {
   correct(text, "choice");
   select(current);
 }
 
-function confirmLine() {
+export function confirmLine() {
   // A box that was drawn and left empty is for the model to read.
   const isLeftToRead = !isRetyped(current) && !textOf(current) && !isAsFound(current);
   if (!isChecked(current) && !isLeftToRead) correct(textOf(current), "confirmation");
@@ -162,14 +172,14 @@ function confirmLine() {
   move(1);
 }
 
-function revertLine() {
+export function revertLine() {
   if (current.edit === editOnArrival) return;
   editOnArrival = broughtBack({ ...current, edit: editOnArrival }, current.edit);
   setEdit(editOnArrival);
   select(current);
 }
 
-function cycle(step) {
+export function cycle(step) {
   const texts = alternativesOf(current).map(([text]) => text);
   // What was typed stays among the choices, so that a look at the others does not lose it.
   if (!texts.includes(textOf(current))) current.typed = textOf(current);

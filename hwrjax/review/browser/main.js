@@ -1,5 +1,17 @@
 // Keys and buttons, and the start.
 
+import { byId, tell } from "./elements.js";
+import { exportCorrections, exportText, loadCorrections } from "./exchange.js";
+import { redo, undo } from "./history.js";
+import { SHOWN, arrange, confirmLine, current, cycle, focusEditor, move, order, revertLine, showWork } from "./list.js";
+import { joinNext, removeLine, shiftLine, splitLine, toggleRegion } from "./mending.js";
+import { listPages, turnPage } from "./pages.js";
+import { isDrawing, setDrawing, shownSheet, startGesture, toggleOutlines, zoomByDoubleClick, zoomByWheel } from "./scan.js";
+import { closeSearch, findNext, openSearch, replaceIn, runSearch } from "./search.js";
+import { followOtherTab, restoreWork, store, stored, unsaved } from "./storage.js";
+import { ZOOM_STEP, fitView, followPane, pan, turnView, view, zoomTo } from "./view.js";
+import { allLines, isChecked, pages } from "./work.js";
+
 const PAN_STEP = 120;
 const onLine = (action) => () => current && action();
 const onPageLine = (action) => () => current?.band && action();

@@ -1,10 +1,17 @@
 // Mend the lines of a page. A line whose shape changes keeps the text that it showed, and a new one
 // takes the current line's certainty, so that the person keeps their place in the list.
 
+import { SMALLEST_BAND, frameOf, gapsTo, joinedBand, stretchOf } from "./bands.js";
+import { byId, clamp, warn } from "./elements.js";
+import { change } from "./history.js";
+import { correct, current, editorOf, select, showWork } from "./list.js";
+import { drawingOf } from "./pictures.js";
+import { NOTHING_READ, certainty, edited, isAsFound, isChecked, isRemoved, openingFor, textOf } from "./work.js";
+
 const RIGHT_TO_LEFT = /^\P{L}*[\p{Script=Arabic}\p{Script=Hebrew}\p{Script=Syriac}\p{Script=Thaana}]/u;
 
 const neighbour = (line, step) => line.sheet.lines[line.sheet.lines.indexOf(line) + step];
-const startsRegion = (line) => (neighbour(line, -1) ?? line).region !== line.region;
+export const startsRegion = (line) => (neighbour(line, -1) ?? line).region !== line.region;
 const retexted = (line, text) => edited(text || (isRemoved(line) ? "" : null), Boolean(text) && isChecked(line));
 const touched = (line) => edited(line.edit?.text ?? null, isChecked(line));
 
@@ -13,7 +20,7 @@ function mend(page, act) {
   showWork(change([page], () => act(page.lines)));
 }
 
-function clicked(line, { shiftKey, ctrlKey, metaKey }) {
+export function clicked(line, { shiftKey, ctrlKey, metaKey }) {
   if (line === current) return;
   const isOnSamePage = line.band && line.sheet === current?.sheet;
   if (isOnSamePage && shiftKey) joinWith(line);
@@ -21,7 +28,7 @@ function clicked(line, { shiftKey, ctrlKey, metaKey }) {
   else select(line);
 }
 
-function addLine(page, band) {
+export function addLine(page, band) {
   mend(page, (lines) => {
     const { at, region } = openingFor(lines, band);
     const item = { ...NOTHING_READ, certainty: current ? certainty(current) : 0 };
@@ -30,16 +37,16 @@ function addLine(page, band) {
   });
 }
 
-function resizeLine(band) {
+export function resizeLine(band) {
   mend(current.sheet, () => Object.assign(current, { edit: retexted(current, textOf(current)), band }));
 }
 
-function removeLine() {
+export function removeLine() {
   correct("");
   select(current);
 }
 
-function joinNext() {
+export function joinNext() {
   const { lines } = current.sheet;
   const next = lines.slice(lines.indexOf(current) + 1).find((line) => !isRemoved(line));
   if (next) joinWith(next);
@@ -79,7 +86,7 @@ function shareBefore(line, before, after) {
   return (edges[1] + edges[2]) / 2 / size[0];
 }
 
-function splitLine() {
+export function splitLine() {
   const { value, selectionStart } = editorOf();
   const texts = [value.slice(0, selectionStart), value.slice(selectionStart)];
   const { length } = frameOf(current.band);
@@ -106,7 +113,7 @@ function reorder(line, act) {
   });
 }
 
-function shiftLine(step) {
+export function shiftLine(step) {
   const passed = neighbour(current, step);
   if (!passed) return;
   reorder(current, (lines) => {
@@ -124,7 +131,7 @@ function putNext(line) {
   });
 }
 
-function toggleRegion() {
+export function toggleRegion() {
   if (!neighbour(current, -1)) return;
   reorder(current, (lines) => {
     const starts = lines.map((line) => startsRegion(line) !== (line === current));

@@ -1,8 +1,14 @@
 // The list of pages, and how far the work has come.
 
+import { byId, make } from "./elements.js";
+import { done, undone } from "./history.js";
+import { focusEditor, order, select, showWork } from "./list.js";
+import { setShownSheet, shownSheet } from "./scan.js";
+import { isChecked, pages, sheets } from "./work.js";
+
 const pageButtons = new Map();
 
-function listPages() {
+export function listPages() {
   const folders = pages.map((page) => page.name.replace(/[^/\\]*$/, ""));
   const shared = new Set(folders).size === 1 ? folders[0].length : 0;
   for (const page of pages) {
@@ -13,7 +19,7 @@ function listPages() {
   byId("pages").hidden = pages.length < 2;
 }
 
-function markPage(shown) {
+export function markPage(shown) {
   byId("pages").querySelector("[aria-current]")?.removeAttribute("aria-current");
   pageButtons.get(shown)?.setAttribute("aria-current", "true");
   pageButtons.get(shown)?.scrollIntoView({ block: "nearest" });
@@ -24,14 +30,14 @@ function openPage(page) {
   if (!page) return;
   const own = [...order.filter((line) => line.sheet === page), ...page.lines];
   if (own.length) return select(own.find((line) => !isChecked(line)) ?? own[0]);
-  shownSheet = page;
+  setShownSheet(page);
   showWork(null);
   focusEditor();
 }
 
-const turnPage = (step) => openPage(pages[pages.indexOf(shownSheet) + step]);
+export const turnPage = (step) => openPage(pages[pages.indexOf(shownSheet) + step]);
 
-function showProgress(changed) {
+export function showProgress(changed) {
   for (const sheet of changed) {
     sheet.checked = sheet.lines.filter(isChecked).length;
     const button = pageButtons.get(sheet);

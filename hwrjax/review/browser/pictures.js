@@ -1,5 +1,9 @@
 // The scans and the lines' pictures. They stay text in the file until they are wanted.
 
+import { frameOf, heightOf, outlineOf, shifted } from "./bands.js";
+import { make } from "./elements.js";
+import { isAsFound } from "./work.js";
+
 const KEPT_SHEETS = 120; // Enough for one screenful of lines, each from another page.
 const TALLEST_PICTURE = 80;
 const parsedPictures = new Map();
@@ -12,12 +16,12 @@ function picturesOf(sheet) {
   return parsedPictures.get(sheet);
 }
 
-const scanOf = (page) => JSON.parse(page.pictures.nextElementSibling.textContent);
+export const scanOf = (page) => JSON.parse(page.pictures.nextElementSibling.textContent);
 
 // Its size, image and characters' boxes. A line that was drawn or resized has them only later.
-const drawingOf = (line) => (isAsFound(line) ? picturesOf(line.sheet)[line.item.number] : cutPictures.get(line.band));
+export const drawingOf = (line) => (isAsFound(line) ? picturesOf(line.sheet)[line.item.number] : cutPictures.get(line.band));
 
-async function awaitedDrawingOf(line) {
+export async function awaitedDrawingOf(line) {
   const { sheet, band } = line;
   if (drawingOf(line)) return drawingOf(line);
   if (decodedScan.sheet !== sheet) {

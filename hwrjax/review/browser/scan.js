@@ -1,13 +1,24 @@
 // The scan with its lines' outlines, and what the pointer does on it.
 
+import { bandAround, frameOf, handlesOf, heightOf, outlineOf, resizedBand, shifted } from "./bands.js";
+import { byId, clamp, draw, tell } from "./elements.js";
+import { current, focusEditor, showWork } from "./list.js";
+import { addLine, clicked, resizeLine, startsRegion } from "./mending.js";
+import { markPage } from "./pages.js";
+import { scanOf } from "./pictures.js";
+import { ZOOM_STEP, inPane, onPage, pan, showView, uprightTurns, view, zoomAt } from "./view.js";
+import { kindOf } from "./work.js";
+
 const CLICK_REACH = 4; // Pixels that the pointer may stray in a click.
-const outlines = new Map();
-let shownSheet = null;
+export const outlines = new Map();
+export let shownSheet = null;
 let photographed = null;
+
+export const setShownSheet = (sheet) => (shownSheet = sheet);
 
 const pointsOf = (band) => outlineOf(band).join(" ");
 
-function showSheet(sheet) {
+export function showSheet(sheet) {
   shownSheet = sheet;
   outlines.clear();
   markPage(sheet);
@@ -34,19 +45,19 @@ function showSheet(sheet) {
   showView();
 }
 
-function showHandles(band = current?.band) {
+export function showHandles(band = current?.band) {
   const handles = Object.entries(band ? handlesOf(band) : {});
   byId("handles").replaceChildren(...handles.map(([name, [cx, cy]]) => draw("circle", { cx, cy, r: 8, "data-handle": name })));
 }
 
-const isDrawing = () => byId("canvas").classList.contains("drawing");
+export const isDrawing = () => byId("canvas").classList.contains("drawing");
 
-function setDrawing(isOn) {
+export function setDrawing(isOn) {
   byId("draw").ariaPressed = byId("canvas").classList.toggle("drawing", isOn);
   if (isOn) tell("Drag a box around the line on the scan. Esc cancels.");
 }
 
-function toggleOutlines() {
+export function toggleOutlines() {
   byId("outlines").ariaPressed = !byId("canvas").classList.toggle("bare");
 }
 
@@ -83,7 +94,7 @@ function drawing(start) {
   };
 }
 
-function startGesture(down) {
+export function startGesture(down) {
   if (down.button) return;
   const canvas = byId("canvas");
   const start = inPane(down);
@@ -105,7 +116,7 @@ function startGesture(down) {
   };
 }
 
-function zoomByWheel(event) {
+export function zoomByWheel(event) {
   event.preventDefault();
   const pixels = event.deltaMode ? 40 : 1;
   if (Math.abs(event.deltaX) > Math.abs(event.deltaY)) return pan([-event.deltaX * pixels, 0]);
@@ -114,4 +125,4 @@ function zoomByWheel(event) {
   zoomAt(inPane(event), view.scale * ZOOM_STEP ** notches);
 }
 
-const zoomByDoubleClick = (event) => zoomAt(inPane(event), Math.max(1, 2 * view.scale));
+export const zoomByDoubleClick = (event) => zoomAt(inPane(event), Math.max(1, 2 * view.scale));

@@ -1,9 +1,14 @@
 // Find and replace. While something is sought, the list holds only the lines that have it.
 
-let search = null;
+import { byId, counted, make, tell } from "./elements.js";
+import { change } from "./history.js";
+import { arrange, current, editorOf, order, select, showWork } from "./list.js";
+import { UNIT, allLines, edited, isChecked, textOf } from "./work.js";
+
+export let search = null;
 
 const matchesIn = (text) => [...text.normalize().matchAll(search)];
-const hasMatch = (line) => textOf(line).normalize().search(search) >= 0;
+export const hasMatch = (line) => textOf(line).normalize().search(search) >= 0;
 
 function compileSearch() {
   const sought = byId("sought").value.normalize().replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&");
@@ -12,12 +17,12 @@ function compileSearch() {
   return sought ? new RegExp(pattern, byId("match-case").checked ? "gu" : "giu") : null;
 }
 
-function withMatchesMarked(text) {
+export function withMatchesMarked(text) {
   const found = matchesIn(text).map(([match]) => make("mark", { className: "found" }, match));
   return text.normalize().split(search).flatMap((between, at) => [between, found[at] ?? ""]);
 }
 
-function runSearch() {
+export function runSearch() {
   search = compileSearch();
   const found = search ? allLines().filter(hasMatch) : [];
   const count = found.reduce((sum, line) => sum + matchesIn(textOf(line)).length, 0);
@@ -26,7 +31,7 @@ function runSearch() {
   showWork(order.includes(current) ? current : (order[0] ?? current), { focus: false });
 }
 
-function openSearch() {
+export function openSearch() {
   const { value, selectionStart, selectionEnd } = editorOf() ?? {};
   if (selectionStart !== selectionEnd) byId("sought").value = value.slice(selectionStart, selectionEnd);
   byId("search").hidden = false;
@@ -35,18 +40,18 @@ function openSearch() {
   byId("sought").select();
 }
 
-function closeSearch(line = current) {
+export function closeSearch(line = current) {
   search = null;
   byId("search").hidden = true;
   showWork(line);
 }
 
-function findNext(step) {
+export function findNext(step) {
   select(order.at((order.indexOf(current) + step) % order.length), { focus: false });
 }
 
 // A line does not count as checked by this, since nobody has looked at the rest of it.
-function replaceIn(lines) {
+export function replaceIn(lines) {
   lines = search ? lines.filter((line) => line && hasMatch(line)) : [];
   if (!lines.length) return;
   const next = order.slice(order.indexOf(current) + 1).find(hasMatch);

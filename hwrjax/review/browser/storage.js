@@ -1,9 +1,15 @@
 // Each change goes at once into the browser's local storage, under the name of its sheet's ink.
 
-const unsaved = new Set(); // The sheets that the browser refused, until they are exported.
+import { SMALLEST_BAND, shifted, tenths } from "./bands.js";
+import { tell, warn } from "./elements.js";
+import { forgetHistoryOf } from "./history.js";
+import { current, showWork } from "./list.js";
+import { editsOf, merge, sheets, takeIn } from "./work.js";
+
+export const unsaved = new Set(); // The sheets that the browser refused, until they are exported.
 const keyOf = (sheet) => `ink:${sheet.ink}`;
 
-function stored(name) {
+export function stored(name) {
   try {
     return localStorage.getItem(`hwrjax:${name}`);
   } catch {
@@ -11,7 +17,7 @@ function stored(name) {
   }
 }
 
-function store(name, value) {
+export function store(name, value) {
   try {
     localStorage.setItem(`hwrjax:${name}`, value);
     return true;
@@ -32,7 +38,7 @@ function unpacked([[region, ascent, descent, ...xy], text, checked, time]) {
   return { band: xy.length ? { baseline, ascent, descent } : undefined, region, edit };
 }
 
-function save(sheet) {
+export function save(sheet) {
   if (store(keyOf(sheet), JSON.stringify(sheet.lines.map(packed)))) return void unsaved.delete(sheet);
   unsaved.add(sheet);
   warn("This browser cannot keep your work. Export it with Ctrl+E before you leave.");
@@ -40,7 +46,7 @@ function save(sheet) {
 
 const storedLines = (sheet) => JSON.parse(stored(keyOf(sheet)))?.map(unpacked);
 
-function restoreWork() {
+export function restoreWork() {
   const handedOn = new Map();
   for (const entry of JSON.parse(document.querySelector("script.first-keys").textContent)) {
     if (!handedOn.has(entry.name)) handedOn.set(entry.name, []);
@@ -84,7 +90,7 @@ function bandOfPolygon(polygon) {
 }
 
 // Another tab has changed a sheet. Its work would be overwritten if this one did not follow.
-function followOtherTab({ key }) {
+export function followOtherTab({ key }) {
   const sheet = sheets.find((one) => `hwrjax:${keyOf(one)}` === key);
   const lines = sheet && storedLines(sheet);
   if (!lines) return;

@@ -1,9 +1,14 @@
 // Which part of the scan is seen. A point of the page is turned, scaled and then shifted.
 
+import { extentOf, outlineOf, shifted } from "./bands.js";
+import { byId, clamp } from "./elements.js";
+import { current } from "./list.js";
+import { showSheet, shownSheet } from "./scan.js";
+
 const LARGEST_SCALE = 8;
-const ZOOM_STEP = 1.4;
+export const ZOOM_STEP = 1.4;
 // `fit` is "width" or "page" until the person zooms, and then null.
-const view = { scale: 1, shift: [0, 0], fit: "width", pixelRatio: devicePixelRatio };
+export const view = { scale: 1, shift: [0, 0], fit: "width", pixelRatio: devicePixelRatio };
 
 const viewMatrix = () => new DOMMatrix().translate(...view.shift).scale(view.scale).rotate(90 * shownSheet.turns);
 
@@ -17,12 +22,12 @@ function paneSize() {
   return [Math.max(width, 1), Math.max(height, 1)];
 }
 
-function inPane({ clientX, clientY }) {
+export function inPane({ clientX, clientY }) {
   const { left, top } = byId("canvas").getBoundingClientRect();
   return [clientX - left, clientY - top];
 }
 
-const onPage = (point) => mapped(viewMatrix().inverse(), point);
+export const onPage = (point) => mapped(viewMatrix().inverse(), point);
 const seenExtent = (points) => extentOf(points.map((point) => mapped(viewMatrix(), point)));
 
 function fittingScale(fit) {
@@ -32,13 +37,13 @@ function fittingScale(fit) {
 }
 
 // The quarter turns after which most of a page's writing runs from left to right.
-function uprightTurns(page) {
+export function uprightTurns(page) {
   const runs = page.items.map(({ band }) => shifted(band.baseline.at(-1), band.baseline[0], -1));
   const [x, y] = runs.reduce((sum, run) => shifted(sum, run, 1), [0, 0]);
   return (4 - Math.round(Math.atan2(y, x) / (Math.PI / 2))) % 4;
 }
 
-function showView() {
+export function showView() {
   if (view.fit) view.scale = fittingScale(view.fit);
   const extent = seenExtent([[0, 0], shownSheet.size]);
   paneSize().forEach((side, axis) => {
@@ -51,37 +56,37 @@ function showView() {
   byId("own-pixels").textContent = `${Math.round(100 * view.scale)}%`;
 }
 
-function pan(step) {
+export function pan(step) {
   view.shift = shifted(view.shift, step, 1);
   showView();
 }
 
-function zoomAt(point, scale) {
+export function zoomAt(point, scale) {
   scale = clamp(scale, Math.min(1, fittingScale("page")), LARGEST_SCALE);
   view.shift = shifted(point, shifted(view.shift, point, -1), scale / view.scale);
   Object.assign(view, { scale, fit: null });
   showView();
 }
 
-function zoomTo(scale) {
+export function zoomTo(scale) {
   zoomAt(paneSize().map((side) => side / 2), scale);
   keepInView(current);
 }
 
-function fitView() {
+export function fitView() {
   view.fit = view.fit === "width" ? "page" : "width";
   showView();
   keepInView(current);
 }
 
-function turnView() {
+export function turnView() {
   shownSheet.turns = (shownSheet.turns + 1) % 4;
   showSheet(shownSheet);
   keepInView(current);
 }
 
 // The scan moves only when it must. A line that is too long for the pane shows its start.
-function keepInView(line) {
+export function keepInView(line) {
   if (!line?.band) return;
   const extent = seenExtent(outlineOf(line.band));
   const step = paneSize().map((side, axis) => {
@@ -92,7 +97,7 @@ function keepInView(line) {
   pan(step);
 }
 
-function followPane() {
+export function followPane() {
   if (!shownSheet?.size) return;
   // The browser's zoom narrows the pane. The scan is to grow with all else, and not to fit anew.
   if (devicePixelRatio > view.pixelRatio) view.fit = null;

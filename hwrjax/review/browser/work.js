@@ -2,30 +2,32 @@
 // A line has the `item` that was read there, and perhaps an `edit`: { text, checked, time }.
 // The edit's text is empty if the line was removed, and null if it was only drawn or moved.
 
-const SURE_WORD = 0.8;
-const NOTHING_READ = { readings: [], words: [], note: "" };
+import { gapsTo, overlap, placeOf } from "./bands.js";
 
-const sheets = Array.from(document.querySelectorAll("script.sheet"), (element) => {
+export const SURE_WORD = 0.8;
+export const NOTHING_READ = { readings: [], words: [], note: "" };
+
+export const sheets = Array.from(document.querySelectorAll("script.sheet"), (element) => {
   const sheet = { ...JSON.parse(element.textContent), pictures: element.nextElementSibling };
   sheet.items.forEach((item, number) => (item.number = number));
   sheet.lines = sheet.items.map((item) => ({ sheet, item, band: item.band, region: item.region, edit: item.edit }));
   return sheet;
 });
-const pages = sheets.filter((sheet) => sheet.size);
-const UNIT = sheets.some((sheet) => sheet.cell) ? "cell" : "line";
+export const pages = sheets.filter((sheet) => sheet.size);
+export const UNIT = sheets.some((sheet) => sheet.cell) ? "cell" : "line";
 
-const allLines = () => sheets.flatMap((sheet) => sheet.lines);
-const textOf = (line) => line.edit?.text ?? line.item.readings[0]?.[0] ?? "";
-const isRetyped = (line) => (line.edit?.text ?? null) !== null;
-const isChecked = (line) => Boolean(line.edit?.checked);
-const isRemoved = (line) => Boolean(line.band) && line.edit?.text === "";
-const isAsFound = (line) => line.band === line.item.band;
-const nameOf = (line) => line.sheet.name + (line.band ? `#l${line.sheet.lines.indexOf(line) + 1}` : "");
-const edited = (text, checked) => ({ text, checked, time: Date.now() });
+export const allLines = () => sheets.flatMap((sheet) => sheet.lines);
+export const textOf = (line) => line.edit?.text ?? line.item.readings[0]?.[0] ?? "";
+export const isRetyped = (line) => (line.edit?.text ?? null) !== null;
+export const isChecked = (line) => Boolean(line.edit?.checked);
+export const isRemoved = (line) => Boolean(line.band) && line.edit?.text === "";
+export const isAsFound = (line) => line.band === line.item.band;
+export const nameOf = (line) => line.sheet.name + (line.band ? `#l${line.sheet.lines.indexOf(line) + 1}` : "");
+export const edited = (text, checked) => ({ text, checked, time: Date.now() });
 // A whole line's confidence falls with its length, so its weakest word ranks it.
-const certainty = ({ item }) => (item.certainty ??= item.words.length && Math.min(...item.words.map((word) => word[1])));
+export const certainty = ({ item }) => (item.certainty ??= item.words.length && Math.min(...item.words.map((word) => word[1])));
 
-function kindOf(line) {
+export function kindOf(line) {
   if (isRemoved(line)) return "removed";
   if (isChecked(line)) return "checked";
   if ("truth" in line.item) return "wrong";
@@ -33,7 +35,7 @@ function kindOf(line) {
 }
 
 // Where a new band belongs among a page's lines: beside the nearest, but not amid a row.
-function openingFor(lines, band) {
+export function openingFor(lines, band) {
   const gaps = lines.map((line) => gapsTo(band, line.band));
   const distances = gaps.map(({ along, down, isLevel }) => Math.hypot(along, isLevel ? 0 : 3 * down));
   let at = distances.indexOf(Math.min(...distances));
@@ -66,7 +68,7 @@ function laidOut(sheet, layout, edits) {
 }
 
 // As `with_edits` of review/transcript.py. Of two edits of one line the later counts, or else the first.
-function merge(sheet, layout, edits) {
+export function merge(sheet, layout, edits) {
   edits = [...edits].sort((a, b) => b.edit.time - a.edit.time);
   if (!sheet.size) return void (sheet.lines[0].edit = edits[0]?.edit ?? null);
   const lines = laidOut(sheet, layout, edits);
@@ -88,11 +90,11 @@ function merge(sheet, layout, edits) {
   sheet.lines = lines;
 }
 
-const editsOf = (lines) => lines.filter((line) => line.edit);
+export const editsOf = (lines) => lines.filter((line) => line.edit);
 const lastEdited = (lines) => Math.max(0, ...editsOf(lines).map((line) => line.edit.time));
 
 // Take in the same sheet's lines from elsewhere. The side that was edited last gives the order.
-function takeIn(sheet, lines, edits = editsOf(lines)) {
+export function takeIn(sheet, lines, edits = editsOf(lines)) {
   const layout = lines.length && lastEdited(edits) > lastEdited(sheet.lines) ? lines : sheet.lines;
   merge(sheet, layout, [...editsOf(sheet.lines), ...edits]);
 }

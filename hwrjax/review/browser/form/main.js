@@ -1,10 +1,16 @@
 // Keys, buttons and files, and the start.
 
+import { byId, decoded, download, tell, warn } from "../elements.js";
+import { select } from "./panel.js";
+import { change, checked, current, done, firstFault, form, isKept, movedBox, noteSaved, removePart, restoreWork, setBox, setForm, sheet, travel, undone } from "./parts.js";
+import { TOOLS, openProposals, showSheet, startGesture, take, useTool, zoomBy } from "./sheet.js";
+import { asToml, parsedToml, withComments } from "./toml.js";
+
 function save() {
   const [part, fault] = firstFault() ?? [];
   if (fault) return select(part), warn(fault);
   download(sheet.name, [asToml(form)]);
-  isKept = true;
+  noteSaved();
   tell(`Saved ${sheet.name}. Move it into ${sheet.folder}, and run: hwrjax extract SCANS --form ${sheet.name} --out answers.xlsx`);
 }
 
@@ -14,18 +20,13 @@ async function load(file) {
     const text = decoded(new Uint8Array(await file.arrayBuffer()));
     const content = withComments(checked(parsedToml(text)), text);
     const [own, theirs] = [form, content].map(({ image }) => String(image).split(/[/\\]/).at(-1));
-    change(() => ([form, current] = [content, null]));
+    change(() => setForm(content));
     select(null);
     if (own === theirs) tell(`Opened ${file.name}.`);
     else warn(`Opened ${file.name}. Its image is ${theirs}, and this page shows ${own}. To see its own, run: hwrjax form ${file.name}`);
   } catch (error) {
     warn(`${file.name}: ${error.message}.`);
   }
-}
-
-function zoomBy(factor) {
-  zoom = clamp(zoom * factor, 0.3, 8);
-  showSheet();
 }
 
 const nudge = (...step) => () => {

@@ -1,5 +1,9 @@
 // The list of fields and tables, and the settings of the current one.
 
+import { byId, make } from "../elements.js";
+import { allParts, change, current, form, isTable, removePart, setCurrent, splitColumn } from "./parts.js";
+import { showSheet } from "./sheet.js";
+
 // Each kind is known by its key, and the first that an entry has counts.
 const KINDS = {
   tick: ["A tick", []],
@@ -17,7 +21,7 @@ const PROMPTS = {
   language_model: "Language model",
 };
 
-function kindOf(entry) {
+export function kindOf(entry) {
   const has = (key) => entry[key] !== undefined && entry[key] !== false;
   return Object.keys(KINDS).find(has) ?? "any";
 }
@@ -95,13 +99,13 @@ function tableSettings(table) {
   return [rows, ...table.column.map((column) => columnSettings(table, column))];
 }
 
-function listParts() {
+export function listParts() {
   const button = (part) => make("button", { ariaPressed: part === current, onclick: () => select(part, { naming: true }) }, part.name || "?");
   byId("parts").replaceChildren(...allParts().map(button));
 }
 
-function select(part, { naming = false } = {}) {
-  current = part;
+export function select(part, { naming = false } = {}) {
+  setCurrent(part);
   byId("image").value = form.image;
   showSheet();
   if (!part) return byId("panel").replaceChildren("Click a dashed outline, or drag a box around the room for an answer. Draw a table without its headings.");

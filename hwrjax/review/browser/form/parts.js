@@ -1,19 +1,27 @@
 // The form in hand, as its file has it. Every change goes through `change`, which keeps it.
 
-const sheet = JSON.parse(document.querySelector("script.form").textContent);
-const STORAGE_KEY = `hwrjax:form:${sheet.ink}`;
-const SMALLEST_BOX = 6;
-const OWN_COLUMNS = ["filename", "table", "row", "doubtful", "error"];
-let form = null;
-let current = null;
-let [done, undone, lastRun] = [[], [], null];
-let isKept = true;
+import { clamp, tell } from "../elements.js";
+import { kindOf, select } from "./panel.js";
+import { showSheet } from "./sheet.js";
+import { withComments } from "./toml.js";
 
-const allParts = () => [...form.field, ...form.table];
+export const sheet = JSON.parse(document.querySelector("script.form").textContent);
+const STORAGE_KEY = `hwrjax:form:${sheet.ink}`;
+export const SMALLEST_BOX = 6;
+const OWN_COLUMNS = ["filename", "table", "row", "doubtful", "error"];
+export let form = null;
+export let current = null;
+export let [done, undone, lastRun] = [[], [], null];
+export let isKept = true;
+
+export const setCurrent = (part) => (current = part);
+export const setForm = (content) => ([form, current] = [content, null]);
+export const noteSaved = () => (isKept = true);
+export const allParts = () => [...form.field, ...form.table];
 const heading = (name) => name.toLowerCase().replace(/[\s_-]+/g, "");
 const snapshot = () => JSON.stringify([form, allParts().indexOf(current)]);
 
-function checked({ image, field = [], table = [], ...others }) {
+export function checked({ image, field = [], table = [], ...others }) {
   const areNumbers = (values, count) => values?.length === count && [...values].every(Number.isFinite);
   const [unknown] = Object.keys(others);
   if (unknown) throw new Error(`has the unknown key ${unknown}. A form takes image, field and table`);
@@ -23,7 +31,7 @@ function checked({ image, field = [], table = [], ...others }) {
   return { image: image ?? sheet.content.image, field, table };
 }
 
-const isTable = (part) => form.table.includes(part);
+export const isTable = (part) => form.table.includes(part);
 
 function restore(state) {
   const [content, place] = JSON.parse(state);
@@ -40,7 +48,7 @@ function keep() {
 }
 
 // Work that was begun from the same file comes back after a reload.
-function restoreWork() {
+export function restoreWork() {
   form = withComments(checked(structuredClone(sheet.content)), sheet.text);
   try {
     const [origin, state] = JSON.parse(localStorage.getItem(STORAGE_KEY));
@@ -54,7 +62,7 @@ function restoreWork() {
 }
 
 // Changes with the same `run` are undone together, as the letters of a name are.
-function change(act, run) {
+export function change(act, run) {
   if (!run || run !== lastRun) done.push(snapshot());
   [undone, lastRun] = [[], run];
   tell("");
@@ -63,7 +71,7 @@ function change(act, run) {
   showSheet();
 }
 
-function travel(from, to) {
+export function travel(from, to) {
   if (!from.length) return;
   to.push(snapshot());
   restore(from.pop());
@@ -78,7 +86,7 @@ function freeName(stem, others) {
   return `${stem}${number}`;
 }
 
-function addPart({ box, edges, rows, tick }) {
+export function addPart({ box, edges, rows, tick }) {
   if (!edges) {
     form.field.push({ name: freeName(tick ? "tick" : "field", form.field), box: [...box], ...(tick && { tick }) });
     return form.field.at(-1);
@@ -88,7 +96,7 @@ function addPart({ box, edges, rows, tick }) {
   return form.table.at(-1);
 }
 
-function removePart() {
+export function removePart() {
   if (!current) return;
   change(() => {
     for (const kind of ["field", "table"]) form[kind] = form[kind].filter((part) => part !== current);
@@ -98,7 +106,7 @@ function removePart() {
 }
 
 // Columns move with their table. When it is resized, only those at its sides follow.
-function setBox(part, box) {
+export function setBox(part, box) {
   const [left, , right] = part.box;
   const shift = box[2] - box[0] === right - left ? box[0] - left : 0;
   const placed = (x) => (x <= left ? box[0] : x >= right ? box[2] : clamp(x + shift, box[0], box[2]));
@@ -106,13 +114,13 @@ function setBox(part, box) {
   part.box = box;
 }
 
-function movedBox(box, step) {
+export function movedBox(box, step) {
   const within = step.map((by, axis) => clamp(by, -box[axis], sheet.size[axis] - box[axis + 2]));
   return box.map((side, at) => side + within[at % 2]);
 }
 
 // A column is split at x. Where there is none, the gap becomes one.
-function splitColumn(table, x) {
+export function splitColumn(table, x) {
   const edges = [table.box[0], table.box[2], ...table.column.flatMap((column) => column.x)];
   const [left, right] = [Math.max(...edges.filter((edge) => edge <= x)), Math.min(...edges.filter((edge) => edge > x))];
   if (Math.min(x - left, right - x) < SMALLEST_BOX || !Number.isFinite(left + right)) return;
@@ -138,7 +146,7 @@ function faultOf(entry, siblings) {
 }
 
 // The first part that could not be read as it is, and why.
-function firstFault() {
+export function firstFault() {
   const faults = [
     ...form.field.map((part) => [part, faultOf(part, form.field)]),
     ...form.table.flatMap((part) => [[part, faultOf(part)], ...part.column.map((column) => [part, faultOf(column, part.column)])]),

@@ -1,13 +1,22 @@
 // The image with its boxes, and what the pointer does on it.
 
+import { byId, clamp, draw } from "../elements.js";
+import { listParts, select } from "./panel.js";
+import { SMALLEST_BOX, addPart, allParts, change, current, done, isTable, movedBox, setBox, setCurrent, sheet, splitColumn, undone } from "./parts.js";
+
 const CLICK_REACH = 4; // Pixels that the pointer may stray in a click.
 const DOUBLE_CLICK = 500; // Milliseconds.
-const TOOLS = ["field", "tick", "table"];
+export const TOOLS = ["field", "tick", "table"];
 const CORNERS = [[0, 1], [2, 1], [2, 3], [0, 3]];
 const targets = new WeakMap();
 let tool = "field";
 let zoom = 1;
 let lastClick = null;
+
+export function zoomBy(factor) {
+  zoom = clamp(zoom * factor, 0.3, 8);
+  showSheet();
+}
 
 const rectangle = ([x, y, right, bottom]) => draw("rect", { x, y, width: Math.max(right - x, 0), height: Math.max(bottom - y, 0) });
 const upright = (x, [, y1, , y2]) => draw("line", { x1: x, x2: x, y1, y2 });
@@ -15,7 +24,7 @@ const label = (x, y, text) => draw("text", { x, y, dx: ".2em", dy: "1.1em" }, te
 const standingFor = (target, element) => (targets.set(element, target), element);
 const areaOf = ([left, top, right, bottom]) => Math.max(right - left, 0) * Math.max(bottom - top, 0);
 const sharedArea = (a, b) => areaOf(a.map((side, at) => (at < 2 ? Math.max : Math.min)(side, b[at])));
-const openProposals = () => sheet.proposals.filter(({ box }) => allParts().every((part) => sharedArea(part.box, box) < 0.4 * areaOf(box)));
+export const openProposals = () => sheet.proposals.filter(({ box }) => allParts().every((part) => sharedArea(part.box, box) < 0.4 * areaOf(box)));
 
 function shapeOf(part) {
   const [left, top, right, bottom] = part.box;
@@ -35,7 +44,7 @@ function handlesOf(part) {
   return [...[...edges].map((edge) => standingFor({ edge }, upright(edge, part.box))), ...corners];
 }
 
-function showSheet() {
+export function showSheet() {
   const scale = (zoom * (byId("desk").offsetWidth - 20)) / sheet.size[0];
   Object.assign(byId("canvas").style, { width: `${scale * sheet.size[0]}px`, height: `${scale * sheet.size[1]}px` });
   byId("paper").style.setProperty("--scale", scale);
@@ -52,7 +61,7 @@ function showSheet() {
   listParts();
 }
 
-function useTool(name) {
+export function useTool(name) {
   tool = name;
   for (const one of TOOLS) byId(`tool-${one}`).ariaPressed = one === name;
 }
@@ -65,8 +74,8 @@ function onImage({ clientX, clientY }) {
 const boxBetween = (a, b) => [Math.min(a[0], b[0]), Math.min(a[1], b[1]), Math.max(a[0], b[0]), Math.max(a[1], b[1])];
 const hasRoom = (box) => Math.min(box[2] - box[0], box[3] - box[1]) >= SMALLEST_BOX;
 
-function take(proposals) {
-  change(() => (current = proposals.map(addPart)[0]));
+export function take(proposals) {
+  change(() => setCurrent(proposals.map(addPart)[0]));
   select(current, { naming: true });
 }
 
@@ -112,7 +121,7 @@ function clicked({ proposal, part }, event) {
   else if (isSecond && isTable(part)) splitColumn(part, onImage(event)[0]);
 }
 
-function startGesture(down) {
+export function startGesture(down) {
   if (down.button) return;
   const canvas = byId("canvas");
   const target = targets.get(down.target) ?? targets.get(down.target.parentNode) ?? {};

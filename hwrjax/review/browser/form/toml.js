@@ -1,5 +1,7 @@
 // The form file, and as much of TOML as one needs. forms/form_file.py checks it in full.
 
+import { clamp } from "../elements.js";
+
 function tomlValue(value) {
   if (Array.isArray(value)) return `[${value.map(tomlValue).join(", ")}]`;
   if (typeof value === "object") return `{ ${tomlPairs(value).join(", ")} }`;
@@ -7,12 +9,12 @@ function tomlValue(value) {
   return /^[^'\p{Cc}]*$/u.test(value) && /[\\"]/.test(value) ? `'${value}'` : JSON.stringify(value);
 }
 
-function tomlPairs({ comments, ...entry }) {
-  const given = Object.entries(entry).filter(([, value]) => ![undefined, "", false].includes(value));
+function tomlPairs(entry) {
+  const given = Object.entries(entry).filter(([key, value]) => key !== "comments" && ![undefined, "", false].includes(value));
   return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
 }
 
-function asToml({ image, field, table, comments = [] }) {
+export function asToml({ image, field, table, comments = [] }) {
   const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
   const sections = [
     [...comments, ...tomlPairs({ image })],
@@ -25,7 +27,7 @@ function asToml({ image, field, table, comments = [] }) {
 const tokensOf = (text) => [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)];
 
 // Each comment goes to the section that it stands in, or that it stands just above.
-function withComments(content, text) {
+export function withComments(content, text) {
   const tokens = tokensOf(text);
   const waiting = { field: [...content.field], table: [...content.table] };
   let [owner, above] = [content, []];
@@ -40,7 +42,7 @@ function withComments(content, text) {
   return content;
 }
 
-function parsedToml(text) {
+export function parsedToml(text) {
   const tokens = tokensOf(text).filter(([token]) => token[0] !== "#");
   let at = 0;
   const fail = () => {

@@ -1,11 +1,21 @@
-"""Words and new texts, cut from real lines where their teacher saw the characters."""
+"""What a teacher makes of real lines, and the words and new texts that are cut from them."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import cv2
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int, UInt8
 from rapidfuzz.distance import Levenshtein
 
-from hwrjax.training.strips import TaughtLine
+from hwrjax.models.line_model import GAP, LineModel, frames_of, lay_strip, network_pixels
+from hwrjax.models.networks import STRIDE, LineNetwork
+from hwrjax.ops.shapes import bucket
+from hwrjax.training.strips import LINES, STRIP_FRAMES, TaughtLine, TeacherTargets
 
 _INK, _FEWEST_READ = 90, 0.88
 _MARGIN, _END_MARGIN, _FEWEST_COLUMNS = 0.06, 0.15, 53
@@ -80,3 +90,45 @@ def _cropped(line: TaughtLine, columns: Int[np.ndarray, " columns"], text: str) 
     width = round(max(len(frames) * zoom**0.35, min(len(frames) * zoom, _FEWEST_COLUMNS), 16))
     canvas = cv2.resize(canvas, (width, height))
     return TaughtLine(canvas, text, line.targets, frames[np.arange(width) * len(frames) // width])
+
+
+def teacher_targets(
+    teacher: LineModel,
+    canvases: Iterable[UInt8[np.ndarray, "height width"]],
+    in_bfloat16: bool = False,
+) -> Iterator[TeacherTargets]:
+    """The targets for each canvas, in order."""
+    read = partial(_read, LineNetwork(teacher.alphabet, LINES, in_bfloat16), teacher.params)
+    waiting: list[np.ndarray] = []
+    for canvas in canvases:
+        line = network_pixels(canvas * np.float32(1 / 255), frames_of(canvas.shape[1]))
+        if waiting and (len(waiting) == LINES or _teacher_frames([*waiting, line]) > STRIP_FRAMES):
+            yield from _read_together(read, waiting)
+            waiting = []
+        waiting.append(line)
+    if waiting:
+        yield from _read_together(read, waiting)
+
+
+def _teacher_frames(lines: list[np.ndarray]) -> int:
+    return sum(line.shape[1] // STRIDE + GAP for line in lines)
+
+
+def _read_together(read: Any, lines: list[np.ndarray]) -> Iterator[TeacherTargets]:
+    frames = bucket(_teacher_frames(lines), smallest=STRIP_FRAMES // 2)
+    pixels, segment_ids, places = lay_strip(lines, frames)
+    costs, features = jax.device_get(read(pixels, segment_ids))
+    return (TeacherTargets(costs[own].copy(), features[own].copy()) for own in places)
+
+
+@partial(jax.jit, static_argnums=0)
+def _read(
+    network: LineNetwork, params: Any, pixels: Float[Array, "height width"], segment_ids: Array
+) -> TeacherTargets:
+    outputs: Any = network.apply({"params": params}, pixels, segment_ids)
+    costs = -LEVELS_A_NAT * nn.log_softmax(outputs.logits)
+    features = LEVELS_A_DEVIATION * nn.standardize(outputs.features)
+    return TeacherTargets(
+        jnp.clip(costs.round(), 0, 255).astype(jnp.uint8),
+        jnp.clip(features.round(), -127, 127).astype(jnp.int8),
+    )
