@@ -15,7 +15,14 @@ from rapidfuzz.distance import Levenshtein
 from hwrjax.models.line_model import GAP, LineModel, frames_of, lay_strip, network_pixels
 from hwrjax.models.networks import STRIDE, LineNetwork
 from hwrjax.ops.shapes import bucket
-from hwrjax.training.strips import LINES, STRIP_FRAMES, TaughtLine, TeacherTargets
+from hwrjax.training.strips import (
+    LEVELS_A_DEVIATION,
+    LEVELS_A_NAT,
+    LINES,
+    STRIP_FRAMES,
+    TaughtLine,
+    TeacherTargets,
+)
 
 _INK, _FEWEST_READ = 90, 0.88
 _MARGIN, _END_MARGIN, _FEWEST_COLUMNS = 0.06, 0.15, 53

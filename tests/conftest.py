@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import hwrjax
 from experiments.peers.rapidocr_files import MODELS
-from hwrjax.cli.main import app
+from hwrjax.cli.commands import app
 from hwrjax.storage.cache import use_compilation_cache
 from tests.factories import TOWNS
 

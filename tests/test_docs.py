@@ -14,7 +14,7 @@ from PIL import Image
 import hwrjax
 from experiments.robustness import compose
 from hwrjax import limits
-from hwrjax.cli.main import app
+from hwrjax.cli.commands import app
 from tests.factories import DEMO, TOWNS, WORD, page_xml, spoken
 from tests.forms.sheets import DEMO_FORM
 from tests.pages.drawn import written

@@ -1,4 +1,4 @@
-"""The workers of a Dask scheduler, for `jobs.spread`."""
+"""The workers of a Dask scheduler, for `map_job`."""
 
 import logging
 import os
@@ -75,11 +75,11 @@ class ClusterWorkers:
             self._counted = time.monotonic()
         return self._slots
 
-    def submit(self, parcel: Payload) -> Any:
+    def submit(self, payload: Payload) -> Any:
         """`Workers.submit`. Earlier batches go first."""
         with self._connected():
             return self._client.submit(
-                _run, self._job.key, self._content, parcel, pure=False, priority=-next(self._order)
+                _run, self._job.key, self._content, payload, pure=False, priority=-next(self._order)
             )
 
     def result(self, future: Any) -> Any:
@@ -154,8 +154,8 @@ def _start(key: str, job: bytes) -> list[str]:
     return start_job(key, job)
 
 
-def _run(key: str, job: bytes, parcel: Payload) -> bytes:
-    return run_job(key, job, parcel, f"the worker {_keep_to_own_cores().address}")
+def _run(key: str, job: bytes, payload: Payload) -> bytes:
+    return run_job(key, job, payload, f"the worker {_keep_to_own_cores().address}")
 
 
 def _keep_to_own_cores() -> Any:

@@ -150,10 +150,10 @@ def _batches(
 
 
 class _Pending(NamedTuple):
-    """A batch that is done has no parcel, and one that is in the journal no future."""
+    """A batch that is done has no payload, and one that is in the journal no future."""
 
     sources: list[Source]
-    parcel: Payload | None = None
+    payload: Payload | None = None
     future: Any = None
 
 
@@ -206,19 +206,19 @@ class _Queue:
             yield from self._take()
 
     def _submitted(self, sources: list[Source]) -> _Pending:
-        parcel = pack_sources(sources)
-        is_known = self._journal.get(parcel.key) is not None
-        return _Pending(sources, parcel, None if is_known else self._workers.submit(parcel))
+        payload = pack_sources(sources)
+        is_known = self._journal.get(payload.key) is not None
+        return _Pending(sources, payload, None if is_known else self._workers.submit(payload))
 
     def _take(self) -> Iterator[tuple]:
-        sources, parcel, future = self._pending.popleft()
-        if parcel is None:
+        sources, payload, future = self._pending.popleft()
+        if payload is None:
             yield sources[0], None
             return
         try:
-            if future is not None or (content := self._journal.get(parcel.key)) is None:
-                content = self._workers.result(future or self._workers.submit(parcel))
-                self._journal.put(parcel.key, content)
+            if future is not None or (content := self._journal.get(payload.key)) is None:
+                content = self._workers.result(future or self._workers.submit(payload))
+                self._journal.put(payload.key, content)
             outcomes: Iterable[tuple] = pickle.loads(content)
         except WorkerLostError:
             outcomes = map(self._alone, sources)

@@ -1,4 +1,4 @@
-"""Processes on this machine that work for `jobs.spread`, and the parcels that any worker takes."""
+"""Processes on this machine that work for `map_job`, and the payloads that any worker takes."""
 
 import hashlib
 import io
@@ -44,7 +44,7 @@ class WorkerLostError(Exception):
 
 
 class File(NamedTuple):
-    """A file that a parcel names: as the user did, from the root, and its size if it exists."""
+    """A file that a payload names: as the user did, from the root, and its size if it exists."""
 
     given: str
     absolute: str
@@ -68,7 +68,7 @@ class Workers(Protocol):
     def slots(self) -> int:
         """How many batches they work on at once."""
 
-    def submit(self, parcel: Payload) -> Any:
+    def submit(self, payload: Payload) -> Any:
         """A future."""
 
     def result(self, future: Any) -> bytes:
@@ -118,9 +118,9 @@ class LocalWorkers:
         """`Workers.slots`."""
         return self._count
 
-    def submit(self, parcel: Payload) -> Any:
+    def submit(self, payload: Payload) -> Any:
         """`Workers.submit`."""
-        return self._submit(run_job, *self._job, parcel, "a second process")
+        return self._submit(run_job, *self._job, payload, "a second process")
 
     def result(self, future: Any) -> Any:
         """`Workers.result`."""
@@ -262,18 +262,18 @@ def start_job(key: str, job: bytes | Path) -> list[str]:
     return _work_of(key, job)[1]
 
 
-def run_job(key: str, job: bytes | Path, parcel: Payload, worker: str) -> bytes:
+def run_job(key: str, job: bytes | Path, payload: Payload, worker: str) -> bytes:
     """On a worker: a pickled list with each source's result and warnings."""
     work, outcomes = _work_of(key, job)[0], []
-    for file in parcel.files:
+    for file in payload.files:
         _check_visible(file, worker)
     sources = [
-        source._replace(load=partial(_load, source.load, parcel.files))
-        for source in pickle.loads(parcel.content)
+        source._replace(load=partial(_load, source.load, payload.files))
+        for source in pickle.loads(payload.content)
     ]
     with _listening() as heard, on_one_thread():
         for result in work(sources):
-            outcomes.append((result, [_as_given(message, parcel.files) for message in heard]))
+            outcomes.append((result, [_as_given(message, payload.files) for message in heard]))
             heard.clear()
     return pickle.dumps(outcomes)
 

@@ -120,7 +120,7 @@ def test_one_field_of_a_composed_block_settles_another(cli, tmp_path):
 
 
 def test_starting_a_command_imports_no_library_that_only_some_need():
-    program = "import sys, hwrjax.cli.main; print(*sys.modules)"
+    program = "import sys, hwrjax.cli.commands; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     heavy = ("optax", "onnx", "pypdf", "openpyxl", "huggingface_hub", "distributed", "loky")
     assert {*heavy, "scipy.sparse", "scipy.linalg", "scipy.ndimage"}.isdisjoint(loaded)

@@ -142,10 +142,10 @@ def test_a_lost_worker_costs_nothing_and_poison_is_passed_over(scheduler):
 
 def test_a_worker_says_that_it_cannot_see_a_file_or_has_another_version(monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    job, parcel = workers.pack_job(Shout(Path("log"))), workers.pack_sources(text_files("a"))
+    job, payload = workers.pack_job(Shout(Path("log"))), workers.pack_sources(text_files("a"))
     Path("0.txt").unlink()
     with pytest.raises(HwrjaxError, match=r"^0\.txt: the worker w cannot see .* same path"):
-        workers.run_job(job.key, job.content, parcel, "the worker w")
+        workers.run_job(job.key, job.content, payload, "the worker w")
     with pytest.raises(HwrjaxError, match="another version"):
         workers.start_job("another key", job.content)
 

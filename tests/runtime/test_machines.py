@@ -3,12 +3,14 @@
 import os
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
 
 from hwrjax import HwrjaxError, HwrjaxWarning
-from hwrjax.cli import console, main
+from hwrjax import __main__ as main
+from hwrjax.cli import commands, console
 from hwrjax.runtime import cluster, workers
 from hwrjax.runtime.workers import Payload
 
@@ -23,8 +25,8 @@ def test_windows_expands_the_inputs_and_no_pattern(tmp_path, monkeypatch):
     given = map(Path, ("?.png", "[a].png", "no*"))
     assert list(map(str, console._expanded(list(given)))) == ["a.png", "b.png", "[a].png", "no*"]
     assert console._expanded(["*"]) == ["*"]
-    monkeypatch.setattr(main, "gc", SimpleNamespace(freeze=int, set_threshold=int))
-    monkeypatch.setattr(main, "app", (options := {}).update)
+    monkeypatch.setattr(main, "gc", Mock())
+    monkeypatch.setattr(commands, "app", (options := {}).update)
     main.main()
     assert options["windows_expand_args"] is False
 

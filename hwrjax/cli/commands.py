@@ -1,6 +1,4 @@
-"""The `hwrjax` command."""
-
-import gc
+"""All the subcommands of `hwrjax`."""
 
 import typer
 
@@ -36,13 +34,3 @@ for command in (
     search_commands.records,
 ):
     app.command()(guarded(command))
-
-
-def main() -> None:
-    """Run the command line."""
-    # What has been imported lives until the end, so no collection need look at it again.
-    gc.freeze()
-    # Tracing makes many objects that last, and the collector would keep walking over them.
-    gc.set_threshold(20_000)
-    # Typer would take a pattern such as [a-z]* for the names of files.
-    app(prog_name="hwrjax", windows_expand_args=False)
