@@ -22,7 +22,7 @@ from hwrjax.reading.reader import Reader
 from hwrjax.reading.spelled_grammars import SpelledText, is_proved, spell_grammar
 from hwrjax.recognize import graph_of
 from hwrjax.rescoring.confidence import word_confidences
-from hwrjax.runtime.runner import run_cached
+from hwrjax.runtime.programs import run_cached
 from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import second_level
 

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
@@ -16,6 +17,15 @@ from hwrjax.cli.commands import app
 from hwrjax.storage.cache import use_compilation_cache
 from tests.factories import TOWNS
 
+QUICK_COMPILER = [
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,-disable-lsr,-enable-misched=false,"
+    "-force-vector-interleave=1,-enable-epilogue-vectorization=false",
+]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # The pretrained weights come from rapidocr. A test that downloads starts a hub of its own.
@@ -25,6 +35,9 @@ os.environ["HWRJAX_WEIGHTS"] = str(MODELS)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Tracing makes many objects that last, and the collector would keep walking over them.
 gc.set_threshold(50_000, 20, 20)
+# Compiling takes most of the tests' time. CI runs the search's oracles again with `XLA_FLAGS=`.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
 jax.config.update("jax_num_cpu_devices", 4)
 
 

@@ -6,7 +6,7 @@ COLLECT = """
 import sys, time, pytest
 now = time.time
 time.time = lambda: now() + 86400
-sys.exit(pytest.main(["--collect-only", "-q", "-p", "no:cacheprovider"]))
+sys.exit(pytest.main(["--collect-only", "-q", "-m", "", "-p", "no:cacheprovider"]))
 """
 
 

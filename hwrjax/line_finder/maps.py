@@ -26,7 +26,8 @@ from hwrjax.models.pretrained import (
     warn_of_fall_back,
     weights_of,
 )
-from hwrjax.runtime.runner import map_ahead, run_cached
+from hwrjax.runtime.programs import run_cached
+from hwrjax.runtime.runner import map_ahead
 from hwrjax.storage.tensors import read_tensors, write_tensors
 
 FROM_CELLS = np.array([[STRIDE, 0, STRIDE / 2], [0, STRIDE, STRIDE / 2], [0, 0, 1]])

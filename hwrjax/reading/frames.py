@@ -20,7 +20,8 @@ from hwrjax.models.hybrid import Hybrid
 from hwrjax.models.model import Model, Recogniser
 from hwrjax.ops.shapes import padded_frames
 from hwrjax.reading.views import BATCH, Prepared, prepare
-from hwrjax.runtime.runner import map_ahead, run_cached
+from hwrjax.runtime.programs import run_cached
+from hwrjax.runtime.runner import map_ahead
 from hwrjax.storage.cache import cache_path, load_cached, prune_cached, store_cached
 
 

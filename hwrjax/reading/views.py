@@ -22,7 +22,8 @@ from hwrjax.models.networks import STRIDE
 from hwrjax.ops.shapes import stack_padded
 from hwrjax.reading.spelled_grammars import spell_grammar
 from hwrjax.recognize import PreparedGrammar
-from hwrjax.runtime.runner import map_ahead, run_cached
+from hwrjax.runtime.programs import run_cached
+from hwrjax.runtime.runner import map_ahead
 
 Result = TypeVar("Result")
 _BYTES_A_BATCH = 2**25

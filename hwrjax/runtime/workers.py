@@ -28,7 +28,8 @@ from hwrjax.errors import HwrjaxError, HwrjaxWarning, refuse_if_forked
 from hwrjax.formats.images import Picture, Source, failed_source
 from hwrjax.grammar.definitions import Pattern, RunningText
 from hwrjax.lexicon.entries import Lexicon
-from hwrjax.runtime.runner import NUMERICS, on_one_thread, usable_cores
+from hwrjax.runtime.programs import NUMERICS
+from hwrjax.runtime.runner import on_one_thread, usable_cores
 from hwrjax.storage.cache import source_digest
 from hwrjax.storage.outputs import atomic_write
 

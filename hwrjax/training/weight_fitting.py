@@ -20,7 +20,8 @@ from hwrjax.models.model import Model
 from hwrjax.reading.frames import frames_of
 from hwrjax.reading.hypotheses import spelling_of
 from hwrjax.reading.metrics import character_error_rate, word_error_rate
-from hwrjax.runtime.runner import map_ahead, run_cached
+from hwrjax.runtime.programs import run_cached
+from hwrjax.runtime.runner import map_ahead
 from hwrjax.search.second_level import Graph, second_level
 from hwrjax.text import canonical, logical_order
 

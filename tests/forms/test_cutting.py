@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.forms import cutter as found_rows
 from hwrjax.forms.cells import end_to_end, owners_of
-from hwrjax.forms.cutter import Cutter
+from hwrjax.forms.cutter import Cutter, found_rows
 from hwrjax.forms.drawing import propose
 from hwrjax.forms.form import Field, Form, Table
 from hwrjax.forms.registration import register
@@ -150,10 +149,10 @@ def test_lines_are_gathered_into_records(monkeypatch, starts_row, expected):
     for left, right, base in [*spans[:5], (30, 70, 200), (120, 380, 200), (40, 60, 250)]:
         zigzag(strokes, left, base - 18, right, base)
     lines = [Line(np.array([(a, y), (b, y)], float), 24, 8) for a, b, y in spans]
-    monkeypatch.setattr(found_rows, "find_lines", lambda *_: lines)
+    monkeypatch.setattr("hwrjax.forms.cutter.find_lines", lambda *_: lines)
     columns = Field("n", (10, 10, 100, 390), starts_row=starts_row), Field("t", (100, 10, 390, 390))
     table, warp = Table("acts", (10, 10, 390, 390), None, columns), Warp(np.eye(3), np.full(2, 400))
-    rows = found_rows.found_rows(table, 1, strokes > 0, 255 - strokes, warp, "a.png")
+    rows = found_rows(table, 1, strokes > 0, 255 - strokes, warp, None, "a.png")
     assert [tuple(len(cell.lines) for cell in row) for row in rows] == expected
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
 from hwrjax.reading.hypotheses import spelling_of
-from hwrjax.runtime.runner import run_cached
+from hwrjax.runtime.programs import run_cached
 from hwrjax.search.second_level import second_level
 from tests import oracles
 from tests.factories import random_log_probs

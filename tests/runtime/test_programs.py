@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.runtime import runner
+from hwrjax.runtime import programs
 from hwrjax.storage import cache
 
 
@@ -29,7 +29,7 @@ def in_new_process(tmp_path, monkeypatch):
             return double(x, **options)
 
         steps.clear()
-        return int(runner.run_cached(traced, np.arange(4), **options)["sum"]), list(steps)
+        return int(programs.run_cached(traced, np.arange(4), **options)["sum"]), list(steps)
 
     return run
 
@@ -41,7 +41,7 @@ def test_a_program_is_compiled_once_for_each_setting(in_new_process, monkeypatch
     monkeypatch.setattr(cache, "source_digest", lambda: b"an upgrade")
     assert in_new_process() == (12, ["trace"])
     assert in_new_process() == (12, [])
-    monkeypatch.setattr(runner, "_processor", lambda: "another machine")
+    monkeypatch.setattr(programs, "_processor", lambda: "another machine")
     assert in_new_process() == (12, ["trace", "compile"])
 
 
