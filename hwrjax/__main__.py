@@ -8,7 +8,9 @@ def main() -> None:
     # What is imported lives until the end, so no collection need ever look at it.
     gc.disable()
     from hwrjax.cli.commands import app
+    from hwrjax.ops.placement import share_accelerators
 
+    share_accelerators()
     gc.freeze()
     # Tracing makes many objects that last, and the collector would keep walking over them.
     gc.set_threshold(20_000)

@@ -4,8 +4,6 @@ The papers' own steps are in `first_level/tables.py` (the first level over all b
 `search/tree_search.py` (the second level over a lexical tree) and `rescoring/rescorers.py`.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -19,8 +17,16 @@ from hwrjax.kind import Kind, kind_of
 from hwrjax.lexicon.shards import Shard
 from hwrjax.models.model import Model
 from hwrjax.ops.compiler import in_turn
+from hwrjax.ops.placement import portable
 from hwrjax.ops.shapes import Method, check_inputs, check_search
-from hwrjax.rescoring.ranking import Ranking, gather_evidence, select, spelling_scores, weighted_sum
+from hwrjax.rescoring.ranking import (
+    Ranking,
+    character_posteriors,
+    gather_evidence,
+    select,
+    spelling_scores,
+    weighted_sum,
+)
 from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import AnyString, Graph, second_level
 
@@ -28,7 +34,7 @@ PreparedGrammar = Shard | PatternGraph | WordLoop | None
 """A part of a list, a pattern, running text, or any string."""
 
 
-@partial(jax.jit, static_argnames=("top", "search", "rivals"))
+@portable("top", "search", "rivals")
 def recognize(
     model: Model,
     shard: PreparedGrammar,
@@ -113,6 +119,7 @@ def rescore(
         evidence=jax.vmap(gather_evidence, (None, 0, 0, 0))(table, *best.candidates),
         trace=trace,
         spelling_scores=spelling,
+        posteriors=character_posteriors(table, best.candidates),
     )
     return select(ranking, jnp.argsort(-scores, stable=True))
 

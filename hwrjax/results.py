@@ -21,6 +21,8 @@ class Character:
     """The half-open range of frames, when decoding posteriors."""
     states: tuple[int, ...] | None = None
     """The HMM states passed through, on request."""
+    confidence: float | None = None
+    """The estimated probability that it was written. None if it was typed, and not read."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def best_arc_score(hmms, observed, text):
     return max((score for score, _ in arc_paths(hmms, observed, text)), default=-np.inf)
 
 
-def span_score(table, symbols):
+def span_score(table, symbols, plus=max):
     """The best split of the cuts among the symbols, with a dictionary for a trellis."""
     best = {(0, 0): 0.0}
     _, cases, durations, _ = table.scores.shape
@@ -58,9 +59,9 @@ def span_score(table, symbols):
                     total = score + table.transitions[symbol, case, new]
                     total += table.scores[symbol, new, duration, cut + duration]
                     key = (cut + duration, new)
-                    after[key] = max(after.get(key, -np.inf), total)
+                    after[key] = plus(after.get(key, -np.inf), total)
         best = after
-    return max((score for (cut, _), score in best.items() if cut == table.length), default=-np.inf)
+    return reduce(plus, (x for (cut, _), x in best.items() if cut == table.length), -np.inf)
 
 
 def ctc_paths(log_probs):

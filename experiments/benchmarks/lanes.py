@@ -9,6 +9,7 @@ import numpy as np
 from experiments.benchmarks.ctc import Posteriors
 from experiments.harness.study import Row, Study
 from hwrjax import research
+from hwrjax.ops.placement import for_platform
 from hwrjax.search.candidates import Request
 from hwrjax.search.dispatch import shared_step
 from hwrjax.search.tree_search import Plan, certified_search, plan_for
@@ -18,11 +19,13 @@ _WORDS = 256
 
 def useful_lanes(study: Study, posteriors: Posteriors) -> list[Row]:
     """For the same words, under a CPU's plan and under that of a GPU or TPU."""
-    tree, rows = research.lexical_tree(posteriors.entries, posteriors.alphabet), []
+    tree: Any = research.lexical_tree(posteriors.entries, posteriors.alphabet)
+    rows = []
     tables = posteriors.tables(slice(_WORDS))
     for backend in study.scale(("cpu", "gpu"), ("gpu",)):
         for count in study.scale((1, 10), (1,)):
-            plan = plan_for(tables, tree, count, backend)
+            with for_platform(backend):
+                plan = plan_for(tables, tree, count)
             groups = [slice(at, at + plan.words) for at in range(0, len(tables.blank), plan.words)]
             all_statistics = [
                 _statistics(posteriors.tables(own), tree, count, plan) for own in groups

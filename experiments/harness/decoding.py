@@ -40,7 +40,7 @@ class Decoders:
 
     def __init__(self, hmms: Any, entries: Sequence[str]) -> None:
         self.hmms, self.entries = jax.device_put(hmms), entries
-        self.tree = research.lexical_tree(entries, hmms.alphabet)
+        self.tree: Any = research.lexical_tree(entries, hmms.alphabet)
 
     @cached_property
     def forward(self) -> Any:

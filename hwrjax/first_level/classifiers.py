@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float
 
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 
 
@@ -40,7 +41,7 @@ class MixtureOfExperts(nn.Module):
         return nn.logsumexp(gates[..., None] + experts, axis=(-3, -2))
 
 
-class Classifier(struct.PyTreeNode):
+class Classifier(Node):
     """A network with its weights, and the mean and scale of its inputs.
 
     Attributes:

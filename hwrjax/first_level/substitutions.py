@@ -1,7 +1,7 @@
 """The liberties that a list or a pattern leaves a writer: letter case, accents and gaps."""
 
 import re
-from functools import cache
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,8 @@ SUBSTITUTIONS = (
 _TIE_BREAK = 0.99
 """Just under 1, so that an entry which has the capital goes first."""
 _INITIAL_COST = 3.0
+_product = partial(jnp.matmul, precision="highest")
+"""An accelerator would round the probabilities to ten bits or fewer."""
 
 
 @cache
@@ -54,16 +56,13 @@ def substitute(
     """
     related, kinds = substitutions_between(alphabet)
     mass = written.sum(0)
-    capitals = mass @ np.array([char.isupper() for char in alphabet], np.float32)
-    small = mass @ np.array([char.islower() for char in alphabet], np.float32)
+    capitals = _product(mass, np.array([char.isupper() for char in alphabet], np.float32))
+    small = _product(mass, np.array([char.islower() for char in alphabet], np.float32))
     extra = jnp.maximum(capitals - 1, 0)
     block = jnp.log(0.8) + 3 * jnp.log((extra + 1e-3) / (extra + small + 0.5))
     penalties = jnp.asarray(penalties).at[0].max(block)
-    return written @ jnp.where(
-        related,
-        jnp.exp(sum(jnp.where(kinds[..., at], cost, 0) for at, cost in enumerate(penalties))),
-        0,
-    )
+    costs = sum(jnp.where(kinds[..., at], cost, 0) for at, cost in enumerate(penalties))
+    return _product(written, jnp.where(related, jnp.exp(costs), 0))
 
 
 def free_initials(
@@ -74,7 +73,7 @@ def free_initials(
     breaks = written @ np.array([char in " -" for char in alphabet], np.float32) > 0.5
     initial = begun - lax.cummax(jnp.where(breaks, begun, 0)) < 1.5
     lowered = np.eye(len(alphabet), dtype=np.float32)[small_letters(alphabet)]
-    return jnp.where(initial[:, None], _TIE_BREAK * (written @ lowered), 0)
+    return jnp.where(initial[:, None], _TIE_BREAK * _product(written, lowered), 0)
 
 
 def bind_initials(

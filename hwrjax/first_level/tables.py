@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 
 
-class SpanTable(struct.PyTreeNode):
+class SpanTable(Node):
     """Log scores of every character over every short stretch; words score by their best path.
 
     Cuts are numbered 0 to `length`, and spans are half-open. Later cuts are padding.
@@ -38,7 +38,7 @@ class SpanTable(struct.PyTreeNode):
         return self.scores.shape[-4]
 
 
-class CtcTable(struct.PyTreeNode):
+class CtcTable(Node):
     """Log scores of each frame; words score by the sum over all their CTC alignments.
 
     A frame need not sum to one. Frames from `length` on are padding.

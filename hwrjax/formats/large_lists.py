@@ -39,7 +39,8 @@ def parsed_once(path: Path, parse: Callable[[Path], Lexicon], *options: object) 
             lexicon = parse(path)
         text = np.frombuffer("\n".join(lexicon.entries).encode(errors="surrogatepass"), np.uint8)
         messages = [str(one.message) for one in caught if one.category is HwrjaxWarning]
-        return {"text": text, "log_priors": lexicon.log_priors}, {"warnings": messages}
+        header = {"warnings": messages, "variants": lexicon.variants}
+        return {"text": text, "log_priors": lexicon.log_priors}, header
 
     digest = hashlib.sha256()
     for block in blocks_of(path):
@@ -49,7 +50,8 @@ def parsed_once(path: Path, parse: Callable[[Path], Lexicon], *options: object) 
     for message in header["warnings"]:
         warn(message)
     entries = tuple(str(arrays["text"].data, "utf-8", "surrogatepass").split("\n"))
-    return Lexicon(entries, np.array(arrays["log_priors"]), str(path))
+    variants = tuple(map(tuple, header["variants"]))
+    return Lexicon(entries, np.array(arrays["log_priors"]), str(path), variants=variants)
 
 
 def _headings(path: Path, parse: Callable[[Path], Lexicon]) -> int:

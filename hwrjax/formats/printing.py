@@ -85,7 +85,8 @@ def _as_object(reading: Reading, frames: bool) -> dict[str, Any]:
 
     def character(one: Character) -> dict[str, Any]:
         states = {} if one.states is None else {"states": one.states}
-        return {"char": one.char} | place(one) | states
+        sure = None if one.confidence is None else round(one.confidence, 4)
+        return {"char": one.char} | place(one) | states | {"confidence": sure}
 
     def word(one: Word) -> dict[str, Any]:
         return {"text": one.text, "confidence": one.confidence, "known": one.known} | place(one)

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from itertools import pairwise
+from itertools import pairwise, starmap
 from pathlib import Path
+from typing import Any
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.formats import hunspell
@@ -27,19 +28,21 @@ from hwrjax.formats.tabular import (
 )
 from hwrjax.formats.text_files import read_pasted
 from hwrjax.formats.workbooks import unformatted, warn_of_formats
-from hwrjax.lexicon.entries import Lexicon, make_lexicon
+from hwrjax.lexicon.entries import Lexicon, make_lexicon, with_variants
 
 _FIRST = (None, 1, "1")
 _ENTRY_NAMES = ("text", "entry", "entries", "word", "words", "name", "names", "lexicon")
 _COUNT_NAMES = ("count", "counts", "frequency", "freq", "weight", "prior")
+_SPELLING_NAMES = ("spelling", "spellings")
 _COUNT = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _TOTALS = ("total", "grandtotal", "sum", "summe")
-Entries = Iterator[tuple[str, float | None]]
+Entries = Iterator[tuple[Any, ...]]
+"""Each with its count or None, and then any other spellings."""
 
 
 def load_lexicon(
-    source: str | os.PathLike[str] | Iterable[str] | Mapping[str, float],
+    source: str | os.PathLike[str] | Iterable[str] | Mapping[str, float | Iterable[str]],
     *,
     column: str | int | None = None,
     encoding: str | None = None,
@@ -48,7 +51,7 @@ def load_lexicon(
 
     Args:
         source: A text, CSV or xlsx file; or the entries themselves; or a mapping from entries to
-            their counts, which become priors.
+            their counts, which become priors, or to lists of their other spellings.
         column: In a table, the heading of the entries' column, or its number from 1. In a workbook,
             a sheet's name and "!" may come first.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
@@ -56,11 +59,32 @@ def load_lexicon(
     if isinstance(source, str | os.PathLike):
         path, name = Path(source), str(source)
         found = parsed_once(
-            path, lambda file: make_lexicon(_read(file, column, encoding), name), column, encoding
+            path, lambda file: _lexicon_of(_read(file, column, encoding), name), column, encoding
         )
         return replace(found, name=name)
     pairs = source.items() if isinstance(source, Mapping) else ((x, None) for x in source)
-    return make_lexicon(pairs, "the lexicon")
+    return _lexicon_of(starmap(_entry, pairs), "the lexicon")
+
+
+def _entry(text: str, value: Any) -> tuple[Any, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return (text, None, value) if isinstance(value, str) else (text, value)
+    spellings = list(value)
+    if not all(isinstance(one, str) for one in spellings):
+        raise HwrjaxError(f"{text!r:.40}: has a spelling that is not text. Give strings.")
+    return text, None, *spellings
+
+
+def _lexicon_of(entries: Entries, name: str) -> Lexicon:
+    variants: list[tuple[str, str]] = []
+
+    def counted() -> Iterator[tuple[str, float | None]]:
+        for entry in entries:
+            if len(entry) > 2:
+                variants.extend((entry[0], spelling) for spelling in entry[2:])
+            yield entry[0], entry[1]
+
+    return with_variants(make_lexicon(counted(), name), variants)
 
 
 def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries:
@@ -77,7 +101,7 @@ def _read(path: Path, column: str | int | None, encoding: str | None) -> Entries
             return _from_rows(parse_table(text, str(path), "\t"), path, None, tabs=True)
         # In a plain list a comma is part of an entry, unless a header says otherwise.
         header = re.split("[,;]", lines[0]) if lines else []
-        if len(header) != 2 or heading(header[1].strip('" ')) not in _COUNT_NAMES:
+        if len(header) != 2 or heading(header[1].strip('" ')) not in _COUNT_NAMES + _SPELLING_NAMES:
             return _from_lines(lines, path)
     # A program writes no space after a comma.
     is_typed = bool(lines) and all(", " in line and '"' not in line for line in lines)
@@ -155,13 +179,18 @@ def _from_rows(
         yield from _below_heading(texts, path)
         return
     header, entries, counts = _choose_columns(rows, path, column, tabs)
+    others = None if header is None else find_header(rows[header : header + 1], _SPELLING_NAMES)
     rows = rows[first_full_row(rows) :] if header is None else body(rows, header, path)
     texts = [row.cell(entries) for row in rows]
     warn_of_formats(texts, path)
     numbers = [None] * len(rows) if counts is None else _counts(rows, counts, path)
     if texts and heading(texts[-1]) in _TOTALS and numbers[-1] == sum(filter(None, numbers[:-1])):
         warn(f"{path}: left out the last row, {texts.pop()!r}, whose count is the others' sum.")
-    yield from zip(texts, numbers, strict=False)
+    if not others or others[1][0] == entries:
+        yield from zip(texts, numbers, strict=False)
+        return
+    for text, number, row in zip(texts, numbers, rows, strict=False):
+        yield text, number, *row.cell(others[1][0]).split("|")
 
 
 def _take_for_counts(rows: list[Row], path: Path, tabs: bool) -> bool:
@@ -224,7 +253,7 @@ def _choose_columns(
         header, (entries,) = named
     elif width == 2 and _COUNT.fullmatch(unformatted(first.cell(1))):
         return None, 0, 1 if _take_for_counts(rows[start:], path, tabs) else None
-    elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES:
+    elif width == 2 and heading(first.cell(1)) in _COUNT_NAMES + _SPELLING_NAMES:
         header, entries = start, 0
     else:
         raise HwrjaxError(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Float, Int, UInt32
 
 from hwrjax.lexicon.spelling import encode
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, bucket
 
 State = Any
@@ -112,7 +112,7 @@ def mix(so_far: Any, number: Any) -> Any:
     return mixed ^ (mixed >> 13)
 
 
-class PairTable(struct.PyTreeNode):
+class PairTable(Node):
     """Maps pairs of integers to integers, such as a context and a word to their n-gram.
 
     Attributes:

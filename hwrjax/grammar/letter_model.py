@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Float, Int, UInt8, UInt16, UInt32
 
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.semiring import LOG
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.text import base_letters
@@ -27,7 +27,7 @@ _PRIOR_COUNT = 3
 """In each context, a known language counts for so many letters of a new one."""
 
 
-class LetterModel(struct.PyTreeNode):
+class LetterModel(Node):
     """An automaton whose states are the last few letters of a word.
 
     Attributes:
@@ -50,7 +50,7 @@ class LetterState(NamedTuple):
     odds: tuple[Float[Array, " *prefixes"], ...]
 
 
-class LetterAcceptor(struct.PyTreeNode):
+class LetterAcceptor(Node):
     """The `Acceptor` of a `LetterModel`, for symbols that stand for these `letters`."""
 
     model: LetterModel

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.grammar.acceptor import MISSING, PairTable, pair_table
 from hwrjax.limits import MAX_NGRAMS, MAX_ORDER
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, bucket
 from hwrjax.text import SPACE_TOKENS, canonical
 
@@ -25,7 +26,7 @@ Row = tuple[tuple[str, ...], float, float]
 """As in an ARPA file: words, and the log10 of their probability and of their back-off weight."""
 
 
-class NGrams(struct.PyTreeNode):
+class NGrams(Node):
     """N-gram 0 is the empty one, and a word goes by the number of its unigram. Logs are natural.
 
     Attributes:

@@ -10,6 +10,7 @@ from hwrjax.first_level.substitutions import sides_of_gaps
 from hwrjax.grammar.regex import DEAD, Automaton
 from hwrjax.kind import Kind
 from hwrjax.lexicon.tree import ROOT, Tree
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, bucket
 from hwrjax.text import GAPS
 
@@ -18,7 +19,7 @@ LOOKAHEAD = 7
 _LONGEST = 512
 
 
-class Entries(struct.PyTreeNode):
+class Entries(Node):
     """The lexical tree, which grows from the first letter, and where the automaton enters it.
 
     Attributes:
@@ -38,7 +39,7 @@ class Entries(struct.PyTreeNode):
     inside: Int[AnyArray, " states"]
 
 
-class PatternGraph(struct.PyTreeNode):
+class PatternGraph(Node):
     """A pattern, spelled for one alphabet.
 
     Attributes:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -16,6 +15,7 @@ from hwrjax.grammar.ngrams import LanguageModel, NGrams, is_special, space_among
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.spelling import encode, spell_entries
 from hwrjax.lexicon.tree import NO_ROW, Tree, build_trees
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.text import base_letters, canonical, lookalikes_of, other_case, tidy
 
@@ -23,7 +23,7 @@ WORD = re.compile(r"[^\W_](?:\S*[^\W_])?")
 """What stands between spaces, less the punctuation around it."""
 
 
-class Children(struct.PyTreeNode):
+class Children(Node):
     """Siblings are neighbours, so a child is found by counting the bits below its own.
 
     Attributes:
@@ -246,7 +246,7 @@ _USUAL, _UNSEEN, _LOWEST = -2.5, -6.0, -10.0
 lacks, and of the least likely."""
 
 
-class CharacterModel(struct.PyTreeNode):
+class CharacterModel(Node):
     """It weighs each symbol after those before it.
 
     Attributes:

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.grammar.acceptor import MISSING, mix
@@ -30,6 +29,7 @@ from hwrjax.grammar.vocabulary import (
 )
 from hwrjax.kind import Kind
 from hwrjax.lexicon.tree import ROOT
+from hwrjax.ops.pytrees import Node, exportable
 from hwrjax.ops.shapes import AnyArray
 
 _LETTER_SCALE, _LETTER_BONUS = 0.43, 0.3
@@ -37,6 +37,7 @@ _LETTER_SCALE, _LETTER_BONUS = 0.43, 0.3
 _NUMBER_COST, _LOWERCASE_NAME_COST = 3.5, 1.5
 
 
+@exportable
 class Weights(NamedTuple):
     """How the words' probabilities meet the first level's scores.
 
@@ -87,7 +88,7 @@ class TextState(NamedTuple):
     characters: Int[Array, " *prefixes"]
 
 
-class RelaxedText(struct.PyTreeNode):
+class RelaxedText(Node):
     """Weights are probabilities.
 
     Attributes:
@@ -105,7 +106,7 @@ class RelaxedText(struct.PyTreeNode):
     endings: Float[AnyArray, " states"]
 
 
-class WordLoop(struct.PyTreeNode):
+class WordLoop(Node):
     """An `Acceptor` of every string. `Vocabulary` describes the fields that it shares.
 
     Attributes:

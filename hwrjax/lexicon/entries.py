@@ -1,7 +1,7 @@
 """A word list, before any model has spelled it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -24,6 +24,8 @@ class Lexicon:
     log_priors: Float[np.ndarray, " entries"]
     name: str
     is_language: bool = False
+    variants: tuple[tuple[int, str], ...] = ()
+    """Other ways to write some entries, such as abbreviations, each with its entry's index."""
     compiled: dict[Any, Any] = field(default_factory=dict)
     """Trees already built, by alphabet and number of shards."""
 
@@ -67,3 +69,16 @@ def make_lexicon(rows: Iterable[tuple[str, float | None]], name: str) -> Lexicon
     # An entry that was never counted stays reachable, at half the smallest count.
     weights = np.maximum(weights, weights[weights > 0].min() / 2)
     return Lexicon(tuple(counts), np.log(weights / weights.sum()).astype(np.float32), name)
+
+
+def with_variants(lexicon: Lexicon, pairs: Iterable[tuple[str, str]]) -> Lexicon:
+    """The same list, with other ways to write some of its entries."""
+    tidied = dict.fromkeys((tidy(entry), tidy(text)) for entry, text in pairs)
+    if not (
+        others := [(entry, text) for entry, text in tidied if entry and text not in ("", entry)]
+    ):
+        return lexicon
+    # They have the limits of entries.
+    make_lexicon(((text, None) for _, text in others), lexicon.name)
+    places = {entry: place for place, entry in enumerate(lexicon.entries)}
+    return replace(lexicon, variants=tuple((places[entry], text) for entry, text in others))

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from flax import struct
 from jaxtyping import Bool, Float, Int
 
 from hwrjax.errors import HwrjaxError, warn
@@ -13,6 +13,7 @@ from hwrjax.kind import Kind
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.spelling import Speller, Spellings, chunks, spell_entries, speller_of
 from hwrjax.lexicon.tree import Tree, build_trees
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, bucket
 from hwrjax.text import GAPS
 
@@ -20,7 +21,7 @@ _SMALL_LETTERS_IN_WORDS = 2 / 3
 """Their least share of the characters. Codes, numbers and abbreviations have fewer."""
 
 
-class Shard(struct.PyTreeNode):
+class Shard(Node):
     """A part of a lexicon, as a pytree to pass to `recognize`. Its fields are not public.
 
     Attributes:
@@ -94,7 +95,10 @@ def distinct_spellings(lexicon: Lexicon, speller: str | Speller) -> DistinctSpel
     alphabet, owner_chunks, altered_chunks = speller_of(speller).alphabet, [], []
 
     def texts() -> Iterator[str]:
-        for pairs in chunks(spell_entries(lexicon.entries, speller)):
+        others = [text for _, text in lexicon.variants]
+        variants = spell_entries(others, speller) if others else ()
+        owned = ((lexicon.variants[at][0], text) for at, text in variants)
+        for pairs in chunks(chain(spell_entries(lexicon.entries, speller), owned)):
             owner_chunks.append(np.array([entry for entry, _ in pairs], np.int32))
             altered_chunks.append(np.array([text != lexicon.entries[at] for at, text in pairs]))
             yield from (text for _, text in pairs)

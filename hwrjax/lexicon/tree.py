@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Int32, UInt32
 
 from hwrjax.lexicon.spelling import Spellings
 from hwrjax.ops import compiler
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, aligned_zeros, bucket
 from hwrjax.text import base_letters
 
@@ -58,7 +59,7 @@ class Nodes(NamedTuple):
     letters: UInt32[AnyArray, " *nodes"]
 
 
-class Schedule(struct.PyTreeNode):
+class Schedule(Node):
     """The steps of the exhaustive scan, each of which extends one block of nodes.
 
     Scores live in a stack of blocks. Slot `i` is lane `i % BLOCK` of block `i // BLOCK`, and the
@@ -85,7 +86,7 @@ class Schedule(struct.PyTreeNode):
     blocks: int = struct.field(pytree_node=False)
 
 
-class Tree(struct.PyTreeNode):
+class Tree(Node):
     """One shard of spellings, as a pytree. Its fields are not public.
 
     Attributes:
@@ -122,6 +123,19 @@ class Tree(struct.PyTreeNode):
             jnp.stack([remaining & 0xFFFF, remaining >> 16], axis=-1),
             lax.bitcast_convert_type(letters, jnp.uint32),
         )
+
+    def with_priors(self, priors: Float[Array, " rows"]) -> "Tree":
+        """The same with other log priors, on the device. Any later rows are left out."""
+        none = jnp.full(len(self.parents), -jnp.inf, jnp.float32)
+        own = none.at[self.schedule.ending_nodes[: len(priors)]].set(priors.astype(none.dtype))
+        own = own.at[ROOT].set(-jnp.inf)
+
+        def raised(_: Array, below: Array) -> Array:
+            return none.at[self.parents].max(jnp.maximum(below, own))
+
+        both = jnp.stack([own, lax.fori_loop(0, self.depth, raised, none)], axis=1)
+        bits = lax.bitcast_convert_type(both, jnp.int32)
+        return self.replace(records=jnp.asarray(self.records).at[:, 4:6].set(bits))
 
 
 def view_of(records: Int32[np.ndarray, "nodes 8"]) -> Nodes:

@@ -14,6 +14,7 @@ from hwrjax.image.features import LONGEST_CHUNK, by_chunk, chunk_features
 from hwrjax.image.graphemes import Segments, canvas_of, segment, user_boxes
 from hwrjax.image.ink import Ink
 from hwrjax.models.model import Observation, Recogniser
+from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray, bucket
 
 Context = Literal["none", "left", "both"]
@@ -22,6 +23,7 @@ _DELETION_PENALTY = -4.0
 _FLOOR = 1e-7
 
 
+@exportable
 class ChunkInputs(NamedTuple):
     """The features of every run of one to three segments, by its size and its end."""
 

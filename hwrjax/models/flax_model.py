@@ -1,6 +1,7 @@
 """A user's own Flax network as the first level, behind the default model's front end."""
 
 import hashlib
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import cv2
@@ -8,7 +9,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
+from flax import nnx, struct
 from flax.core import unfreeze
 from jaxtyping import Array, Float, UInt8
 
@@ -67,16 +68,56 @@ class FlaxModel(Recogniser):
         return candidates.alignments.score
 
 
-def plug_in(
-    network: nn.Module, variables: Any, alphabet: str, height: int, stride: int
-) -> FlaxModel:
+@dataclass(frozen=True)
+class _Applied:
+    """An NNX module behind Linen's `apply`, with its arrays in a dict, as a file has them."""
+
+    graph: Any = field(repr=False)
+    structure: Any = field(repr=False)
+    keys: tuple[int, ...]  # The places of random keys, which a file holds as plain numbers.
+
+    def apply(self, variables: dict[str, Array], pixels: Array) -> Array:
+        leaves = [variables[name] for name in sorted(variables)]
+        for place in self.keys:
+            leaves[place] = jax.random.wrap_key_data(leaves[place])
+        return nnx.merge(self.graph, self.structure.unflatten(leaves))(pixels)
+
+
+def _split(network: Any, variables: Any) -> tuple[_Applied, dict[str, Array]]:
+    """A copy in evaluation mode. `variables` may be its state, or what a model's file holds."""
+    if isinstance(network, nnx.GraphDef):
+        network = nnx.merge(network, variables)
+    network = nnx.clone(network)
+    if isinstance(variables, nnx.State):
+        nnx.update(network, variables)
+    network.eval()
+    graph, state = nnx.split(network)
+    leaves, structure = jax.tree.flatten(state)
+    keys = tuple(at for at, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+    leaves = [jax.random.key_data(x) if at in keys else x for at, x in enumerate(leaves)]
+    own = {f"{place:06}": leaf for place, leaf in enumerate(leaves)}
+    if isinstance(variables, dict) and variables:
+        if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, own):
+            raise HwrjaxError(
+                f"{type(network).__name__}: has other weights than these. Give the same network."
+            )
+        own = variables
+    return _Applied(graph, structure, keys), own
+
+
+def plug_in(network: Any, variables: Any, alphabet: str, height: int, stride: int) -> FlaxModel:
     """Check that the network's output fits the alphabet and the stride."""
+    name = type(network).__name__
+    if isinstance(network, nnx.Module | nnx.GraphDef):
+        network, variables = _split(network, variables)
+    if not hasattr(network, "apply") or variables is None:
+        raise HwrjaxError(f"{name}: give an NNX module, or a Linen module with its variables.")
     pixels = jax.ShapeDtypeStruct((height, _FEWEST_FRAMES * stride), jnp.float32)
     logits = jax.eval_shape(network.apply, variables, pixels)
     wanted = (_FEWEST_FRAMES, len(alphabet) + 1)
     if (found := getattr(logits, "shape", type(logits).__name__)) != wanted:
         raise HwrjaxError(
-            f"{type(network).__name__}: gives {found} for pixels of shape {pixels.shape}. Return "
+            f"{name}: gives {found} for pixels of shape {pixels.shape}. Return "
             f"logits of shape {wanted}: a frame for every {stride} columns, and the blank first."
         )
     text = jax.jit(network.apply).lower(variables, pixels).as_text()

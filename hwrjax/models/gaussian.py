@@ -16,6 +16,7 @@ from hwrjax.image.features import window_features
 from hwrjax.image.graphemes import column_boxes, normalise
 from hwrjax.image.ink import Ink
 from hwrjax.models.model import Observation, Recogniser
+from hwrjax.ops.pytrees import Node, exportable
 from hwrjax.ops.semiring import MAX, Semiring
 from hwrjax.ops.shapes import AnyArray, bucket
 
@@ -25,6 +26,7 @@ LONGEST_CHARACTER = 39
 _LONGEST_GAP = 9
 
 
+@exportable
 class Columns(NamedTuple):
     """The window's features at each column."""
 
@@ -32,7 +34,7 @@ class Columns(NamedTuple):
     length: Int[AnyArray, ""]
 
 
-class GaussianHmms(struct.PyTreeNode):
+class GaussianHmms(Node):
     """One model for each symbol, padded to the most states of any.
 
     Attributes:

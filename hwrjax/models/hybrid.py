@@ -15,6 +15,7 @@ from hwrjax.image.features import by_chunk, chunks, describe, profile_features, 
 from hwrjax.image.graphemes import canvas_of, segment, user_boxes
 from hwrjax.image.ink import Ink
 from hwrjax.models.model import Observation, Recogniser
+from hwrjax.ops.pytrees import Node, exportable
 from hwrjax.ops.semiring import MAX, Semiring
 from hwrjax.ops.shapes import AnyArray, bucket
 from hwrjax.rescoring.rescorers import CharacterRescorer, merged_classes
@@ -22,6 +23,7 @@ from hwrjax.search.candidates import Alignment, Candidates
 from hwrjax.text import other_case
 
 
+@exportable
 class Graphemes(NamedTuple):
     """A word's discrete symbols, and the rescorer's features of every run of its segments."""
 
@@ -30,7 +32,7 @@ class Graphemes(NamedTuple):
     features: Float[AnyArray, "sizes cuts 108"]
 
 
-class ArcHmms(struct.PyTreeNode):
+class ArcHmms(Node):
     """One HMM for each character of an alphabet that holds both cases. All values are logs.
 
     Attributes:

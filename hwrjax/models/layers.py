@@ -11,9 +11,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.ops.compiler import barrier, to_bfloat16, unfused
+from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.shapes import AnyArray
 
 SegmentIds = Int[Array, " frames"]
@@ -31,7 +33,7 @@ class Linear(nn.Module):
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch features"]:
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features), jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        product = bfloat16_product if self.in_bfloat16 else jnp.dot
+        product = (bfloat16_product if on_cpu() else _cast_product) if self.in_bfloat16 else jnp.dot
         return (product(x.reshape(-1, x.shape[-1]), kernel) + bias).reshape(*x.shape[:-1], -1)
 
 
@@ -52,11 +54,24 @@ def line_means(x: Float[Array, "frames channels"], segment_ids: SegmentIds, line
     return jax.ops.segment_sum(x, segment_ids, lines) / jnp.maximum(counts, 1).astype(x.dtype)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
 def depthwise(
     step: int, x: Float[Array, "frames rows channels"], kernel: Float[Array, "3 3 channels"]
 ) -> Float[Array, "frames rows/step channels"]:
     """A 3x3 depthwise convolution. XLA's own takes sixty times as long on a CPU."""
+    if on_cpu():
+        return _by_shifts(step, x, kernel)
+    return lax.conv_general_dilated(
+        x[None],
+        kernel[:, :, None].astype(x.dtype),
+        (1, step),
+        ((1, 1), (1, 1)),
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[-1],
+    )[0]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _by_shifts(step: int, x: Array, kernel: Array) -> Array:
     return unfused(partial(_shifted_products, step), x, kernel)
 
 
@@ -75,16 +90,20 @@ def _depthwise_backward(step: int, saved: tuple[Array, Array], cotangent: Array)
     (by_kernel,) = jax.vjp(partial(_shifted_products, step, x), kernel)[1](cotangent)
     spread = jnp.stack([cotangent] + [jnp.zeros_like(cotangent)] * (step - 1), axis=2)
     spread = spread.reshape(len(x), -1, x.shape[-1])[:, : x.shape[1]]
-    return depthwise(1, spread, kernel[::-1, ::-1]), by_kernel
+    return _by_shifts(1, spread, kernel[::-1, ::-1]), by_kernel
 
 
-depthwise.defvjp(lambda step, *both: (depthwise(step, *both), both), _depthwise_backward)
+_by_shifts.defvjp(lambda step, *both: (_by_shifts(step, *both), both), _depthwise_backward)
 _dot = partial(jnp.dot, preferred_element_type=jnp.float32)
+
+
+def _cast_product(x: Array, kernel: Array) -> Array:
+    return _dot(x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16))
 
 
 @jax.custom_vjp
 def bfloat16_product(x: Array, kernel: Array) -> Array:
-    """`x @ kernel` and its gradients, from bfloat16 operands."""
+    """`x @ kernel` and its gradients from bfloat16 operands, in the forms that a CPU is fast at."""
     return _forward(x, kernel)[0]
 
 
@@ -113,20 +132,19 @@ def _flip(x: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
 bfloat16_product.defvjp(_forward, _backward)
 
 
-# Whether the default network multiplies in bfloat16, which some processors do twice as fast.
+# Whether the default network multiplies in bfloat16, as accelerators and some CPUs do faster.
 
 
 def reads_in_bfloat16() -> bool:
     """Not if the user has asked JAX for a precision."""
-    chosen = (
-        jax.config.values["jax_default_matmul_precision"] or jax.config.values["jax_enable_x64"]
-    )
-    return not chosen and _has_kernels(bfloat16_product, 96)
+    if jax.config.jax_default_matmul_precision or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return False
+    return not on_cpu() or _has_kernels(bfloat16_product, 96)
 
 
 def trains_in_bfloat16() -> bool:
     """Training needs kernels for the gradients too."""
-    return all(_has_kernels(_gradients, outputs) for outputs in (96, 384))
+    return not on_cpu() or all(_has_kernels(_gradients, outputs) for outputs in (96, 384))
 
 
 def _gradients(x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -136,16 +154,20 @@ def _gradients(x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, jax.Array]:
 @cache
 def _has_kernels(product: Callable, outputs: int) -> bool:
     processor = Path("/proc/cpuinfo")
-    if jax.default_backend() != "cpu" or not processor.exists():
+    if not processor.exists() or "avx512_bf16" not in processor.read_text():
         return False
-    if "avx512_bf16" not in processor.read_text():
-        return False
-    operands = np.ones((384, 192), np.float32), np.ones((192, outputs), np.float32)
+
+    def attempt() -> None:
+        operands = np.ones((384, 192), np.float32), np.ones((192, outputs), np.float32)
+        jax.block_until_ready(
+            jax.jit(product)(*jax.device_put(operands, jax.local_devices(backend="cpu")[0]))
+        )
+
     try:
         # On a thread of its own, so that it runs now even if the caller is being traced.
         with ThreadPoolExecutor(1) as thread:
-            thread.submit(lambda: jax.block_until_ready(jax.jit(product)(*operands))).result()
-    except jax.errors.JaxRuntimeError:
+            thread.submit(attempt).result()
+    except RuntimeError:
         return False
     return True
 

@@ -1,9 +1,8 @@
 """The default recipe and the fast one: a network reads a word or a line into CTC frames."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import cv2
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -14,22 +13,27 @@ from jaxtyping import Array, Float, Int, UInt8
 
 from hwrjax.first_level.substitutions import free_initials, sharp_s, sharp_s_as_written, substitute
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.image.band import FRAMINGS, Framing
-from hwrjax.image.ink import Ink
-from hwrjax.image.line_image import boxes_of_columns, find_line
 from hwrjax.models.layers import SegmentIds, likeliest_kinds, only_answers, reads_in_bfloat16
 from hwrjax.models.model import Observation, Recogniser
 from hwrjax.models.networks import STRIDE, WIDTH, LineNetwork, SmallNetwork
 from hwrjax.ops.compiler import as_batch, unfused
+from hwrjax.ops.placement import on_cpu
+from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray, bucket, padded_frames
 from hwrjax.rescoring.rescorers import SpanRescorer, between_twins
 from hwrjax.search.candidates import Candidates
+
+# The front end needs OpenCV, which the network and the search do without.
+if TYPE_CHECKING:
+    from hwrjax.image.band import Framing
+    from hwrjax.image.ink import Ink
 
 _COLUMNS_A_CANVAS_COLUMN = 0.9
 """This gives a character about 14 columns. The pretrained attention needs that many."""
 _TINY = 1e-30
 
 
+@exportable
 class View(NamedTuple):
     """A line as the encoder takes it, and its number of frames."""
 
@@ -37,6 +41,7 @@ class View(NamedTuple):
     length: Int[AnyArray, ""]
 
 
+@exportable
 class Frames(NamedTuple):
     """A line after the network.
 
@@ -76,8 +81,10 @@ class LineModel(Recogniser):
         return self.front_end
 
     @property
-    def framing(self) -> Framing:
+    def framing(self) -> "Framing":
         """How its front end frames a line."""
+        from hwrjax.image.band import FRAMINGS
+
         return FRAMINGS[self.front_end]
 
     def network(self, lines: int = 1, in_bfloat16: bool = False) -> nn.Module:
@@ -88,10 +95,14 @@ class LineModel(Recogniser):
         """The same, such that a line's frames do not depend on the other lines."""
         return LineNetwork(self.alphabet, lines, reads_in_bfloat16(), steady=True)
 
-    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> Ink | None:
+    def find_ink(self, pixels: UInt8[np.ndarray, "height width *colours"]) -> "Ink | None":
+        from hwrjax.image.line_image import find_line
+
         return find_line(pixels, framing=self.framing)
 
-    def observe(self, ink: Ink) -> Observation:
+    def observe(self, ink: "Ink") -> Observation:
+        from hwrjax.image.line_image import boxes_of_columns
+
         frames = frames_of(ink.pixels.shape[1])
         pixels = network_pixels(ink.pixels * np.float32(1 / 255), frames)
         padded = np.zeros((STRIP_HEIGHT, STRIDE * bucket(frames, smallest=48)), np.float32)
@@ -198,6 +209,8 @@ def network_pixels(
     canvas: Float[np.ndarray, "rows columns"], frames: int
 ) -> Float[np.ndarray, "height width"]:
     """Shades from 0 to 1 as the encoder takes them."""
+    import cv2
+
     return 1 - 2 * cv2.resize(canvas, (frames * STRIDE, STRIP_HEIGHT), interpolation=cv2.INTER_AREA)
 
 
@@ -230,6 +243,8 @@ GAP = 2
 """The empty frames after each line, which keep the next one from seeing it."""
 SHORT, LONG, FRAMES_A_LINE = 128, 512, 16
 """The frames of the usual strips, and the fewest that are set aside for a line."""
+_ON_ACCELERATOR = 4096
+"""The frames of a strip there. The attention's cost grows with their square."""
 _FEWEST_LINES = 8
 """Room in a strip. A product with a single row would be rounded in another order."""
 
@@ -287,7 +302,10 @@ def encode_in_strips(
         segment_ids = jnp.where(jnp.arange(padded) < lengths[0], 0, -1)
         by_frame, by_line = encode(pixels[0], segment_ids, _FEWEST_LINES)
         return jax.tree.map(lambda x: x[None], by_frame), by_line[:1]
-    size = bucket(padded + GAP, smallest=SHORT if count * padded < 2 * LONG else LONG)
+    usual = SHORT if count * padded < 2 * LONG else LONG
+    if not on_cpu():
+        usual = min(bucket(count * (padded + GAP), smallest=SHORT), _ON_ACCELERATOR)
+    size = bucket(padded + GAP, smallest=usual)
     most, frame = size // FRAMES_A_LINE, jnp.arange(size)
     columns = pixels.mT.reshape(count * padded, STRIDE, STRIP_HEIGHT)
 

@@ -4,16 +4,19 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.definitions import Grammar
 from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.kind import Kind, kind_of
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 from hwrjax.search.candidates import Alignment, Candidates
+
+if TYPE_CHECKING:
+    from hwrjax.image.ink import Ink
 
 
 class Observation(NamedTuple):
@@ -34,7 +37,7 @@ class Observation(NamedTuple):
     turns: int = 0
 
 
-class Recogniser(struct.PyTreeNode):
+class Recogniser(Node):
     """A pytree of arrays, dicts of arrays, nested nodes and static JSON values.
 
     That is all a model file can hold.
@@ -127,7 +130,7 @@ class Recogniser(struct.PyTreeNode):
         return jnp.full(len(candidates.lengths), -jnp.inf)
 
 
-class Model(struct.PyTreeNode):
+class Model(Node):
     """A pytree to pass to `read` and `recognize`. Only `alphabet` is public.
 
     Attributes:
@@ -163,10 +166,3 @@ class Model(struct.PyTreeNode):
         if kind_of(grammar) == Kind.PATTERN:
             return self.pattern_confidence or self.confidence
         return self.confidence if kind_of(grammar).is_closed else self.free_confidence
-
-
-# What every recipe provides. All else is shared.
-
-
-if TYPE_CHECKING:
-    from hwrjax.image.ink import Ink

@@ -1,22 +1,17 @@
 """Every kind of model, each as one safetensors file. Loading one runs no code."""
 
 import os
+import pkgutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict
 
 from hwrjax.errors import HwrjaxError, refuse_if_forked
 from hwrjax.grammar.letter_model import LetterModel
-from hwrjax.models.chunks import Chunks
-from hwrjax.models.flax_model import FlaxModel, plug_in
-from hwrjax.models.gaussian import Gaussian
-from hwrjax.models.hybrid import Hybrid
-from hwrjax.models.line_model import Fast, LineModel
 from hwrjax.models.model import Model, Recogniser
 from hwrjax.models.pretrained import (
     RECOGNISER,
@@ -24,7 +19,7 @@ from hwrjax.models.pretrained import (
     recogniser_params,
     warn_of_fall_back,
 )
-from hwrjax.models.word_model import WordModel
+from hwrjax.ops.placement import share_accelerators
 from hwrjax.rescoring.confidence import ConfidenceNetwork
 from hwrjax.storage.outputs import Output
 from hwrjax.storage.tensors import Arrays, build, nest, read_tensors, take_apart, write_tensors
@@ -47,9 +42,7 @@ BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
 DEFAULT = "neural, or else fast"
 
 
-def load_model(
-    name_or_file: str | os.PathLike[str] = DEFAULT, *, network: nn.Module | None = None
-) -> Model:
+def load_model(name_or_file: str | os.PathLike[str] = DEFAULT, *, network: Any = None) -> Model:
     """Load a bundled model, "neural", "fast" or "hybrid", or a file that training wrote.
 
     "neural" builds on pretrained weights, which are downloaded once. If they are not to be had and
@@ -58,6 +51,7 @@ def load_model(
     A file holds no code, so one made of `hwrjax.research.flax_model` needs its `network` again.
     """
     refuse_if_forked()
+    share_accelerators()
     try:
         return _load("neural" if name_or_file == DEFAULT else name_or_file, network)
     except MissingWeightsError as error:
@@ -71,7 +65,7 @@ def load_model(
     return _load("fast", network)
 
 
-def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Model:
+def _load(name_or_file: str | os.PathLike[str], network: Any) -> Model:
     path = Path(name_or_file)
     if name_or_file in BUNDLED:
         path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"
@@ -80,10 +74,16 @@ def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Mo
             f"{name_or_file}: no such model. Give {', '.join(BUNDLED)}, or a file that "
             "`hwrjax train` wrote."
         )
-    arrays, header = read_tensors(path, "model", MODEL_VERSION)
+    return model_of(*read_tensors(path, "model", MODEL_VERSION), path, network)
+
+
+def model_of(arrays: Arrays, header: dict[str, Any], path: Path, network: Any = None) -> Model:
+    """From the content of its file."""
     try:
         recipe, fields = _migrated(arrays, header, network, path)
         if network is not None:
+            from hwrjax.models.flax_model import plug_in
+
             own = fields["recogniser"]
             return build(Model, fields, recogniser=None).replace(
                 recogniser=plug_in(
@@ -98,7 +98,7 @@ def _load(name_or_file: str | os.PathLike[str], network: nn.Module | None) -> Mo
 
 
 def _migrated(
-    arrays: Arrays, header: dict[str, Any], network: nn.Module | None, path: Path
+    arrays: Arrays, header: dict[str, Any], network: Any, path: Path
 ) -> tuple["Recipe", dict[str, Any]]:
     """A file of any format, as today's recipe and fields. What an older one lacks is None."""
     recipes = {stored: name for name, stored in _STORED_RECIPES.items()}
@@ -133,21 +133,26 @@ class Recipe(NamedTuple):
     """A kind of model.
 
     Attributes:
-        kind: Its class.
+        defined: Its module and its class, which is imported only for a model of this kind.
         trainer: The module of `training` with its `fit`, which is imported only to train.
         on_lines: Whether it learns from whole lines, in strips, and has a rescorer of spans.
         tunable: Whether training can go on from a model of this kind.
         builds_on_pretrained: Whether a file holds only its weights' offsets from those.
     """
 
-    kind: type[Recogniser]
+    defined: str
     trainer: str
     on_lines: bool = False
     tunable: bool = False
     builds_on_pretrained: bool = False
 
+    @property
+    def kind(self) -> type[Recogniser]:
+        """Its class."""
+        return pkgutil.resolve_name(f"hwrjax.models.{self.defined}")
 
-def _recipe_of(recipe: str, network: nn.Module | None, path: Path) -> Recipe:
+
+def _recipe_of(recipe: str, network: Any, path: Path) -> Recipe:
     if recipe == _OWN and network is None:
         raise HwrjaxError(
             f"{path}: has the weights of a network of your own, but not its code. Load it from "
@@ -157,7 +162,7 @@ def _recipe_of(recipe: str, network: nn.Module | None, path: Path) -> Recipe:
         raise HwrjaxError(f"{path}: has a network already. Leave out `network`.")
     if recipe != _OWN and recipe not in RECIPES:
         raise HwrjaxError(f"{path}: the recipe {recipe!r} is unknown. Upgrade hwrjax.")
-    return Recipe(FlaxModel, "") if recipe == _OWN else RECIPES[recipe]
+    return Recipe("flax_model:FlaxModel", "") if recipe == _OWN else RECIPES[recipe]
 
 
 def _with_precision(arrays: Arrays, dtype: type) -> Arrays:
@@ -178,13 +183,13 @@ MODEL_FILE = Output("a model", _is_whole_model)
 
 RECIPES = {
     "neural": Recipe(
-        LineModel, "fit_lines", on_lines=True, tunable=True, builds_on_pretrained=True
+        "line_model:LineModel", "fit_lines", on_lines=True, tunable=True, builds_on_pretrained=True
     ),
-    "fast": Recipe(Fast, "fit_fast", on_lines=True, tunable=True),
-    "hybrid": Recipe(Hybrid, "fit_hybrid"),
-    "chunks": Recipe(Chunks, "fit_chunks"),
-    "gaussian": Recipe(Gaussian, "fit_gaussian"),
-    "word": Recipe(WordModel, "fit_word_model", tunable=True),
+    "fast": Recipe("line_model:Fast", "fit_fast", on_lines=True, tunable=True),
+    "hybrid": Recipe("hybrid:Hybrid", "fit_hybrid"),
+    "chunks": Recipe("chunks:Chunks", "fit_chunks"),
+    "gaussian": Recipe("gaussian:Gaussian", "fit_gaussian"),
+    "word": Recipe("word_model:WordModel", "fit_word_model", tunable=True),
 }
 CHOICES = tuple(name for name in RECIPES if name != "word")
 """Those of which new models can be trained."""

@@ -17,6 +17,7 @@ from hwrjax.first_level.tables import CtcTable
 from hwrjax.image.graphemes import column_boxes, normalise
 from hwrjax.image.ink import Ink
 from hwrjax.models.model import Observation, Recogniser
+from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray, bucket
 from hwrjax.search import ctc_steps
 from hwrjax.search.candidates import Candidates
@@ -24,6 +25,7 @@ from hwrjax.search.candidates import Candidates
 _SECOND_STRETCH = 1.25
 
 
+@exportable
 class WordView(NamedTuple):
     """A normalised word and its number of frames."""
 

@@ -1,7 +1,7 @@
 """How work is laid out for XLA: rules for `jax.vmap`, and hints. None changes a result."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,17 +14,22 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
+from hwrjax.ops.placement import for_platform, on_cpu, platform
 from hwrjax.ops.semiring import Semiring
 
 
 def as_batch(many: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
     """`many(shared, items)` for one item. Under `jax.vmap`, all the items make one batch."""
 
-    @custom_vmap
-    def batch(shared: Any, items: Any) -> Any:
-        # The rule runs under an empty mesh, which JAX's caches tell from none: all is traced twice.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+    target = platform()
+
+    def placed(shared: Any, items: Any) -> Any:
+        # A rule runs after this call has returned, and under an empty mesh, which JAX's caches
+        # tell from none: all would be traced twice.
+        with for_platform(target), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return many(shared, items)
+
+    batch = custom_vmap(placed)
 
     @batch.def_vmap
     def batches(size: int, mapped: list, shared: Any, items: Any) -> tuple[Any, Any]:
@@ -42,16 +47,21 @@ def as_batch(many: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
 
     # A rule for vmap has no transpose, so gradients take the plain way.
     differentiable = jax.custom_jvp(lambda *both: batch(*both))
-    differentiable.defjvp(partial(jax.jvp, many))
+    differentiable.defjvp(partial(jax.jvp, placed))
     return _first(differentiable(*jax.tree.map(jnp.asarray, (shared, _alone(one)))))
 
 
 def in_turn(
-    function: Callable[..., Any], wanted: Bool[ArrayLike, ""], shared: Any, *own: Any
+    function: Callable[..., Any],
+    wanted: Bool[ArrayLike, ""],
+    shared: Any,
+    *own: Any,
+    together: int | None = None,
 ) -> Any:
     """`function(shared, *own)`. Under `jax.vmap` a CPU takes one item at a time.
 
     The item then stays in its cache, and the items after the last `wanted` one cost nothing.
+    An accelerator takes so many `together`, or all.
     """
     # Jitted, so that it is traced once for the item and the batch.
     function = jax.jit(function)
@@ -60,8 +70,9 @@ def in_turn(
         wanted, batches = items
         if len(wanted) == 1:
             return _alone(function(shared, *_first(batches)))
-        if jax.default_backend() != "cpu":
-            return jax.vmap(partial(function, shared))(*batches)
+        if not on_cpu():
+            size = None if together == 1 else min(together or len(wanted), len(wanted))
+            return lax.map(lambda one: function(shared, *one), batches, batch_size=size)
 
         def fill(index: Array, results: Any) -> Any:
             result = function(shared, *jax.tree.map(lambda array: item(array, index), batches))
@@ -83,7 +94,7 @@ def _first(tree: Any) -> Any:
     return jax.tree.map(lambda array: array[0], tree)
 
 
-# Hints to XLA's CPU backend. They change no result, and none is given where it could fail.
+# Hints to XLA's CPU backend. They change no result, and no other backend gets them.
 
 
 _PLAIN_OPERATIONS = {
@@ -107,26 +118,33 @@ _PLAIN_OPERATIONS = {
 _UNSPLIT = jax.make_user_context(False)
 """JAX's caches know of it, so a function that was traced under it is traced again outside."""
 
-OUTERMOST_OPTIONS = {
+_OUTERMOST_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
 
-barrier = lax.optimization_barrier
+
+def compiler_options(target: str, quickly: bool = False) -> dict[str, Any]:
+    """For a search that no other jitted function calls.
+
+    XLA would split each loop over a CPU's cores, and waking them takes longer than a search's
+    loops do. The cores take different words instead. `quickly` asks for the compiler's older way
+    of writing loops, in the versions that are known to have it.
+    """
+    if target != "cpu":
+        return {}
+    older = quickly and jaxlib.__version__.startswith("0.10.")
+    return _OUTERMOST_OPTIONS | ({"xla_cpu_use_fusion_emitters": False} if older else {})
 
 
 def jit_outermost(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for a search that no other jitted function calls.
-
-    XLA would split each loop over the cores, and waking them takes longer than a search's loops
-    do. The cores take different words instead.
-    """
-    return jax.jit(function, compiler_options=OUTERMOST_OPTIONS, **options)
+    """`jax.jit` with those options, on the default platform."""
+    return jax.jit(function, compiler_options=compiler_options(platform()), **options)
 
 
-def quick_compile_options() -> dict[str, Any]:
-    """For the compiler's older way of writing loops, in the versions that are known to have it."""
-    return {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+def barrier(values: Any) -> Any:
+    """Keep XLA from fusing what makes these with what uses them."""
+    return lax.optimization_barrier(values) if on_cpu() else values
 
 
 def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -135,6 +153,8 @@ def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     XLA removes `lax.optimization_barrier` before its last round of fusion, and a loop that is
     fused with a gather or a shift often loses its vectorisation.
     """
+    if not on_cpu():
+        return function(*arguments)
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
@@ -145,6 +165,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     way by itself. It hands large reductions and products to libraries, which such a kernel cannot
     call, so a function with anything but plain operations gets no hint.
     """
+    if not on_cpu():
+        return function(*arguments)
     # As a closure it takes only the arrays that it uses. XLA aborts on a kernel with any other.
     jitted = jax.jit(lambda: function(*arguments))
     result = jitted()
@@ -158,9 +180,11 @@ def as_large_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return as_one_kernel(function, *arguments) if _UNSPLIT.value else function(*arguments)
 
 
-def for_outermost() -> AbstractContextManager:
-    """Trace a program that only `jit_outermost` will compile."""
-    return _UNSPLIT(True)
+@contextmanager
+def for_outermost(target: str) -> Iterator[None]:
+    """Trace a program that will be compiled only with its platform's `compiler_options`."""
+    with for_platform(target), _UNSPLIT(True):
+        yield
 
 
 def _is_plain(program: Jaxpr) -> bool:
@@ -242,8 +266,6 @@ def to_bfloat16(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def running_total(counts: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
     """`jnp.cumsum`, whose parallel form costs a CPU ten times as much as a plain loop."""
-
-    def loop(counts: Array) -> Array:
-        return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros_like(counts[0]), counts)[1]
-
-    return lax.platform_dependent(counts, cpu=loop, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
+    if not on_cpu():
+        return jnp.cumsum(counts, dtype=counts.dtype)
+    return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros_like(counts[0]), counts)[1]

@@ -40,6 +40,15 @@ def _log_add_jvp(
     return total, shares[0] + shares[1]
 
 
+def log_sum(scores: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """`logsumexp`, whose own gradient is NaN where every score is `-inf`."""
+    top = jax.lax.stop_gradient(scores.max(axis, keepdims=True))
+    top = jnp.where(top > -jnp.inf, top, 0)
+    total = jnp.exp(scores - top).sum(axis)
+    logs = jnp.log(jnp.where(total > 0, total, 1)) + top.reshape(total.shape)
+    return jnp.where(total > 0, logs, -jnp.inf)
+
+
 def smaller(a: Array, b: Array | float) -> Array:
     """`jnp.minimum` for scores, which are never NaN."""
     return jnp.where(a < b, a, b)

@@ -33,6 +33,7 @@ from hwrjax.runtime.jobs import Job, map_job, may_look_ahead
 from hwrjax.runtime.workers import detached
 
 _ADDED = {
+    "variants": (),
     "front_end": 1,
     "pattern_confidence": None,
     "of_characters": False,

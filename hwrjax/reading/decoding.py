@@ -18,10 +18,12 @@ from hwrjax.grammar.definitions import Grammar
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.spelling import Speller, spelling_limit
 from hwrjax.limits import DEFAULT_TOP, check_top
+from hwrjax.ops.placement import device_of, share_accelerators, widening
 from hwrjax.ops.shapes import AnyArray, bucket, padded_frames
 from hwrjax.reading.hypotheses import Entry, framed_characters, hypotheses_of
 from hwrjax.reading.spelled_grammars import is_proved, spell_grammar
 from hwrjax.rescoring.confidence import BestPath, best_path, is_hopeless, shares, unlisted_score
+from hwrjax.rescoring.ranking import character_posteriors
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.runner import Runner, map_ahead
 from hwrjax.search.candidates import Found
@@ -77,6 +79,7 @@ def decode_saved(
 ) -> Iterator[Reading]:
     """`decode`, one word at a time, with errors that name the file."""
     check_top(top)
+    share_accelerators()
     try:
         words, conventions, assumed = interpret(saved, blank, values)
         conventions = _with_orders(conventions, grammar, order)
@@ -85,7 +88,7 @@ def decode_saved(
     if assumed:
         warn(f"{name}: has more classes than its alphabet. It was assumed that {assumed}.")
     usable = [word for word in words if isinstance(word, np.ndarray)]
-    size = BATCH if isinstance(grammar, Lexicon) else 1
+    size = widening(device_of(None)) * (BATCH if isinstance(grammar, Lexicon) else 1)
     if isinstance(grammar, Lexicon):
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
     else:
@@ -220,8 +223,14 @@ class _SearchInput(NamedTuple):
     lowest_rival: Float[AnyArray, ""]
 
 
-def _search(_: None, graph: Graph, word: _SearchInput, *, top: int, rivals: int) -> Found:
-    return second_level(word.table, graph, *word[1:], count=top, rivals=rivals, trace_rivals=False)
+class _Result(NamedTuple):
+    found: Found
+    posteriors: Float[AnyArray, "count characters"]
+
+
+def _search(_: None, graph: Graph, word: _SearchInput, *, top: int, rivals: int) -> _Result:
+    found = second_level(word.table, graph, *word[1:], count=top, rivals=rivals, trace_rivals=False)
+    return _Result(found, character_posteriors(word.table, found.best.candidates))
 
 
 class Decoder:
@@ -264,7 +273,8 @@ class Decoder:
             for table, path in zip(tables, paths, strict=True)
         ]
         # More spellings are asked for only where several of the best belong to one entry.
-        sizes = (self._top * _WIDENING**attempt for attempt in count())
+        first = self._top if self._spelled.together == 1 else max(self._top, _COMPARED)
+        sizes = (first * self._spelled.together * _WIDENING**attempt for attempt in count())
         return self._runner.until_settled(
             words,
             ({"top": size, "rivals": max(0, _COMPARED - size)} for size in sizes),
@@ -281,8 +291,9 @@ class Decoder:
                 "alphabet or the blank may be wrong, or the list may lack these words."
             )
 
-    def _entry(self, name: str, found: Found, path: BestPath, proved: int) -> Reading | None:
+    def _entry(self, name: str, result: _Result, path: BestPath, proved: int) -> Reading | None:
         """None if the `proved` spellings do not settle the best entries."""
+        found = result.found
         entries, last = self._spelled.entries(*found), float(found.best.scores[proved - 1])
         scores = [float(found.best.scores[entry.place]) + entry.bonus for entry in entries]
         confidences = shares([score - self._usual_prior for score in scores], path)
@@ -295,18 +306,18 @@ class Decoder:
         ]
         if len(sure) < self._top and last > -np.inf:
             return None
-        return self._reading(name, found, [x for x, _ in sure], [x for _, x in sure])
+        return self._reading(name, result, [x for x, _ in sure], [x for _, x in sure])
 
-    def _string(self, name: str, found: Found) -> Reading:
-        entries, (_, scores, priors, _) = self._spelled.entries(*found), found.best
+    def _string(self, name: str, result: _Result) -> Reading:
+        entries, (_, scores, priors, _) = self._spelled.entries(*result.found), result.found.best
         chances = [math.exp(min(0.0, float(scores[x.place] - priors[x.place]))) for x in entries]
-        return self._reading(name, found, entries, chances)
+        return self._reading(name, result, entries, chances)
 
     def _reading(
-        self, name: str, found: Found, entries: list[Entry], confidences: Sequence[float]
+        self, name: str, result: _Result, entries: list[Entry], confidences: Sequence[float]
     ) -> Reading:
-        best, trace = found
-        characters = framed_characters(entries, best.candidates, self._spelled.speller)
+        ((best, trace), posteriors), speller = result, self._spelled.speller
+        characters = framed_characters(entries, best.candidates, speller, posteriors, confidences)
         plain = hypotheses_of(entries, best.scores, best.scores, confidences, characters)
         hypotheses = self._spelled.completed(plain, entries, trace)
         proved = self._all_spellings and is_proved(best.scores, trace, self._top)

@@ -1,56 +1,79 @@
 """From ranked spellings to entries, their characters' boxes and their words' confidences."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from itertools import islice
-from typing import NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from rapidfuzz.distance import Levenshtein
 
 from hwrjax.grammar.letter_model import LetterModel, letter_gains, letters_of
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.shards import ShardedLexicon
-from hwrjax.lexicon.spelling import Speller, match_characters, speller_of
+from hwrjax.lexicon.spelling import Speller, base_letters_of, match_characters, speller_of
 from hwrjax.models.model import Observation
 from hwrjax.ops.shapes import AnyArray
-from hwrjax.rescoring.confidence import ink_confidences, ink_features, spelling_features
+from hwrjax.rescoring.confidence import (
+    character_confidences,
+    ink_confidences,
+    ink_features,
+    shared_doubt,
+    spelling_features,
+)
 from hwrjax.results import Box, Character, Hypothesis, words_of
-from hwrjax.search.candidates import Candidates
+from hwrjax.search.candidates import Candidates, FirstPass
 from hwrjax.text import has_right_to_left, visual_order
 
 
 class Entry(NamedTuple):
-    """A text, the candidate that spells it, and what its own prior adds to that one's scores."""
+    """A text, and the candidate that spells it.
+
+    Attributes:
+        bonus: What its own prior and its other spellings add to that candidate's scores.
+        varies: Whether the spelling may have other letters than the text, as an abbreviation has.
+    """
 
     text: str
     place: int
     bonus: float = 0.0
+    varies: bool = False
 
 
 def best_entries(
-    rows: Int[AnyArray, " count"],
-    scores: Float[AnyArray, " count"],
-    lexicon: Lexicon,
-    spelled: ShardedLexicon,
+    best: FirstPass, lexicon: Lexicon, spelled: ShardedLexicon, speller: Speller
 ) -> list[Entry]:
-    """Several entries may share a spelling, and one may have several. Each comes once."""
-    found: dict[int, Entry] = {}
-    top = len(rows)
-    totals, priors = scores.tolist(), lexicon.log_priors
+    """Several entries may share a spelling, and one may have several. Each comes once.
 
-    def total(entry: Entry) -> float:
-        return totals[entry.place] + entry.bonus
-
-    for place, row in enumerate(rows.tolist()):
-        owners = spelled.entries_of(row)[:top] if row >= 0 else []
+    The spellings that the user gave add up. Those that differ only in case, accents or tokens are
+    readings of the same ink, so the best of them stands for all.
+    """
+    top, scores, priors = len(best.rows), best.scores.tolist(), lexicon.log_priors
+    found: dict[int, dict[str, tuple[float, int]]] = {}
+    for place, row in enumerate(best.rows.tolist()):
+        owners, form = spelled.entries_of(row)[:top] if row >= 0 else [], ""
+        if lexicon.variants and owners:
+            spelling = spelling_of(best.candidates, place, speller.alphabet)
+            form = _folded("".join(map(speller.texts.__getitem__, spelling))).strip()
         for owner in owners:
             bonus = 0.0 if owner == owners[0] else float(priors[owner] - priors[owners[0]])
-            if owner not in found or totals[place] + bonus > total(found[owner]):
-                found[owner] = Entry(lexicon.entries[owner], place, bonus)
-    return sorted(found.values(), key=total, reverse=True)[:top]
+            forms = found.setdefault(owner, {})
+            forms[form] = max(forms.get(form, (-np.inf, 0)), (scores[place] + bonus, -place))
+    entries = []
+    for owner, forms in found.items():
+        score, before = max(forms.values())
+        total = score + math.log(sum(math.exp(one - score) for one, _ in forms.values()))
+        entries.append(
+            Entry(lexicon.entries[owner], -before, total - scores[-before], bool(lexicon.variants))
+        )
+    return sorted(entries, key=lambda one: scores[one.place] + one.bonus, reverse=True)[:top]
+
+
+def _folded(text: str) -> str:
+    return base_letters_of(text).casefold()
 
 
 def hypotheses_of(
@@ -86,23 +109,35 @@ Characters = tuple[Character, ...]
 
 
 def framed_characters(
-    entries: Sequence[Entry], candidates: Candidates, alphabet: str | Speller
+    entries: Sequence[Entry],
+    candidates: Candidates,
+    alphabet: str | Speller,
+    posteriors: Float[np.ndarray, "count characters"],
+    confidences: Sequence[float],
 ) -> list[Characters]:
     """With their frames, for all the hypotheses of a table at once."""
     letters, lengths = speller_of(alphabet).alphabet, candidates.lengths.tolist()
     _, *spans, _ = candidates.alignments
-    symbols, begins, ends = (x[:, : max(lengths)].tolist() for x in (candidates.symbols, *spans))
+    fields = (x[:, : max(lengths)].tolist() for x in (candidates.symbols, *spans, posteriors))
+    symbols, begins, ends, shown = fields
 
-    def framed(text: str, place: int, _: float) -> Characters:
-        spelling = "".join([letters[symbol] for symbol in symbols[place][: lengths[place]]])
-        own = _own_spans(text, spelling, alphabet, zip(begins[place], ends[place], strict=True))
-        return tuple(map(_framed, text, own))
+    def framed(entry: Entry, confidence: float) -> Characters:
+        place, length = entry.place, lengths[entry.place]
+        spelling = "".join([letters[symbol] for symbol in symbols[place][:length]])
+        marks = list(zip(begins[place], ends[place], strict=True))
+        own = _own_marks(entry, spelling, alphabet, marks, shown[place][:length], confidence)
+        return tuple([Character(char=c, frames=span, confidence=sure) for c, span, sure in own])
 
-    return [framed(*entry) for entry in entries]
+    return list(map(framed, entries, confidences))
 
 
 def boxed_characters(
-    entries: Sequence[Entry], candidates: Candidates, alphabet: str, observation: Observation
+    entries: Sequence[Entry],
+    candidates: Candidates,
+    alphabet: str,
+    observation: Observation,
+    posteriors: Float[np.ndarray, "count characters"],
+    confidences: Sequence[float],
 ) -> list[Characters]:
     """With their boxes, for all the hypotheses of an image at once."""
     places = [entry.place for entry in entries]
@@ -111,18 +146,32 @@ def boxed_characters(
     marks = np.stack([x[places, : max(map(len, spellings))] for x in (begins, ends)], axis=2)
     if (columns := observation.columns_in_frame) > 1:
         marks = share_columns(columns * marks, spellings, observation.boxes)
-    spans = [
-        span or (0, 0)
-        for entry, spelling, own in zip(entries, spellings, marks.tolist(), strict=True)
-        for span in _own_spans(entry.text, spelling, alphabet, iter(own))
-    ]
+    shown = [posteriors[at, : len(one)].tolist() for at, one in zip(places, spellings, strict=True)]
+    parts = entries, spellings, repeat(alphabet), marks.tolist(), shown, confidences
+    marked = [list(own) for own in map(_own_marks, *parts)]
+    spans = [span or (0, 0) for own in marked for _, span, _ in own]
     inkless = [char == " " for entry in entries for char in entry.text]
     boxes = iter(
         boxes_of_spans(
             observation.boxes, np.array(spans, int).reshape(-1, 2), np.array(inkless, bool)
         )
     )
-    return [tuple([Character(char=char, box=next(boxes)) for char in one.text]) for one in entries]
+    return [
+        tuple([Character(char=char, box=next(boxes), confidence=sure) for char, _, sure in own])
+        for own in marked
+    ]
+
+
+def within_words(hypothesis: Hypothesis) -> Hypothesis:
+    """Its characters share out the doubt of their own words, and not that of the whole."""
+    characters = list(hypothesis.characters)
+    for match, word in zip(re.finditer(r"\S+", hypothesis.text), hypothesis.words, strict=True):
+        own = characters[match.start() : match.end()]
+        chances = shared_doubt([one.confidence or 0.0 for one in own], word.confidence)
+        characters[match.start() : match.end()] = [
+            replace(one, confidence=sure) for one, sure in zip(own, chances, strict=True)
+        ]
+    return replace(hypothesis, characters=tuple(characters))
 
 
 def with_states(
@@ -136,18 +185,31 @@ def with_states(
     )
 
 
-def _own_spans(text: str, spelling: str, alphabet: str | Speller, spans: Iterator) -> Iterator:
-    """From a span for each position of a spelling to one, or None, for each character."""
+def _own_marks(
+    entry: Entry,
+    spelling: str,
+    alphabet: str | Speller,
+    spans: list,
+    posteriors: list[float],
+    confidence: float,
+) -> Iterator[tuple[str, Any, float]]:
+    """From each position of a spelling to each character, with its span or None."""
+    text, chances = entry.text, character_confidences(posteriors, confidence)
     if text == spelling and not has_right_to_left(text):
-        return islice(spans, len(text))
-    listed, matches = list(spans), match_characters(text, spelling, alphabet)
-    return ((listed[own[0]][0], listed[own[-1]][1]) if own else None for own in matches)
-
-
-@lru_cache(maxsize=2**15)
-def _framed(char: str, frames: tuple[int, int] | None) -> Character:
-    """Few differ, and they are frozen, so results share them."""
-    return Character(char=char, frames=frames)
+        return zip(text, spans, chances, strict=False)
+    matches = match_characters(text, spelling, alphabet)
+    if entry.varies and _folded(spelling) != _folded(text):
+        letters = [[_folded(char) for char in one] for one in (visual_order(text), spelling)]
+        same = Levenshtein.opcodes(*letters).as_matching_blocks()
+        places = {a + n: range(b + n, b + n + 1) for a, b, size in same for n in range(size)}
+        matches = [places.get(at, range(0)) for at in range(len(text))]
+        matches = matches[::-1] if has_right_to_left(text) else matches
+    return (
+        (char, (spans[own[0]][0], spans[own[-1]][1]), min(chances[at] for at in own))
+        if own
+        else (char, None, confidence)
+        for char, own in zip(text, matches, strict=True)
+    )
 
 
 # From characters' spans to their boxes in the user's pixels.
@@ -266,4 +328,4 @@ def with_words(
     if visual_order(hypothesis.text) != hypothesis.text:
         confidences = confidences[::-1]
     own = (replace(w, confidence=c) for w, c in zip(words, confidences.tolist(), strict=True))
-    return replace(hypothesis, words=tuple(own))
+    return within_words(replace(hypothesis, words=tuple(own)))

@@ -19,6 +19,7 @@ from hwrjax.kind import Kind, kind_of
 from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.models.model import Model, Observation, Recogniser
 from hwrjax.models.model_files import load_model
+from hwrjax.ops.placement import device_of
 from hwrjax.reading.hypotheses import (
     Entry,
     boxed_characters,
@@ -117,7 +118,7 @@ class Ranker:
 
         Where they are not `enough`, as several spell one entry, it asks for more spellings.
         """
-        first, most = {"top": top, "rivals": rivals}, self.spelled.most_spellings
+        first, most = self._options(top, rivals), self.spelled.most_spellings
 
         def settle(_: int, ranking: Ranking, options: dict[str, int]) -> Ranking | None:
             return ranking if options is not first or most == 1 or enough(ranking) else None
@@ -127,7 +128,10 @@ class Ranker:
 
     def compile_for(self, inputs: Sequence[Any], top: int, rivals: int) -> None:
         """Have the search ready for inputs like these."""
-        self._runner.compile_for(self._padded(inputs), top=top, rivals=rivals)
+        self._runner.compile_for(self._padded(inputs), **self._options(top, rivals))
+
+    def _options(self, top: int, rivals: int) -> dict[str, int]:
+        return {"top": top * self.spelled.together, "rivals": rivals}
 
     def _padded(self, inputs: Sequence[Any]) -> list[Any]:
         if self._listed:
@@ -205,7 +209,7 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         self, sources: Iterable[Source], *, warns: bool = True
     ) -> Iterator[tuple[Reading, Prepared]]:
         """Each source's reading, in order, with what the front end made of it."""
-        recogniser = jax.device_put(self.ready().model.recogniser)
+        recogniser = jax.device_put(self.ready().model.recogniser, device_of(self.model))
         encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
         if usable_threads() > 1 and not self._has_read:
             batches = self._compiling_ahead(batches)
@@ -265,9 +269,13 @@ class Reader(Job[tuple[Reading, Picture | None]]):
             return ()
         scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
         # Entries that share the best spelling cannot be told apart, so they share its confidence.
-        twins = sum(np.exp(entry.bonus) for entry in entries if entry.place == entries[0].place)
+        twins = sum(
+            np.exp(x.bonus - entries[0].bonus) for x in entries if x.place == entries[0].place
+        )
         confidences = share_out(self._confidence(ranking) * observation.legibility / twins, scores)
-        characters = self._characters(entries[: self.top], ranking, observation)
+        characters = self._characters(
+            entries[: self.top], ranking, observation, confidences.tolist()
+        )
         best, *others = hypotheses_of(
             entries, ranking.scores, ranking.first_pass_scores, confidences, characters
         )
@@ -283,10 +291,11 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         )
 
     def _characters(
-        self, entries: list[Entry], ranking: Ranking, observation: Observation
+        self, entries: list[Entry], ranking: Ranking, observation: Observation, sure: list[float]
     ) -> Iterator[tuple[Character, ...]]:
         candidates, recogniser = ranking.candidates, self.model.recogniser
-        boxed = boxed_characters(entries, candidates, recogniser.alphabet, observation)
+        shown = np.asarray(ranking.posteriors)
+        boxed = boxed_characters(entries, candidates, recogniser.alphabet, observation, shown, sure)
         for entry, characters in zip(entries, boxed, strict=True):
             if self._states:
                 symbols, length, alignment = jax.tree.map(itemgetter(entry.place), candidates)

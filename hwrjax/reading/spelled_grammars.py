@@ -32,7 +32,7 @@ from hwrjax.lexicon.spelling import Speller, chunks, speller_of, ways_to_write
 from hwrjax.lexicon.tree import ROOT, build_trees
 from hwrjax.limits import MAX_SHARDS
 from hwrjax.ops.shapes import AnyArray
-from hwrjax.reading.hypotheses import Entry, best_entries, spelling_of
+from hwrjax.reading.hypotheses import Entry, best_entries, spelling_of, within_words
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.rescoring.confidence import word_confidences, word_features
 from hwrjax.results import Hypothesis, Word, words_of
@@ -41,7 +41,7 @@ from hwrjax.storage.cache import Cached, built_once, cache_path
 from hwrjax.storage.tensors import build, nest, take_apart
 from hwrjax.text import logical_order, visual_order
 
-_SAMPLE = 2000
+_SAMPLE, _MOST_TOGETHER = 2000, 8
 
 
 class SpelledGrammar:
@@ -50,10 +50,12 @@ class SpelledGrammar:
     Attributes:
         graph: The grammar as `second_level` takes it.
         most_spellings: The most spellings that one text has.
+        together: How many spellings to search for each text, as they count together.
     """
 
     graph: Any = None
-    most_spellings = 1
+    _has_variants = False
+    most_spellings = together = 1
 
     def __init__(self, speller: str | Speller) -> None:
         self.speller, self.alphabet = speller, speller_of(speller).alphabet
@@ -70,7 +72,7 @@ class SpelledGrammar:
         for place in np.flatnonzero(best.rows >= 0).tolist():
             spelling = spelling_of(best.candidates, place, self.alphabet)
             places.setdefault(self._text(spelling, trace, place), place)
-        return [Entry(text, place) for text, place in places.items()]
+        return [Entry(text, place, 0.0, self._has_variants) for text, place in places.items()]
 
     def completed(
         self,
@@ -93,13 +95,14 @@ class SpelledList(SpelledGrammar):
         super().__init__(speller)
         self._lexicon, self._sharded = lexicon, sharded(lexicon, speller, shards)
         self.graph, self.most_spellings = self._sharded.shards[0].tree, self._sharded.most_spellings
+        self.together = min(self.most_spellings, _MOST_TOGETHER) if lexicon.variants else 1
 
     @property
     def shards(self) -> list[PreparedGrammar]:
         return list(self._sharded.shards)
 
     def entries(self, best: FirstPass, trace: Trace | None) -> list[Entry]:
-        return best_entries(best.rows, best.scores, self._lexicon, self._sharded)
+        return best_entries(best, self._lexicon, self._sharded, speller_of(self.speller))
 
 
 class SpelledPattern(SpelledGrammar):
@@ -117,6 +120,7 @@ class SpelledPattern(SpelledGrammar):
             priors = lexicon.log_priors[distinct.likeliest]
             (self._tree,) = build_trees(distinct.spellings, alphabet, priors, backward=False)
             gaps |= gaps_in_list(lexicon)
+            self._has_variants = bool(lexicon.variants)
         graph = pattern_graph(automaton, self._tree, gaps[0] & ~gaps[1])
         bound = needless_initials(automaton, alphabet)
         self.graph = jax.device_put(graph.replace(bound_initials=bound))
@@ -169,8 +173,10 @@ class SpelledText(SpelledGrammar):
                 left -= upper_bound
                 kept = [m.start() for m in re.finditer(r"\S|(?<=\S)\s(?=\s*\S)", one.text)]
                 characters = tuple(one.characters[place] for place in kept if one.characters)
-                done[text] = replace(
-                    one, text=text, confidence=upper_bound, characters=characters, words=words
+                done[text] = within_words(
+                    replace(
+                        one, text=text, confidence=upper_bound, characters=characters, words=words
+                    )
                 )
         return tuple(done.values())
 
@@ -292,7 +298,10 @@ def cached_shards(lexicon: Lexicon, alphabet: str | Speller, count: int) -> Shar
         for some in chunks(lexicon.entries)
     )
     path = cache_path(
-        "lexicons", *texts, lexicon.log_priors.tobytes(), f"{count} {alphabet}".encode()
+        "lexicons",
+        *texts,
+        lexicon.log_priors.tobytes(),
+        ascii((count, alphabet, lexicon.variants)).encode(),
     )
     fields = nest(*built_once(path, make))
     fields["shards"] = [build(Shard, fields["shards"][str(index)]) for index in range(count)]

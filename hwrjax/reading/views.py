@@ -19,7 +19,9 @@ from hwrjax.models.layers import InkKind, is_read
 from hwrjax.models.line_model import FRAMES_A_LINE, Frames, LineModel, View, lay_strip, plan_strips
 from hwrjax.models.model import Model, Observation, Recogniser
 from hwrjax.models.networks import STRIDE
-from hwrjax.ops.shapes import stack_padded
+from hwrjax.ops.compiler import in_turn
+from hwrjax.ops.placement import device_of, widening
+from hwrjax.ops.shapes import batches_by_shape, stack_padded, unstack
 from hwrjax.reading.spelled_grammars import spell_grammar
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.programs import run_cached
@@ -105,11 +107,11 @@ def prepare(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[Prepa
 
 def load_batches(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[list[Prepared]]:
     """The inputs after the front end, as many at a time as `encode_batch` should take."""
-    batch, pixels = [], 0
+    batch, pixels, wider = [], 0, widening(device_of(recogniser))
     for source in sources:
         batch.append(one := _load(recogniser, source))
         pixels += one.picture.pixels.size if one.picture else 0
-        if len(batch) == BATCH or pixels > _BYTES_A_BATCH:
+        if len(batch) == wider * BATCH or pixels > wider * _BYTES_A_BATCH:
             yield batch
             batch, pixels = [], 0
     if batch:
@@ -177,7 +179,7 @@ def _load(recogniser: Recogniser, source: Source) -> Prepared:
 
 
 BATCH = 48
-"""So many images fill the network's strips and the search's lanes."""
+"""On a CPU, so many images fill the network's strips and the search's lanes."""
 _LEGIBLE, _CLEARLY_LEGIBLE, _BEYOND_DOUBT = 0.7, 0.8, 0.97
 _FEWEST_CHARACTERS = 2.5
 """Fewer may read well either way up, and are left as they lie."""
@@ -323,30 +325,47 @@ def encode_lines(recogniser: LineModel, views: Sequence[View]) -> list[Frames]:
     """Each line's frames as it would give them alone, with no padding."""
     # Without the fields that the network never reads, so that one program serves more models.
     network = recogniser.replace(rescorer={}, penalties=None)
+    strips, together = (
+        plan_strips([int(view.length) for view in views]),
+        widening(device_of(network)),
+    )
+    groups = [
+        (size, alike[start : start + together])
+        for size in {size for size, _ in strips}
+        for alike in [[lines for own, lines in strips if own == size]]
+        for start in range(0, len(alike), together)
+    ]
     encoded: dict[int, Frames] = {}
-    strips = plan_strips([int(view.length) for view in views])
-    for found in map_ahead(partial(_encode_strip, network, views), strips):
+    for found in map_ahead(partial(_encode_group, network, views, together), groups):
         encoded |= found
     return [encoded[index] for index in range(len(views))]
 
 
-def _encode_strip(
-    network: LineModel, views: Sequence[View], strip: tuple[int, list[int]]
+def _encode_group(
+    network: LineModel, views: Sequence[View], together: int, group: tuple[int, list[list[int]]]
 ) -> dict[int, Frames]:
-    size, lines = strip
-    laid = [np.asarray(views[line].pixels)[:, : views[line].length * STRIDE] for line in lines]
-    pixels, segment_ids, places = lay_strip(laid, size)
-    found = run_cached(
-        LineModel.encode_strip, network, pixels, segment_ids, lines=size // FRAMES_A_LINE
-    )
-    posteriors, features, legibility, _, kinds = jax.device_get(found)
+    size, strips = group
+    laid = [
+        lay_strip([np.asarray(views[x].pixels)[:, : views[x].length * STRIDE] for x in lines], size)
+        for lines in strips
+    ]
+    ((_, inputs),) = batches_by_shape([one[:2] for one in laid], together)
+    found = run_cached(_encode_strips, network, *inputs, lines=size // FRAMES_A_LINE)
     return {
         line: Frames(
-            posteriors[own],
-            features[own],
-            legibility[place],
+            frames.posteriors[own],
+            frames.features[own],
+            frames.legibility[place],
             views[line].length,
-            None if kinds is None else kinds[own],
+            None if frames.kinds is None else frames.kinds[own],
         )
-        for place, (line, own) in enumerate(zip(lines, places, strict=True))
+        for lines, strip, frames in zip(strips, laid, unstack(found, len(laid)), strict=True)
+        for place, (line, own) in enumerate(zip(lines, strip.places, strict=True))
     }
+
+
+def _encode_strips(network: LineModel, pixels: Any, segment_ids: Any, *, lines: int) -> Frames:
+    def encode(network: LineModel, pixels: Any, segment_ids: Any) -> Frames:
+        return network.encode_strip(pixels, segment_ids, lines)
+
+    return jax.vmap(partial(in_turn, encode, True, network))(pixels, segment_ids)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from flax import struct
 from jaxtyping import ArrayLike, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.rescoring.ranking import Ranking
 
@@ -22,7 +22,7 @@ TELLING_FEATURES = (0, 13, 14, 16, 17, 18, 19)
 _FAR, _CERTAIN = 60.0, 12.0
 
 
-class ConfidenceNetwork(struct.PyTreeNode):
+class ConfidenceNetwork(Node):
     """A small MLP that says how likely the best candidate is to be right.
 
     Attributes:
@@ -198,6 +198,23 @@ def word_features(
 def word_confidences(features: list[list[float]]) -> Float[np.ndarray, " words"]:
     """From each word's features."""
     return sigmoid(np.array(features) @ COEFFICIENTS)
+
+
+# The probability that a character is right, from its posterior and the confidence of the whole.
+
+
+_LEAST_DOUBT, _TEMPERING = 0.01, 1.0
+
+
+def character_confidences(posteriors: Sequence[float], confidence: float) -> list[float]:
+    """If the whole is wrong, at least one character is. The posteriors tell which that may be."""
+    return shared_doubt([(1 - _LEAST_DOUBT) * one**_TEMPERING for one in posteriors], confidence)
+
+
+def shared_doubt(chances: Sequence[float], confidence: float) -> list[float]:
+    """Independent chances, given the `confidence` that all of them come true."""
+    scale = (1 - confidence) / max(1 - math.prod(chances), 1e-9)
+    return [max(1 - scale * (1 - chance), confidence) for chance in chances]
 
 
 # A confidence for the output of any CTC network, which comes with no calibration.

@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
 from hwrjax.grammar.letter_model import LetterAcceptor, LetterModel, LetterState, letters_of
 from hwrjax.ops.compiler import take
+from hwrjax.ops.pytrees import exportable
 from hwrjax.search.candidates import Alignment, Candidates, FirstPass, Found, Trace, best_or_rivals
 from hwrjax.search.span_steps import best_completions
 
 
+@exportable
 class Evidence(NamedTuple):
     """One candidate's fit.
 
@@ -47,6 +49,7 @@ def spelling_scores(
     return _WEIGHT * jax.vmap(score)(candidates.symbols, candidates.lengths)
 
 
+@exportable
 class Ranking(NamedTuple):
     """Candidates in order of `scores`, best first. An empty place has entry -1 and score `-inf`.
 
@@ -68,6 +71,7 @@ class Ranking(NamedTuple):
     evidence: Evidence
     trace: Trace | None = None
     spelling_scores: Float[Array, " count"] | None = None
+    posteriors: Float[Array, "count characters"] | None = None
 
     @property
     def symbols(self) -> Int[Array, "count characters"]:
@@ -188,6 +192,23 @@ def gather_evidence(
         unaided, rivals, deleted = _spans(table, alignment, symbols, real)
         ranks, worst = _against_rivals(rivals, symbols, real)
     return Evidence(unaided - alignment.score, worst, deleted.astype(jnp.float32), ranks)
+
+
+def character_posteriors(table: Table, candidates: Candidates) -> Float[Array, "count characters"]:
+    """Each character's probability at its best frame, or its share of its span. Padding has 0."""
+    (symbols, lengths, (_, begins, ends, _)), scores = candidates, jnp.asarray(table.scores)
+    real = jnp.arange(symbols.shape[1]) < lengths[:, None]
+    if isinstance(table, SpanTable):
+        rivals = scores.max(1)[:, ends - begins, ends]
+        own = jnp.take_along_axis(rivals, symbols[None], 0)[0]
+        return jnp.where(real & (own > -jnp.inf), jnp.exp(own - jax.nn.logsumexp(rivals, 0)), 0)
+
+    def widen(offset: Array, best: Array) -> Array:
+        return jnp.maximum(best, scores[jnp.minimum(begins + offset, ends - 1), symbols])
+
+    scores, longest = lax.stop_gradient(scores), jnp.where(real, ends - begins, 0).max()
+    best = lax.fori_loop(0, longest, widen, jnp.full(symbols.shape, -jnp.inf, scores.dtype))
+    return jnp.where(real, jnp.exp(jnp.minimum(best, 0)), 0)
 
 
 def _against_rivals(

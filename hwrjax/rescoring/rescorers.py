@@ -5,20 +5,20 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.classifiers import Classifier
 from hwrjax.first_level.substitutions import small_letters
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.ops.compiler import barrier
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.search.candidates import Candidates
 
 # Score the N best again, one cut-out character at a time (Koerich et al., 2002, eq. 4).
 
 
-class CharacterRescorer(struct.PyTreeNode):
+class CharacterRescorer(Node):
     """An MLP over case-merged classes.
 
     Attributes:

@@ -5,15 +5,7 @@ likelihood, `jax.grad`. A symbol is an index into an alphabet, and scores are na
 """
 
 from hwrjax.first_level.tables import CtcTable, SpanTable
-from hwrjax.research.inference import (
-    NBest,
-    align,
-    entry_log_likelihoods,
-    lexicon_log_likelihood,
-    lexicon_loss,
-    log_likelihood,
-    search,
-)
+from hwrjax.research.inference import NBest, align, character_posteriors, search
 from hwrjax.research.inputs import (
     automaton,
     ctc_table,
@@ -22,6 +14,17 @@ from hwrjax.research.inputs import (
     flax_model,
     lexical_tree,
     pattern_automaton,
+    with_priors,
+)
+from hwrjax.research.sums import (
+    Samples,
+    entry_log_likelihoods,
+    lexicon_log_likelihood,
+    lexicon_loss,
+    log_likelihood,
+    log_partition,
+    marginals,
+    sample,
 )
 from hwrjax.search.candidates import Alignment
 
@@ -29,9 +32,11 @@ __all__ = [
     "Alignment",
     "CtcTable",
     "NBest",
+    "Samples",
     "SpanTable",
     "align",
     "automaton",
+    "character_posteriors",
     "ctc_table",
     "encode",
     "entry_log_likelihoods",
@@ -41,6 +46,10 @@ __all__ = [
     "lexicon_log_likelihood",
     "lexicon_loss",
     "log_likelihood",
+    "log_partition",
+    "marginals",
     "pattern_automaton",
+    "sample",
     "search",
+    "with_priors",
 ]

@@ -1,11 +1,10 @@
 """What the research calls take: tables of scores, and grammars in symbols."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import chex
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +16,17 @@ from hwrjax.grammar.definitions import Pattern
 from hwrjax.grammar.pattern_graph import PatternGraph, pattern_graph
 from hwrjax.grammar.regex import DEAD, Automaton
 from hwrjax.lexicon.spelling import encode_all
-from hwrjax.lexicon.tree import Tree, build_trees
+from hwrjax.lexicon.tree import NO_ROW, Tree, build_trees
 from hwrjax.limits import MAX_ENTRY_LENGTH
 from hwrjax.models.model import Model
+from hwrjax.ops.placement import portable
 from hwrjax.ops.shapes import AnyArray, check_spelling, shapes_or
+from hwrjax.search.entry_search import EntryTree, entry_tree
+
+List = Tree | EntryTree
+Grammar = List | PatternGraph
+_STAND_INS = 0xF0000
+"""The first of the characters for private use."""
 
 
 def ctc_table(
@@ -46,24 +52,24 @@ def ctc_table(
     return CtcTable(jnp.delete(values, blank, axis=-1), values[..., blank], lengths)
 
 
-@jax.jit
+@portable()
 def first_level(model: Model, inputs: PyTree[Array]) -> Table:
     """A model's table for one image of those from `prepare_images`, over `model.alphabet`."""
     return model.recogniser.first_level(model.recogniser.encode(inputs))
 
 
 def flax_model(
-    network: nn.Module, variables: Any, alphabet: str, *, height: int = 48, stride: int = 4
+    network: Any, variables: Any = None, alphabet: str = "", *, height: int = 48, stride: int = 4
 ) -> Model:
     """Make a `Model` of a CTC network, for `read`, `evaluate`, `find` and the rest.
 
     Its confidence is borrowed from the bundled fast model until `calibrate` refits and saves it.
 
     Args:
-        network: `network.apply(variables, pixels)` takes one level line as [height, width], with 0
-            for paper and up to 1 for ink. It gives logits as [width / stride, 1 + len(alphabet)],
-            the blank first.
-        variables: All that `network.apply` needs.
+        network: A Linen or an NNX module. It takes one level line as [height, width], with 0 for
+            paper and up to 1 for ink. It gives logits as [width / stride, 1 + len(alphabet)], the
+            blank first.
+        variables: All that a Linen module's `apply` needs. An NNX module holds its own.
         alphabet: One character for each class after the blank.
         height: The rows that the network takes.
         stride: The columns in a frame.
@@ -80,10 +86,30 @@ def flax_model(
     )
 
 
-def checked(table: Table, symbols: int | None = None) -> Table:
-    """One table as JAX arrays, for a grammar of so many symbols."""
+def check_kinds(table: Table, grammar: Grammar) -> None:
+    """Before `jax.jit`, whose own message would not help."""
+    _check_is_table(table)
+    if not isinstance(grammar, Grammar):
+        raise HwrjaxError(
+            "the grammar is of the wrong kind. Pass what lexical_tree or automaton returns."
+        )
+
+
+def _check_is_table(table: Table) -> None:
     if not isinstance(table, CtcTable | SpanTable):
         raise HwrjaxError(f"{type(table).__name__}: is not a table. Pass it through ctc_table.")
+
+
+def symbols_of(grammar: Grammar) -> int:
+    """The size of its alphabet."""
+    if isinstance(grammar, PatternGraph):
+        return grammar.relaxed.shape[-1]
+    return len((grammar.tree if isinstance(grammar, EntryTree) else grammar).groups)
+
+
+def checked(table: Table, symbols: int | None = None) -> Table:
+    """One table as JAX arrays, for a grammar of so many symbols."""
+    _check_is_table(table)
     table = jax.tree.map(jnp.asarray, table)
     shape = table.scores.shape
     with shapes_or(f"the table's scores have the shape {shape}. Give one table, or use jax.vmap."):
@@ -126,27 +152,68 @@ def checked_spelling(
 # Spell texts, lists and automata in symbols, on the host.
 
 
+Alphabet = str | Sequence[Hashable]
+"""A character or a token for each symbol."""
+Spelling = str | Sequence[Hashable]
+
+
 def encode(
-    texts: Iterable[str], alphabet: str
+    texts: Iterable[Spelling], alphabet: Alphabet
 ) -> tuple[Int[np.ndarray, "texts characters"], Int[np.ndarray, " texts"]]:
-    """The texts' symbols, padded with 0, and their lengths."""
-    return encode_all(_spellable(texts, alphabet), alphabet)
+    """The symbols of strings or of sequences of tokens, padded with 0, and their lengths."""
+    return encode_all(*_in_characters(texts, alphabet))
 
 
-def lexical_tree(words: Iterable[str], alphabet: str, log_priors: ArrayLike | None = None) -> Tree:
-    """Distinct words as a pytree to search. A word's *row* is its place among them.
+def lexical_tree(
+    words: Iterable[Spelling] | Mapping[Any, Iterable[Spelling]],
+    alphabet: Alphabet,
+    log_priors: ArrayLike | None = None,
+) -> List:
+    """A list as a pytree to search. An entry's *row* is its place in it.
 
-    They are spelled exactly as they stand. Every score of a word includes its log prior.
+    Args:
+        words: Distinct strings or sequences of tokens, spelled exactly as they stand. Or a mapping
+            from each entry to a list of its spellings, which count together and may be shared.
+        alphabet: A string of characters, or a sequence of tokens.
+        log_priors: Every score of an entry includes its own. They may be traced.
     """
-    words = _spellable(words, alphabet)
-    if not all(0 < len(word) <= MAX_ENTRY_LENGTH for word in words):
+    groups = _groups_of(words)
+    listed = words if groups is None else [one for group in groups for one in group]
+    texts, characters = _in_characters(listed, alphabet)
+    if not all(0 < len(text) <= MAX_ENTRY_LENGTH for text in texts):
         raise HwrjaxError(f"a word is empty or too long. Give 1 to {MAX_ENTRY_LENGTH} characters.")
-    if len(set(words)) < len(words):
-        raise HwrjaxError(f"{_commonest(words)!r}: comes more than once. Give distinct words.")
-    priors = np.zeros(len(words)) if log_priors is None else np.asarray(log_priors)
-    if priors.shape != (len(words),) or not np.isfinite(priors).all():
-        raise HwrjaxError(f"log_priors does not fit. Give {len(words):,} finite numbers.")
-    return jax.device_put(build_trees(words, alphabet, priors.astype(np.float32))[0])
+    if groups is None and len(set(texts)) < len(texts):
+        raise HwrjaxError(
+            f"{_commonest(texts)!r}: comes more than once. Give distinct words, or a mapping from "
+            "entries to their spellings."
+        )
+    priors = _checked_priors(log_priors, len(groups or texts))
+    if groups is None and isinstance(priors, np.ndarray):
+        return jax.device_put(build_trees(texts, characters, priors)[0])
+    rows = {text: row for row, text in enumerate(dict.fromkeys(texts))}
+    sizes = list(map(len, groups)) if groups else np.ones(len(texts), int)
+    pairs = np.c_[np.repeat(np.arange(len(sizes)), sizes), [rows[text] for text in texts]]
+    tree = build_trees(list(rows), characters)[0]
+    return entry_tree(tree, priors, _by_first(pairs), _by_first(pairs[:, ::-1]))
+
+
+def with_priors(tree: List, log_priors: Float[ArrayLike, " rows"]) -> List:
+    """The same list with other log priors. This is pure, so they can be traced and learned."""
+    if isinstance(tree, EntryTree):
+        priors = _checked_priors(log_priors, len(tree.log_priors))
+        return entry_tree(tree.tree, priors, tree.spellings, tree.owners)
+    if not isinstance(tree, Tree):
+        raise HwrjaxError("the tree is of the wrong kind. Pass what lexical_tree returns.")
+    endings = tree.schedule.ending_nodes
+    # A traced tree tells only how many words it has room for.
+    is_traced = isinstance(endings, jax.core.Tracer)
+    count = (
+        min(np.size(log_priors), len(endings))
+        if is_traced
+        else np.count_nonzero(np.asarray(endings))
+    )
+    rows = np.arange(count, dtype=np.int32)[:, None]
+    return entry_tree(tree, _checked_priors(log_priors, int(count)), rows, rows)
 
 
 def automaton(targets: ArrayLike, finals: ArrayLike) -> PatternGraph:
@@ -181,18 +248,56 @@ def check_alphabet(alphabet: str) -> None:
         )
 
 
-def _spellable(texts: Iterable[str], alphabet: str) -> list[str]:
-    check_alphabet(alphabet)
+def _in_characters(texts: Iterable[Spelling], alphabet: Alphabet) -> tuple[list[str], str]:
+    """Texts and an alphabet in which one character stands for each token."""
+    tokens = list(alphabet) if isinstance(alphabet, Iterable) else []
+    characters = {
+        token: token if isinstance(token, str) and len(token) == 1 else chr(_STAND_INS + place)
+        for place, token in enumerate(tokens)
+    }
+    if not tokens or len(set(characters.values())) < len(tokens):
+        raise HwrjaxError(f"the alphabet is {alphabet!r:.40}. Give distinct characters or tokens.")
     if isinstance(texts, str) or not (listed := list(texts)):
         raise HwrjaxError(f"the texts are {texts!r:.40}. Give a list of one or more strings.")
-    known = set(alphabet)
+    known = set(characters)
     for text in listed:
+        if not isinstance(text, Iterable) or not all(isinstance(x, Hashable) for x in text[:1]):
+            raise HwrjaxError(f"{text!r:.40}: is no spelling. Give a string, or a list of tokens.")
         if not known.issuperset(text):
             raise HwrjaxError(
-                f"{text!r:.40}: has {min(set(text) - known)!r}, which the alphabet lacks. Add it "
-                "there, or leave the text out."
+                f"{text!r:.40}: has {next(x for x in text if x not in known)!r}, which the "
+                "alphabet lacks. Add it there, or give tokens as a list."
             )
-    return listed
+    spelled = [x if isinstance(x, str) else "".join(map(characters.__getitem__, x)) for x in listed]
+    return spelled, "".join(characters.values())
+
+
+def _groups_of(words: Any) -> list[list[Spelling]] | None:
+    """Each entry's spellings, if they are given. A mapping to counts is a list of its keys."""
+    if not isinstance(words, Mapping) or not all(isinstance(x, Iterable) for x in words.values()):
+        return None
+    groups: list[Any] = [[own] if isinstance(own, str) else list(own) for own in words.values()]
+    if [] in groups:
+        raise HwrjaxError(f"{list(words)[groups.index([])]!r}: has no spelling. Give at least one.")
+    return groups
+
+
+def _checked_priors(log_priors: ArrayLike | None, count: int) -> AnyArray:
+    is_traced = isinstance(log_priors, jax.core.Tracer)
+    priors: Any = np.zeros(count) if log_priors is None else log_priors
+    priors = priors if is_traced else np.asarray(priors, np.float32)
+    if priors.shape != (count,) or not (is_traced or np.isfinite(priors).all()):
+        raise HwrjaxError(f"log_priors does not fit. Give {count:,} finite numbers.")
+    return priors
+
+
+def _by_first(pairs: Int[np.ndarray, "pairs 2"]) -> Int[np.ndarray, "firsts most"]:
+    """For each first number, the distinct second ones that go with it."""
+    firsts, seconds = np.unique(pairs, axis=0).T
+    places = np.arange(len(firsts)) - np.searchsorted(firsts, firsts)
+    table = np.full((firsts[-1] + 1, places.max() + 1), NO_ROW, np.int32)
+    table[firsts, places] = seconds
+    return table
 
 
 def _commonest(words: Sequence[str]) -> str:

@@ -21,11 +21,10 @@ from jax.experimental import serialize_executable
 from hwrjax.errors import HwrjaxError, refuse_if_forked
 from hwrjax.models.layers import reads_in_bfloat16
 from hwrjax.ops.compiler import (
-    OUTERMOST_OPTIONS,
+    compiler_options,
     for_outermost,
-    jit_outermost,
-    quick_compile_options,
 )
+from hwrjax.ops.placement import device_of, for_platform
 from hwrjax.storage.cache import cache_path, load_cached, sole_builder, store_cached
 from hwrjax.storage.outputs import link_or_copy
 
@@ -49,13 +48,15 @@ def compiled_call(
     arguments: tuple,
     static: dict[str, Any],
     quickly: bool = False,
+    device: Any = None,
 ) -> Callable[[], Result]:
     """The same call, ready to run. If it is compiled `quickly`, some loops become slower."""
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    place = device or device_of(leaves), tuple(getattr(jax.config, name) for name in NUMERICS)
     with _LOOKING_UP:
-        program = _program(function, structure, shapes, tuple(static.items()), quickly)
+        program = _program(function, structure, shapes, tuple(static.items()), quickly, *place)
     return partial(program.compiled(), *leaves)
 
 
@@ -69,12 +70,15 @@ class _Program:
         shapes: tuple,
         static: tuple,
         quickly: bool,
+        device: Any,
+        numerics: tuple,
     ) -> None:
         def hwrjax_program(*leaves: Any) -> Any:
             return function(*structure.unflatten(leaves), **dict(static))
 
-        self._options = quick_compile_options() if quickly else {}
-        self._jitted = jit_outermost(hwrjax_program, keep_unused=True)
+        self._device, self._numerics = device, numerics
+        self._options = compiler_options(device.platform, quickly)
+        self._jitted = jax.jit(hwrjax_program, keep_unused=True)
         self._key, self._shapes = (function.__name__, structure, shapes, static), shapes
         self._lock, self._compiled = Lock(), None
 
@@ -85,18 +89,19 @@ class _Program:
         return self._compiled
 
     def _load_or_compile(self) -> Any:
-        device = jax.device_put(np.int32(0)).device
-        key = repr((self._key, setting := (_setting(device), self._options)))
+        device, sharding = self._device, jax.sharding.SingleDeviceSharding(self._device)
+        key = repr((self._key, setting := (_setting(device), self._numerics, self._options)))
         path = cache_path("programs", key.encode(errors="surrogatepass"))
         if found := _load(path, device):
             return found
         with sole_builder(path):
             if found := _load(path, device):
                 return found
-            with _TRACING, for_outermost():
-                lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(*x) for x in self._shapes))
+            with _TRACING, for_outermost(device.platform):
+                inputs = (jax.ShapeDtypeStruct(*x, sharding=sharding) for x in self._shapes)
+                lowered = self._jitted.lower(*inputs)
             # Another model, or another version of this package, may have led to the same text.
-            text = lowered.as_text() + ascii((lowered.out_tree, setting, OUTERMOST_OPTIONS))
+            text = lowered.as_text() + ascii((lowered.out_tree, setting))
             by_text = cache_path("programs", text.encode(), of_this_code=False)
             if not (compiled := _load(by_text, device)):
                 with _kept_out_of_jaxs_cache():
@@ -144,10 +149,10 @@ def _store(path: Path, compiled: Any) -> None:
 
 def _setting(device: Any) -> tuple:
     """All else that a program depends on."""
-    numerics = [jax.config.values[n] for n in NUMERICS]
     versions = jax.__version__, jaxlib.__version__, flax.__version__, device.client.platform_version
     hardware = device.platform, device.device_kind, device.id, _processor()
-    return versions, hardware, numerics, reads_in_bfloat16(), os.environ.get("XLA_FLAGS")
+    with for_platform(device.platform):
+        return versions, hardware, reads_in_bfloat16(), os.environ.get("XLA_FLAGS")
 
 
 @cache

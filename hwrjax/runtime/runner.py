@@ -20,6 +20,7 @@ from hwrjax.ops.compiler import (
     for_outermost,
     jit_outermost,
 )
+from hwrjax.ops.placement import device_of, on_cpu, on_device, widening
 from hwrjax.ops.shapes import batches_by_shape, unstack
 from hwrjax.recognize import recognize
 from hwrjax.rescoring.ranking import merge_shards
@@ -35,7 +36,7 @@ class Runner:
     devices, every process must make the same calls in the same order, and each gets all results.
 
     Args:
-        batch_size: How many items like this one go together.
+        batch_size: How many items like this one go together on a CPU.
         threads: Whether batches overlap. A caller that has its own threads needs no more.
     """
 
@@ -49,11 +50,14 @@ class Runner:
         devices: int = 1,
         threads: bool = True,
     ) -> None:
-        self._function, self._batch_size = _over_items(function), batch_size
+        self._function, self.device = _over_items(function), device_of(model)
+        self._batch_size = lambda one: widening(self.device) * batch_size(one)
         # Beside a line network, a list's search takes little time and most of the compiling.
         is_listed = function is recognize and isinstance(shards[0], Shard)
         self._quickly = is_listed and bool(model.recogniser.line_front_end)
-        self._model, self._shards = model and jax.device_put(model), shards
+        self._model, self._shards = model, shards
+        if devices == 1:
+            self._model, self._shards = on_device((model, shards), self.device)
         self._mesh = _DeviceMesh(model, shards, devices) if devices > 1 else None
         self._map = map_ahead if threads and not self._mesh else map
 
@@ -89,7 +93,8 @@ class Runner:
             self._call(self._shards[0], batch, options)
 
     def _call(self, shard: Any, items: Any, options: dict[str, Any]) -> Callable[[], Any]:
-        return compiled_call(self._function, (self._model, shard, items), options, self._quickly)
+        arguments = self._model, shard, items
+        return compiled_call(self._function, arguments, options, self._quickly, self.device)
 
     def _run(self, options: dict[str, Any], batch: tuple[np.ndarray, Any]) -> dict[int, Any]:
         indices, items = batch
@@ -136,7 +141,7 @@ class _DeviceMesh:
             lambda x: np.stack([x[r :: self.rows] for r in range(self.rows)]), items
         )
         arguments = self._model, self._shards, self._place(dealt, "items")
-        found = _on_mesh(function, self._mesh, tuple(options.items()), *arguments)
+        found = _jitted_on_mesh()(function, self._mesh, tuple(options.items()), *arguments)
 
         def gathered(array: jax.Array) -> np.ndarray:
             by_turn = np.moveaxis(np.asarray(array), 0, 2)
@@ -165,13 +170,18 @@ class _DeviceMesh:
         )
 
 
-@partial(jit_outermost, static_argnums=(0, 1, 2))
+@cache
+def _jitted_on_mesh() -> Callable[..., Any]:
+    """Not at import, which would start the backend before `jax.distributed` has."""
+    return jit_outermost(_on_mesh, static_argnums=(0, 1, 2))
+
+
 def _on_mesh(
     function: Callable[..., Any], mesh: Mesh, options: tuple, model: Any, shards: Any, items: Any
 ) -> Any:
     def on_device(model: Any, shards: Any, items: Any) -> Any:
         own = jax.tree.map(lambda x: x[0], items)
-        with for_outermost():
+        with for_outermost(mesh.devices.flat[0].platform):
             results = jax.lax.map(lambda one: function(model, one, own, **dict(options)), shards)
         return jax.tree.map(lambda x: x[None], results)
 
@@ -224,8 +234,8 @@ def on_one_thread() -> Iterator[None]:
 
 
 def usable_threads() -> int:
-    """How many `map_ahead` would work on."""
-    return 1 if _ALONE.get() else min(usable_cores(), _MOST_THREADS)
+    """How many `map_ahead` would work on. One that waits for an accelerator needs no core."""
+    return (1 if _ALONE.get() else min(usable_cores(), _MOST_THREADS)) + (not on_cpu())
 
 
 def usable_cores() -> int:

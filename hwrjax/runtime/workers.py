@@ -28,6 +28,7 @@ from hwrjax.errors import HwrjaxError, HwrjaxWarning, refuse_if_forked
 from hwrjax.formats.images import Picture, Source, failed_source
 from hwrjax.grammar.definitions import Pattern, RunningText
 from hwrjax.lexicon.entries import Lexicon
+from hwrjax.ops.placement import share_accelerators
 from hwrjax.runtime.programs import NUMERICS
 from hwrjax.runtime.runner import on_one_thread, usable_cores
 from hwrjax.storage.cache import source_digest
@@ -290,7 +291,13 @@ def _pickled(value: Any) -> tuple[bytes, dict[str, Path]]:
                 case Path():
                     return Path, (str(paths.setdefault(str(one), one.absolute())),)
                 case Lexicon():
-                    return Lexicon, (one.entries, one.log_priors, one.name, one.is_language)
+                    return Lexicon, (
+                        one.entries,
+                        one.log_priors,
+                        one.name,
+                        one.is_language,
+                        one.variants,
+                    )
                 case Pattern():
                     return Pattern, (one.regex, one.lexicon)
                 case RunningText():
@@ -315,6 +322,7 @@ def _work_of(key: str, job: bytes | Path) -> tuple[Callable, list[str]]:
                     "a worker has another version of hwrjax. Install the same one on every "
                     "machine, and start the workers again."
                 )
+            share_accelerators()
             with _listening() as heard:
                 work = pickle.loads(content).start()
             while len(_started) >= _JOBS_KEPT:

@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import NO_ROW, ROOT, Tree
 from hwrjax.ops.compiler import take
+from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray
 
 
+@exportable
 class Alignment(NamedTuple):
     """The best path of one spelling. Character `i` covers cuts `[begins[i], ends[i])`.
 
@@ -25,6 +27,7 @@ class Alignment(NamedTuple):
     cases: Int[AnyArray, " characters"]
 
 
+@exportable
 class Candidates(NamedTuple):
     """The N best spellings of the first pass. Symbols past a spelling's length are 0."""
 
@@ -45,6 +48,7 @@ class FirstPass(NamedTuple):
     candidates: Candidates
 
 
+@exportable
 class Trace(NamedTuple):
     """What the search learnt about each candidate.
 

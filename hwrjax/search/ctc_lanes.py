@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
@@ -21,6 +22,7 @@ from hwrjax.ops.compiler import (
     take_after,
     windows,
 )
+from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.semiring import MAX, REAL, Semiring, smaller
 from hwrjax.search.ctc_steps import HEADROOM, advance, best_completions, grouped, normalised
 from hwrjax.search.step import LONGEST_BOUNDED, Work
@@ -196,7 +198,10 @@ class CtcLanes:
             return (in_symbol, total, semiring.times(parent, blank)), chunk
 
         begun = before[:3], jnp.zeros((_CHUNK, len(start)), paths.dtype)
-        ended, chunk = lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK), step, begun)
+        # An accelerator would launch a kernel for each frame of a loop.
+        ended, chunk = lax.fori_loop(
+            np.int32(0), np.int32(_CHUNK), step, begun, unroll=not on_cpu()
+        )
         by_letters = before.by_letters
         if semiring is REAL:
             for total, left in zip(

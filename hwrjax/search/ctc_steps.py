@@ -25,6 +25,7 @@ from hwrjax.ops.compiler import (
     transposed,
     unfused,
 )
+from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.semiring import LOG, MAX, REAL, Semiring, smaller
 from hwrjax.search.candidates import Alignment
 from hwrjax.search.step import (
@@ -43,7 +44,7 @@ _EXACT_RANGE = 140.0
 """Underflow sets in at e^-167 of the start, so what it loses is far below a score this low."""
 _LOWEST_FRAME_SCORE, _MARGIN = -87.0, 14.0
 """A lower score's probability is flushed to 0, which only a score far above their sum can bear."""
-_TINY = 1e-30
+_TINY, _UNROLLED = 1e-30, 8
 _GROUPS = 32
 """The bound takes the best of each group of symbols, so that it costs the same for any alphabet."""
 
@@ -155,6 +156,8 @@ def _run(
         scores = put(scores, in_blank, 0, frame + 1)
         return _Paths(in_symbol, total, put(scores, total, 1, frame + 1))
 
+    if not on_cpu():
+        return _scan(semiring, entering, emitted, blank, len(blank) - 1)
     nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
     return lax.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
 
@@ -166,16 +169,18 @@ def _scan(
     blank: Float[Array, " cuts"],
     length: int,
 ) -> Float[Array, "2 cuts lanes"]:
-    """`_run` for a gradient, which would copy all of that loop's arrays at every frame."""
+    """`_run` for a gradient, which would copy all of that loop's arrays at every frame.
+
+    It serves an accelerator too, whose kernels then take several frames at each launch.
+    """
 
     def step(paths: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], Array]:
         in_symbol, in_blank, total = advance(semiring, *paths, *inputs)
         return (in_symbol, total), jnp.stack([in_blank, total])
 
     nothing = jnp.full_like(entering[0], semiring.zero)
-    _, scores = lax.scan(
-        step, (nothing, nothing), (entering[:length], emitted[:length], blank[:length])
-    )
+    frames = entering[:length], emitted[:length], blank[:length]
+    _, scores = lax.scan(step, (nothing, nothing), frames, unroll=1 if on_cpu() else _UNROLLED)
     return jnp.pad(scores.swapaxes(0, 1), ((0, 0), (1, 0), (0, 0)), constant_values=semiring.zero)
 
 

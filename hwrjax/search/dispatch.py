@@ -51,6 +51,15 @@ def log_likelihood(
     return span_steps.score(table, symbols, length, LOG)
 
 
+def first_pass_score(
+    table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""]
+) -> Float[Array, ""]:
+    """One spelling's score as a search gives it."""
+    if isinstance(table, CtcTable):
+        return ctc_steps.score(table, symbols, length)
+    return span_steps.score(table, symbols, length)
+
+
 def align(table: Table, symbols: Int[Array, " characters"], length: Int[Array, ""]) -> Alignment:
     """The best path of one spelling."""
     if isinstance(table, CtcTable):

@@ -255,7 +255,7 @@ def ctc_completions(
         other = jnp.where(symbols == favourite[:, None], runner_up[:, None], starting[:, None])
         in_symbol = emitted + unfused(LOG.sum, [in_symbol, in_blank[:, None], other])
         in_blank = blank + LOG.plus(in_blank, starting)
-        arcs = _along(targets, in_symbol) + gains
+        arcs = along(targets, in_symbol) + gains
         starting, favourite = arcs.max(1), arcs.argmax(1)
         runner_up = jnp.where(symbols == favourite[:, None], -jnp.inf, arcs).max(1)
         onward = LOG.sum([in_symbol.max(1), in_blank, starting])
@@ -290,7 +290,7 @@ def span_completions(
         ways = scores + jnp.maximum(before, done)[:, None, None]
         ways = jnp.pad(ways, [(0, 0)] * 3 + [(0, durations)], constant_values=-jnp.inf)
         arriving = jnp.stack([ways[:, :, d, d : d + cuts] for d in range(durations)]).max(0)
-        best = _along(targets, arriving).max(1).astype(before.dtype)
+        best = along(targets, arriving).max(1).astype(before.dtype)
         return _EndingState(length + 1, best, (best != before).any())
 
     start = _EndingState(
@@ -299,7 +299,7 @@ def span_completions(
     return lax.while_loop(lambda x: (x.length < longest) & x.changed, prepend, start).best.T
 
 
-def _along(targets: Targets, arriving: Float[Array, "states symbols *cuts"]) -> Array:
+def along(targets: Targets, arriving: Float[Array, "states symbols *cuts"]) -> Array:
     """From scores by the state that a symbol leads to, to scores by the state that it leaves."""
     ahead = arriving[targets, jnp.arange(targets.shape[2])]
     exists = (targets >= 0).reshape(targets.shape + (1,) * (arriving.ndim - 2))

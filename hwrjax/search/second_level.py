@@ -15,6 +15,7 @@ from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.ops.compiler import as_batch, in_turn
+from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, Method
 from hwrjax.search.beams import level_beam, prefix_beam
 from hwrjax.search.candidates import Best, FirstPass, Found, spell, stray_spaces
@@ -23,8 +24,11 @@ from hwrjax.search.pattern_search import search_pattern
 from hwrjax.search.text_proof import prove_text
 from hwrjax.search.tree_search import search_tree
 
+_LINES_TOGETHER = 64
+"""On an accelerator. They wait for the hardest among them, and each has its own store."""
 
-class AnyString(struct.PyTreeNode):
+
+class AnyString(Node):
     """Reading with no lexicon, under a character bigram if there is one (thesis, chapter 3).
 
     Attributes:
@@ -58,7 +62,7 @@ def second_level(
     """
     if not isinstance(graph, Tree):
         strings = partial(_best_strings, count=count, prune=method != "exhaustive")
-        return in_turn(strings, wanted, graph, lax.stop_gradient(table))
+        return in_turn(strings, wanted, graph, lax.stop_gradient(table), together=_LINES_TOGETHER)
 
     def best_nodes(tree: Tree, batch: tuple) -> Best:
         tables, wanted, lowest = batch
@@ -88,9 +92,7 @@ def _best_strings(
     prune: bool,
 ) -> Found:
     if isinstance(graph, PatternGraph):
-        # On an accelerator too each table gets its own loop, so that none waits for the hardest.
-        search = partial(search_pattern, count=count, prune=prune)
-        return jax.custom_batching.sequential_vmap(search)(table, graph)
+        return search_pattern(table, graph, count=count, prune=prune)
     if isinstance(graph, WordLoop):
         return _best_text(graph, table, count)
     if isinstance(graph, LetterAcceptor):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import BLOCK, ROOT, Tree
 from hwrjax.ops.compiler import barrier, item, put, running_total, take, top_k, unfused
+from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.shapes import Method
 from hwrjax.search.candidates import Best, Request, merge, no_best
 from hwrjax.search.ctc_lanes import LINE_FRAMES
@@ -121,15 +122,15 @@ class Plan(NamedTuple):
     guesses: tuple[float, ...] = ()
 
 
-def plan_for(tables: Table, tree: Tree, count: int, backend: str | None = None) -> Plan:
+def plan_for(tables: Table, tree: Tree, count: int) -> Plan:
     """A CPU wants its prefixes in cache. An accelerator wants many lanes and few steps."""
     words, is_ctc = len(tables.length), isinstance(tables, CtcTable)  # type: ignore[arg-type]
     huge = len(tree.parents) > _MOST_NODES_TO_SCAN
     blocks = tree.depth + 2 if huge else _BLOCKS
     guesses = (10.0,) if count == 1 and is_ctc else ()
     beam = max(184 if huge else 120 if not is_ctc else 56 if guesses else 88, 4 * count)
-    if (backend or jax.default_backend()) != "cpu":
-        words = min(words, 256)
+    if not on_cpu():
+        words = min(words, 512)
         return Plan(words, max(256, 32 * words), blocks, beam, words, guesses)
     if words == 1:
         return Plan(1, 88, blocks, beam, 1, guesses)
@@ -185,7 +186,12 @@ class _Levels(NamedTuple):
 
 
 def score_all(step: Step, tree: Tree, *, padding: bool = False) -> Float[Array, " spellings"]:
-    """The log score and prior of each spelling of the shard in order of row, then `-inf`.
+    """The log score and prior of each spelling of the shard in order of row, then `-inf`."""
+    return score_spellings(step, tree, padding) + tree.at(tree.schedule.ending_nodes).priors
+
+
+def score_spellings(step: Step, tree: Tree, padding: bool = False) -> Float[Array, " spellings"]:
+    """The same without the priors.
 
     Running the schedule's `padding` too gives the loop a fixed length, as a gradient needs.
     """
@@ -204,7 +210,7 @@ def score_all(step: Step, tree: Tree, *, padding: bool = False) -> Float[Array, 
     _, scores = lax.fori_loop(
         0, len(schedule.targets) if padding else schedule.steps, advance, start
     )
-    return take(scores, schedule.endings) + tree.at(schedule.ending_nodes).priors
+    return take(scores, schedule.endings)
 
 
 def exhaustive_search(step: Step, tree: Tree, count: int) -> Best:

@@ -14,7 +14,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import platformdirs
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.storage.tensors import read_mapped, write_mapped
@@ -49,6 +48,8 @@ def cache_folder() -> Path:
 
     It holds machine code and pickles, so whoever can write there can run code as this user.
     """
+    import platformdirs
+
     chosen = filter(None, [os.environ.get("HWRJAX_CACHE"), platformdirs.user_cache_dir("hwrjax")])
     for folder in map(Path, chosen):
         if not (exposed := _exposed_part(folder)):

@@ -9,8 +9,6 @@ import jax
 import numpy as np
 from flax import struct
 from flax.traverse_util import flatten_dict, unflatten_dict
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.ops.shapes import ALIGNMENT
@@ -21,6 +19,8 @@ Arrays = dict[str, np.ndarray]
 
 def write_tensors(path: Path, kind: str, version: int, arrays: Arrays, header: Any) -> None:
     """Atomically write arrays and a JSON header, under a checksum."""
+    from safetensors.numpy import save
+
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(header)
     metadata = {
@@ -35,6 +35,8 @@ def write_tensors(path: Path, kind: str, version: int, arrays: Arrays, header: A
 
 def read_tensors(path: Path, kind: str, version: int) -> tuple[Arrays, Any]:
     """The arrays and header of a file of this `kind`, written in `version` or before."""
+    from safetensors import SafetensorError, safe_open
+
     damaged = f"{path}: damaged or not a hwrjax {kind}. Copy it afresh, or train again."
     try:
         with safe_open(path, "np") as file:

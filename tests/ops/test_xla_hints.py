@@ -26,7 +26,7 @@ def test_a_large_kernel_is_hinted_only_where_xla_will_not_split_it():
         lowered = jax.jit(lambda x: as_large_kernel(jnp.transpose, x)).lower(np.ones((9, 9), "f4"))
         return "xla_cpu_small_call" in lowered.as_text()
 
-    with for_outermost():
+    with for_outermost("cpu"):
         assert hinted()
     assert not hinted()
 

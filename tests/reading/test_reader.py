@@ -1,4 +1,3 @@
-import re
 from functools import partial
 
 import jax
@@ -95,22 +94,6 @@ def test_recognize_under_vmap_pads_and_batches_without_effect(model, towns):
     ):
         assert towns.entries[entries[0]] == alone.text
         assert scores[0] == pytest.approx(alone.hypotheses[0].score, rel=1e-4, abs=1e-3)
-
-
-@pytest.mark.parametrize("kind", ["list", "pattern", "running text", "none"])
-def test_recognize_lowers_for_accelerators_with_no_host_callback(model, towns, kind, monkeypatch):
-    grammar = {"list": towns, "pattern": hwrjax.Pattern("H.*"), "none": None}
-    (shard,) = hwrjax.prepare_lexicon(model, grammar.get(kind, hwrjax.RunningText(towns)))
-    batched = jax.vmap(partial(hwrjax.recognize, search="certified"), (None, None, 0))
-    export = jax.export.export(jax.jit(lambda *x: batched(*x).scores), platforms=["cuda", "tpu"])
-    inputs, asked = hwrjax.prepare_images(model, [WORD] * 2), []
-    monkeypatch.setattr(jax, "default_backend", lambda: asked.append("gpu") or "gpu")
-    # JAX's caches know of a user's context, so nothing traced for the CPU is used, or is spoilt.
-    with jax.make_user_context(False)(True):
-        exported = export(model, shard, inputs)
-    assert len(asked) > 1
-    assert exported.platforms == ("cuda", "tpu")
-    assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", exported.mlir_module())
 
 
 def test_state_paths_run_from_the_first_state_to_the_last(hybrid, towns):

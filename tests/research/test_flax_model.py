@@ -2,9 +2,11 @@ import flax.linen as nn
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 
 import hwrjax
 from hwrjax import HwrjaxError, research
+from hwrjax.models.model_files import save_model
 from tests import oracles
 from tests.factories import DEMO, TOWNS, WORD
 
@@ -47,3 +49,27 @@ def test_it_reads_by_its_own_logits_and_is_calibrated_saved_and_loaded(tmp_path,
 def test_logits_of_the_wrong_shape_are_refused():
     with pytest.raises(HwrjaxError, match="blank first"):
         own_model(Columns(len(ALPHABET)))
+
+
+class Strokes(nnx.Module):
+    def __init__(self, seed):
+        rngs = nnx.Rngs(seed)
+        self.convolution = nnx.Conv(48, 1 + len(ALPHABET), 4, strides=4, rngs=rngs)
+        self.dropout = nnx.Dropout(0.5, rngs=rngs)
+
+    def __call__(self, pixels):
+        strokes = self.dropout(self.convolution(pixels.T - pixels.max()))
+        return 20 * strokes + 8 * (np.arange(1 + len(ALPHABET)) == 0)
+
+
+def test_an_nnx_module_reads_without_dropout_and_is_saved_and_loaded(tmp_path, towns):
+    network = Strokes(0)
+    model = research.flax_model(network, alphabet=ALPHABET)
+    assert not network.dropout.deterministic
+    network.eval()
+    (pixels,), (length,) = hwrjax.prepare_images(model, WORD)
+    matrix = np.asarray(nn.log_softmax(network(pixels)))[:length]
+    best = max(oracles.ctc_score(matrix, list(map(ALPHABET.index, town))) for town in TOWNS)
+    save_model(model, file := tmp_path / "own.safetensors")
+    for one in (model, hwrjax.load_model(file, network=Strokes(1))):
+        assert hwrjax.read(WORD, one, towns)[0].hypotheses[0].score == pytest.approx(best, abs=1e-2)

@@ -10,8 +10,6 @@ import pytest
 
 import hwrjax
 from hwrjax import HwrjaxError, research
-from hwrjax.ops.shapes import stack_padded
-from hwrjax.search.tree_search import plan_for
 from tests import oracles
 from tests.factories import (
     ALPHABET,
@@ -91,18 +89,6 @@ def test_a_models_table_is_searched_and_aligned(hybrid):
     assert (path.begins[0], path.ends[length - 1]) == (0, table.length)
 
 
-@pytest.mark.parametrize(("platform", "kind"), [("cuda", "ctc"), ("tpu", "ctc"), ("tpu", "spans")])
-def test_an_accelerator_gets_all_words_of_a_batch_in_shared_lanes(monkeypatch, platform, kind):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    one = TABLE if kind == "ctc" else random_spans(np.random.default_rng(0), 7)
-    tables = stack_padded([one] * 67)
-    search = jax.jit(jax.vmap(partial(research.search, method="certified"), (0, None)))
-    program = jax.export.export(search, platforms=[platform])(tables, TREE).mlir_module()
-    plan = plan_for(tables, TREE, 1)
-    assert plan.words == 67 and f"tensor<{plan.lanes}xf32>" in program
-    assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv)", program)
-
-
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -111,6 +97,11 @@ def test_an_accelerator_gets_all_words_of_a_batch_in_shared_lanes(monkeypatch, p
         (lambda: research.lexical_tree(["a", ""], "ab"), "empty"),
         (lambda: research.lexical_tree("ab", "ab"), "list"),
         (lambda: research.lexical_tree(["a"], "ab", [0, 0]), "log_priors"),
+        (lambda: research.lexical_tree({"x": []}, "ab"), "no spelling"),
+        (lambda: research.lexical_tree([["a", "CH"]], ["a", "SH"]), "'CH', which"),
+        (lambda: research.with_priors(TREE, [0, 0]), "50 finite"),
+        (lambda: research.lexicon_loss(TABLE, TREE, [0, 1]), "one row"),
+        (lambda: research.sample(jax.random.key(0), TABLE, TREE, 0), "from 1"),
         (lambda: research.encode(["a"], "aa"), "distinct"),
         (lambda: research.automaton([[2]], [True]), "last state"),
         (lambda: research.ctc_table(np.zeros(5)), "frames, classes"),
