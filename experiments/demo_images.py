@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from experiments.accelerator import DEMO_WORDS
 from experiments.synthetic.paper import PAPERS
 from experiments.synthetic.words import Writer
+from hwrjax import load_model, prepare_images
 from hwrjax.models.model_files import BUNDLED_FOLDER
 
 NAMES = dict.fromkeys(
@@ -46,6 +48,13 @@ def main() -> None:
             PAPERS[paper](image, random).save(manifest.with_name(f"{number}.png"), optimize=True)
             rows.append(f'{number}.png,"{text}"' if "," in text else f"{number}.png,{text}")
         manifest.write_text("\n".join(rows) + "\n", "utf-8")
+    write_views()
+
+
+def write_views() -> None:
+    """The words after the front end, for a study that has neither Pillow nor OpenCV."""
+    pixels, lengths = prepare_images(load_model("fast"), sorted(BUNDLED_FOLDER.glob("demo/*.png")))
+    np.savez_compressed(DEMO_WORDS, pixels=np.rint(127 * pixels).astype(np.int8), lengths=lengths)
 
 
 if __name__ == "__main__":

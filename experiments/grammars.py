@@ -39,6 +39,7 @@ VALID = (
     ("poilus", "fr", True),
 )
 """A set, its language, and whether its train texts give a language model."""
+OWN = (("your own", "", False), ("your own", "", True))
 NUMBER = r"\d+([.,]\d+)?"
 _TOP, _PROVED_LINES = 3, 60
 
@@ -48,7 +49,7 @@ def run(study: Study) -> None:
     corpus, rows = study.corpus, []
     split = cache(lambda name: lines_of(samples_of(corpus, name, "test")))
     free = cache(lambda name: read_freely(split(name)))
-    for name, language, modelled in study.scale(TESTS, TESTS[3:]):
+    for name, language, modelled in OWN if corpus.is_own else study.scale(TESTS, TESTS[3:]):
         lines, text = split(name), running_text(corpus, name, language, modelled)
         if not modelled:
             rows.append({"set": name, "grammar": "none"} | _summary(lines, free(name)))
@@ -68,7 +69,7 @@ def run(study: Study) -> None:
     study.table(
         "Finding words of five letters or more", [finding(split("copiste"), best(free("copiste")))]
     )
-    if not study.quick:
+    if not study.quick and not corpus.is_own:
         study.table(f"Cells that are numbers, under {NUMBER}", numbers(corpus))
         study.note(f"Word confidence, fitted on validation lines: {fit_confidence(corpus)}")
 

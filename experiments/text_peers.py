@@ -52,7 +52,7 @@ class Ours:
 
 
 def run(study: Study) -> None:
-    """Compare on French wills. A peer that is not installed is left out."""
+    """Compare on French wills, or on the user's lines. A peer that is not installed is left out."""
     corpus = study.corpus
     valid = lines_of(samples_of(corpus, "poilus", "valid"), 60)
     test = lines_of(samples_of(corpus, "poilus", "test"))
@@ -65,7 +65,7 @@ def run(study: Study) -> None:
         for name, kind, beam in _decoders():
             decoder = kind(arpa, words, default_model().alphabet)
             rows.append({"decoder": name} | _measure(study, decoder, beam, valid, test))
-    study.table("Wills, under a trigram of the train texts and the general list", rows)
+    study.table("Under a trigram of the train texts and the general list", rows)
     study.note(
         f"A search error is a line, of the first 60, that a beam {_WIDER} times as wide reads "
         "otherwise. Growth is the time of ten lines joined into one, over that of one line."

@@ -42,11 +42,11 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 
 def pytest_configure(config):
-    """Give the run a cache of its own, which its workers and subprocesses share."""
+    """Give the run a new cache, which its workers and subprocesses share, and CI's runs."""
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        os.environ["HWRJAX_CACHE"] = folder.name
+        os.environ["HWRJAX_CACHE"] = os.environ.get("HWRJAX_TEST_CACHE", folder.name)
     use_compilation_cache()
 
 

@@ -110,6 +110,7 @@ def test_a_checkpoint_of_format_1():
     np.testing.assert_array_equal(state["x"], [3, 3])
 
 
+@pytest.mark.slow
 def test_a_model_of_format_1_is_fine_tuned_and_its_checkpoint_resumes_from_neural(
     released, cli, tmp_path
 ):

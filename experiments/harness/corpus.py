@@ -1,15 +1,18 @@
 """Words, letters and lexicons: real ones from a data folder, or synthetic ones for a smoke run."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
+from itertools import chain, repeat
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from hwrjax import HwrjaxError, load_lexicon
-from hwrjax.formats.ground_truth import Sample, read_ground_truth
+from hwrjax.formats.ground_truth import Sample, Split, read_ground_truth
 from hwrjax.formats.images import Picture, Source
 from hwrjax.formats.tabular import body, read_table
 from hwrjax.formats.word_lists import place_names
@@ -24,15 +27,21 @@ _SYNTHETIC_SIZES = {"train": (26, 30, 34, 38), "valid": (28,), "test": (32,)}
 
 
 class Corpus:
-    """The splits "train", "valid" and "test", which share no writer."""
+    """The splits "train", "valid" and "test".
 
-    def __init__(self, folder: Path | None, lexicon: Path | None = None) -> None:
-        self.folder, self._lexicon = folder, lexicon
+    Attributes:
+        is_own: Whether it is a user's ground truth, and not DHSD or a folder of several sets.
+        language: That of a user's own.
+    """
+
+    def __init__(
+        self, folder: Path | None, lexicon: Path | None = None, language: str = "en"
+    ) -> None:
+        self.folder, self._lexicon, self.language = folder, lexicon, language
         self._examples: dict[tuple, list[Example]] = {}
-        if folder and not any((folder / name).is_file() for name in ("data.csv", "dhsd/test.csv")):
-            raise HwrjaxError(
-                f"{folder}: has no data.csv. Give --data a clone of DHSD, or use --quick."
-            )
+        if folder and not folder.exists():
+            raise HwrjaxError(f"{folder}: does not exist. Give --data a manifest, or use --quick.")
+        self.is_own = bool(folder and not (self.extra("dhsd/test.csv") or _is_dhsd(folder)))
 
     def samples(self, split: str) -> list[Sample]:
         """Images with their texts."""
@@ -40,7 +49,9 @@ class Corpus:
             return [
                 typeset(text, size) for size in _SYNTHETIC_SIZES[split] for text in _SYNTHETIC_TEXTS
             ]
-        if not (self.folder / "data.csv").is_file():
+        if self.is_own:
+            return self._own_splits[split]
+        if not _is_dhsd(self.folder):
             return read_ground_truth(self.folder / "dhsd" / f"{split}.csv")
         held_out = set().union(*_HELD_OUT_WRITERS.values())
         return [
@@ -48,6 +59,29 @@ class Corpus:
             for sample, writer in with_writers(self.folder / "data.csv")
             if (writer not in held_out if split == "train" else writer in _HELD_OUT_WRITERS[split])
         ]
+
+    @cached_property
+    def _own_splits(self) -> dict[str, list[Sample]]:
+        """Those that it names. Otherwise 70, 10 and 20% of its writers, or else of its rows."""
+        assert self.folder is not None
+        with warnings.catch_warnings(action="ignore"), suppress(HwrjaxError):
+            named = {x: read_ground_truth(self.folder, split=x) for x in get_args(Split)}
+            files = [one.source.name for own in named.values() for one in own]
+            if len(set(files)) == len(files):
+                return named
+        samples = read_ground_truth(self.folder)
+        groups: list[Any] = [one.source.name for one in samples]
+        with suppress(HwrjaxError, ValueError, KeyError):
+            writers = [writer for _, writer in with_writers(self.folder)]
+            groups = writers if len(set(writers)) >= 3 else groups
+        if len(order := subset(sorted(set(groups), key=str), len(groups))) < 3:
+            raise HwrjaxError(f"{self.folder}: has too few images to split. Give at least three.")
+        test, valid = max(1, len(order) // 5), max(1, len(order) // 10)
+        split_of = dict(
+            zip(order, chain(["test"] * test, ["valid"] * valid, repeat("train")), strict=False)
+        )
+        pairs = list(zip(samples, groups, strict=True))
+        return {x: [one for one, group in pairs if split_of[group] == x] for x in _SYNTHETIC_SIZES}
 
     def examples(self, split: str, recogniser: Recogniser | None = None) -> list[Example]:
         """The same as ink, less any blank image. The default suits the papers' recipes."""
@@ -78,12 +112,21 @@ class Corpus:
         return list(filter(set(alphabet).issuperset, self.entries))
 
 
-def with_writers(manifest: Path) -> list[tuple[Sample, int]]:
+def _is_dhsd(folder: Path) -> bool:
+    with suppress(HwrjaxError, ValueError, KeyError):
+        writers = {writer for _, writer in with_writers(folder / "data.csv")}
+        return all(writers & own for own in _HELD_OUT_WRITERS.values())
+    return False
+
+
+def with_writers(manifest: Path) -> list[tuple[Sample, Any]]:
     """The samples of a manifest that has a `writer_id` column."""
     rows = read_table(manifest)
     files, writers = (rows[0].cells.index(name) for name in ("file_name", "writer_id"))
     writer_of = {
-        str(manifest.parent / row.cell(files)): int(row.cell(writers))
+        str(manifest.parent / row.cell(files)): int(name)
+        if (name := row.cell(writers)).isdecimal()
+        else name
         for row in body(rows, 0, manifest)
     }
     return [(sample, writer_of[sample.source.name]) for sample in read_ground_truth(manifest)]

@@ -38,9 +38,11 @@ class Lines(NamedTuple):
 
 
 def samples_of(corpus: Corpus, name: str, split: str) -> list[Sample]:
-    """One split of a set under hands/, or synthetic lines for a smoke run."""
+    """One split of a set under hands/, or else of the user's own, or synthetic lines."""
     if corpus.folder is None:
         return [typeset(text) for text in _SYNTHETIC]
+    if corpus.is_own:
+        return corpus.samples(split)
     return read_ground_truth(corpus.folder / "hands" / name / f"{split}.csv")
 
 
@@ -57,5 +59,6 @@ def general_list(corpus: Corpus, language: str) -> hwrjax.Lexicon:
     """The commonest words with their counts, chosen with no regard to any text."""
     if corpus.folder is None:
         return hwrjax.load_lexicon({"the": 9, "come": 3, "came": 2, "home": 2, "letter": 1})
+    language = corpus.language if corpus.is_own else language
     path = corpus.extra(f"lexicons/{language}-counts.tsv")
     return hwrjax.load_lexicon(path) if path else common_words(language)

@@ -22,7 +22,7 @@ from hwrjax.ops.placement import device_of, share_accelerators, widening
 from hwrjax.ops.shapes import AnyArray, bucket, padded_frames
 from hwrjax.reading.hypotheses import Entry, framed_characters, hypotheses_of
 from hwrjax.reading.spelled_grammars import is_proved, spell_grammar
-from hwrjax.rescoring.confidence import BestPath, best_path, is_hopeless, shares, unlisted_score
+from hwrjax.rescoring.confidence import BestPath, best_path, is_hopeless, shares
 from hwrjax.rescoring.ranking import character_posteriors
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.runtime.runner import Runner, map_ahead
@@ -102,11 +102,9 @@ def decode_saved(
         batch = named[start : start + size]
         good = [(label, word) for label, word in batch if isinstance(word, np.ndarray)]
         tables = [(label, ctc_table(word, blank_class)) for label, word in good]
-        readings = decoder(tables)
+        readings = decoder(tables, "" if start else str(name))
         if not isinstance(grammar, Lexicon):
             readings = [_spelled_out(reading, speller) for reading in readings]
-        elif start == 0:
-            decoder.check_fit([table for _, table in tables], readings, str(name))
         return [
             readings.pop(0)
             if isinstance(word, np.ndarray)
@@ -209,7 +207,7 @@ def _in_characters(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:
 # Decode CTC tables under any grammar.
 
 
-BATCH, _SCORES_A_CALL = 32, 2**19
+BATCH, _SCORES_A_CALL = 64, 2**19
 _COMPARED = 3
 """The confidence compares at least so many entries."""
 _UNLIKELY = 4.0
@@ -220,17 +218,20 @@ _WIDENING, _FEW_WORDS = 8, 4
 class _SearchInput(NamedTuple):
     table: CtcTable
     wanted: Bool[AnyArray, ""]
-    lowest_rival: Float[AnyArray, ""]
+    slack: Float[AnyArray, ""]  # No rival below an unlisted text's score plus this matters.
 
 
 class _Result(NamedTuple):
     found: Found
     posteriors: Float[AnyArray, "count characters"]
+    path: BestPath
 
 
 def _search(_: None, graph: Graph, word: _SearchInput, *, top: int, rivals: int) -> _Result:
-    found = second_level(word.table, graph, *word[1:], count=top, rivals=rivals, trace_rivals=False)
-    return _Result(found, character_posteriors(word.table, found.best.candidates))
+    (table, wanted, slack), path = word, best_path(word.table)
+    options = {"count": top, "rivals": rivals, "trace_rivals": False}
+    found = second_level(table, graph, wanted, path.unlisted + slack, **options)
+    return _Result(found, character_posteriors(table, found.best.candidates), path)
 
 
 class Decoder:
@@ -241,7 +242,7 @@ class Decoder:
         self._speller, self._top = speller, top
         self._spelled = spell_grammar(grammar, speller)
         # Empty places in a batch cost time, and every further size a compilation.
-        most = BATCH if self._lexicon and words > _FEW_WORDS else 1
+        most = BATCH // (1 + (words < 2 * BATCH)) if self._lexicon and words > _FEW_WORDS else 1
 
         def batch_size(word: _SearchInput) -> int:
             return min(max(_SCORES_A_CALL // word.table.scores.size, 1), most)
@@ -259,41 +260,38 @@ class Decoder:
                     "letters."
                 )
 
-    def __call__(self, named: Sequence[tuple[str, CtcTable]]) -> list[Reading]:
-        """The readings of some named tables."""
+    def __call__(self, named: Sequence[tuple[str, CtcTable]], check: str = "") -> list[Reading]:
+        """The readings of some named tables. To `check` them, give their file's name."""
         names, tables = [name for name, _ in named], [table for _, table in named]
         if self._lexicon is None:
             words = [
                 _SearchInput(padded_frames(one), np.True_, np.float32(-np.inf)) for one in tables
             ]
             return list(map(self._string, names, self._runner(words, top=self._top, rivals=0)))
-        paths, slack = list(map(best_path, tables)), np.float32(self._usual_prior - _UNLIKELY)
-        words = [
-            _SearchInput(table, np.True_, np.float32(unlisted_score(path)) + slack)
-            for table, path in zip(tables, paths, strict=True)
-        ]
+        slack = np.float32(self._usual_prior - _UNLIKELY)
+        words = [_SearchInput(table, np.True_, slack) for table in tables]
         # More spellings are asked for only where several of the best belong to one entry.
         first = self._top if self._spelled.together == 1 else max(self._top, _COMPARED)
         sizes = (first * self._spelled.together * _WIDENING**attempt for attempt in count())
-        return self._runner.until_settled(
+        settled = self._runner.until_settled(
             words,
             ({"top": size, "rivals": max(0, _COMPARED - size)} for size in sizes),
-            lambda at, found, options: self._entry(names[at], found, paths[at], options["top"]),
+            lambda at, found, options: self._entry(names[at], found, options["top"]),
         )
-
-    def check_fit(self, tables: list[CtcTable], readings: list[Reading], name: str) -> None:
-        """Warn if most of these readings of a list are hopeless."""
-        best = [one.hypotheses[0].score if one.hypotheses else -np.inf for one in readings]
-        hopeless = map(is_hopeless, np.subtract(best, self._usual_prior), map(best_path, tables))
-        if 2 * sum(hopeless) > len(tables):
+        if check and 2 * sum(self._is_hopeless(*both) for both in settled) > len(settled):
             warn(
-                f"{name}: the best entries fit far worse than the network's own reading. The "
+                f"{check}: the best entries fit far worse than the network's own reading. The "
                 "alphabet or the blank may be wrong, or the list may lack these words."
             )
+        return [reading for reading, _ in settled]
 
-    def _entry(self, name: str, result: _Result, path: BestPath, proved: int) -> Reading | None:
+    def _is_hopeless(self, reading: Reading, path: BestPath) -> bool:
+        score = reading.hypotheses[0].score if reading.hypotheses else -np.inf
+        return is_hopeless(score - self._usual_prior, path)
+
+    def _entry(self, name: str, result: _Result, proved: int) -> tuple[Reading, BestPath] | None:
         """None if the `proved` spellings do not settle the best entries."""
-        found = result.found
+        found, _, path = result
         entries, last = self._spelled.entries(*found), float(found.best.scores[proved - 1])
         scores = [float(found.best.scores[entry.place]) + entry.bonus for entry in entries]
         confidences = shares([score - self._usual_prior for score in scores], path)
@@ -306,7 +304,7 @@ class Decoder:
         ]
         if len(sure) < self._top and last > -np.inf:
             return None
-        return self._reading(name, result, [x for x, _ in sure], [x for _, x in sure])
+        return self._reading(name, result, [x for x, _ in sure], [x for _, x in sure]), path
 
     def _string(self, name: str, result: _Result) -> Reading:
         entries, (_, scores, priors, _) = self._spelled.entries(*result.found), result.found.best
@@ -316,7 +314,7 @@ class Decoder:
     def _reading(
         self, name: str, result: _Result, entries: list[Entry], confidences: Sequence[float]
     ) -> Reading:
-        ((best, trace), posteriors), speller = result, self._spelled.speller
+        ((best, trace), posteriors, _), speller = result, self._spelled.speller
         characters = framed_characters(entries, best.candidates, speller, posteriors, confidences)
         plain = hypotheses_of(entries, best.scores, best.scores, confidences, characters)
         hypotheses = self._spelled.completed(plain, entries, trace)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import repeat
+from itertools import repeat, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,8 +64,9 @@ def best_entries(
             forms[form] = max(forms.get(form, (-np.inf, 0)), (scores[place] + bonus, -place))
     entries = []
     for owner, forms in found.items():
-        score, before = max(forms.values())
-        total = score + math.log(sum(math.exp(one - score) for one, _ in forms.values()))
+        total, before = max(forms.values())
+        if len(forms) > 1:
+            total += math.log(sum(math.exp(one - total) for one, _ in forms.values()))
         entries.append(
             Entry(lexicon.entries[owner], -before, total - scores[-before], bool(lexicon.variants))
         )
@@ -126,7 +127,7 @@ def framed_characters(
         spelling = "".join([letters[symbol] for symbol in symbols[place][:length]])
         marks = list(zip(begins[place], ends[place], strict=True))
         own = _own_marks(entry, spelling, alphabet, marks, shown[place][:length], confidence)
-        return tuple([Character(char=c, frames=span, confidence=sure) for c, span, sure in own])
+        return tuple(starmap(_framed, own))
 
     return list(map(framed, entries, confidences))
 
@@ -210,6 +211,15 @@ def _own_marks(
         else (char, None, confidence)
         for char, own in zip(text, matches, strict=True)
     )
+
+
+def _framed(char: str, frames: tuple[int, int] | None, confidence: float) -> Character:
+    """A frozen dataclass's own constructor would take a tenth of the time of `decode`."""
+    character = object.__new__(Character)
+    character.__dict__.update(
+        char=char, box=None, frames=frames, states=None, confidence=confidence
+    )
+    return character
 
 
 # From characters' spans to their boxes in the user's pixels.

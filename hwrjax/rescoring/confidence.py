@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
@@ -203,7 +204,8 @@ def word_confidences(features: list[list[float]]) -> Float[np.ndarray, " words"]
 # The probability that a character is right, from its posterior and the confidence of the whole.
 
 
-_LEAST_DOUBT, _TEMPERING = 0.01, 1.0
+_LEAST_DOUBT, _TEMPERING = 0.015, 0.75
+"""Chosen on validation words and lines."""
 
 
 def character_confidences(posteriors: Sequence[float], confidence: float) -> list[float]:
@@ -227,33 +229,35 @@ _HOPELESS_IN_ALL, _HOPELESS_A_CHARACTER = 10.0, 2.5
 
 
 class BestPath(NamedTuple):
-    """The likeliest class of every frame: the network's own reading, which needs no alphabet."""
+    """The likeliest class of every frame: the network's own reading, which needs no alphabet.
 
-    score: float
-    characters: int
+    Attributes:
+        unlisted: The log score of that reading, less an allowance for misread characters.
+    """
+
+    score: Float[AnyArray, ""]
+    characters: Int[AnyArray, ""]
+    unlisted: Float[AnyArray, ""]
 
 
 def best_path(table: CtcTable) -> BestPath:
-    """Its log probability, and how many characters it spells."""
-    scores, blank = table.scores[: table.length], table.blank[: table.length]
-    symbols = scores.argmax(1)
-    best = scores[np.arange(len(symbols)), symbols]
-    written = best > blank
-    repeats = written[1:] & written[:-1] & (symbols[1:] == symbols[:-1])
-    characters = np.count_nonzero(written) - np.count_nonzero(repeats)
-    return BestPath(float(np.maximum(best, blank).sum()), int(characters))
-
-
-def unlisted_score(path: BestPath) -> float:
-    """That of the network's own reading, less an allowance for misread characters."""
-    allowed = _ALLOWED_IN_ALL + _ALLOWED_A_CHARACTER * path.characters
+    """Its log probability, and how many characters it spells. Pure."""
+    real, best = jnp.arange(len(table.blank)) < table.length, table.scores.max(1)
+    # Two plain reductions take a fraction of the time of `argmax`.
+    symbols = jnp.where(table.scores == best[:, None], jnp.arange(table.symbols), -1).max(1)
+    written = jnp.where(real & (best > table.blank), symbols, -1)
+    characters = ((written >= 0) & (jnp.diff(written, prepend=-1) != 0)).sum()
+    score = jnp.where(real, jnp.maximum(best, table.blank), 0).sum()
+    allowed = _ALLOWED_IN_ALL + _ALLOWED_A_CHARACTER * characters
     # The reading's probability, over all its paths, lies between that of the best and 1.
-    return path.score / 2 - min(allowed, _MOST_A_CHARACTER * path.characters)
+    return BestPath(
+        score, characters, score / 2 - jnp.minimum(allowed, _MOST_A_CHARACTER * characters)
+    )
 
 
 def shares(scores: Sequence[float], path: BestPath) -> list[float]:
     """The chance that each entry was written, against the others and a text that is not listed."""
-    scores = [*scores, unlisted_score(path)]
+    scores = [*scores, float(path.unlisted)]
     best = max(scores)
     odds = [math.exp(_SOFTENING * (score - best)) for score in scores]
     total = sum(odds)
@@ -263,4 +267,4 @@ def shares(scores: Sequence[float], path: BestPath) -> list[float]:
 def is_hopeless(score: float, path: BestPath) -> bool:
     """Whether an entry fits so badly that it has little to do with what the network read."""
     allowed = max(_HOPELESS_IN_ALL, _HOPELESS_A_CHARACTER * path.characters)
-    return path.characters > 0 and path.score - score > allowed
+    return bool(path.characters > 0 and path.score - score > allowed)

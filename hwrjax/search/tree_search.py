@@ -19,6 +19,8 @@ from hwrjax.search.dispatch import bounded_step, exact_step, shared_step
 from hwrjax.search.step import SharedStep, Step, Waiting, new_store, save, visit, waiting_at
 
 _FEWEST_NODES_TO_PRUNE, _MOST_NODES_TO_SCAN = 4096, 2**21
+_WORDS_TOGETHER, _SCORES_TOGETHER = 512, 2**28
+"""On an accelerator."""
 _BLOCKS = 24
 """The search of a tree that could be scanned instead seldom needs more."""
 
@@ -79,10 +81,12 @@ def search_tree(
         return jax.tree.map(lambda array: array[0], best)
 
     proof = Proof(no_best(len(wanted), places), ~wanted, SearchStatistics.none())
-    if method == "exhaustive":
-        alone = scan_quickly
-    elif method == "auto" and nodes < _FEWEST_NODES_TO_PRUNE:
-        alone = scan
+    scans = method == "exhaustive" or (method == "auto" and nodes < _FEWEST_NODES_TO_PRUNE)
+    if scans and not on_cpu():
+        together = min(max(_SCORES_TOGETHER // nodes, 1), _WORDS_TOGETHER, len(wanted))
+        return request.kept(lax.map(scan, tables, batch_size=together)), proof.statistics
+    if scans:
+        alone = scan_quickly if method == "exhaustive" else scan
     else:
         alone = prune_in_logs if long or nodes > _MOST_NODES_TO_SCAN else scan
         proof = proof if long else _prune_together(tables, tree, wanted, request)
@@ -127,17 +131,16 @@ def plan_for(tables: Table, tree: Tree, count: int) -> Plan:
     words, is_ctc = len(tables.length), isinstance(tables, CtcTable)  # type: ignore[arg-type]
     huge = len(tree.parents) > _MOST_NODES_TO_SCAN
     blocks = tree.depth + 2 if huge else _BLOCKS
-    guesses = (10.0,) if count == 1 and is_ctc else ()
+    guesses = (9.0, 15.0, 22.0) if count == 1 and is_ctc else ()
     beam = max(184 if huge else 120 if not is_ctc else 56 if guesses else 88, 4 * count)
     if not on_cpu():
-        words = min(words, 512)
-        return Plan(words, max(256, 32 * words), blocks, beam, words, guesses)
+        words = min(words, _WORDS_TOGETHER)
+        return Plan(words, max(256, 32 * words), blocks, beam, words, guesses[:1])
     if words == 1:
         return Plan(1, 88, blocks, beam, 1, guesses)
-    words = min(words, 32)
-    return Plan(
-        words, 248 if is_ctc else 376, blocks, beam, min(words, 2 if guesses else 4), guesses
-    )
+    if guesses:
+        return Plan(min(words, 64), 184, blocks, beam, 2, guesses)
+    return Plan(min(words, 32), 248 if is_ctc else 376, blocks, beam, min(words, 4))
 
 
 class Proof(NamedTuple):

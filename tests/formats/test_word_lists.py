@@ -320,3 +320,10 @@ def test_a_workbooks_escapes_are_undone_and_a_strict_one_is_named(tmp_path):
 @pytest.mark.parametrize(("language", "word"), [("el", "τους"), ("ta", "ஒரு"), ("tl", "ang")])
 def test_a_language_has_its_words_as_they_are_written(language, word):
     assert word in common_words(language).entries[:100]
+
+
+@pytest.mark.parametrize("name", ["words.csv", "words.txt"])
+def test_a_column_gives_other_spellings(tmp_path, name):
+    lexicon = load(tmp_path, "Text;Spellings\r\nStreet;St. | Str.\r\nRoad;\r\nSaint;St.\r\n", name)
+    assert lexicon.entries == ("Street", "Road", "Saint")
+    assert lexicon.variants == ((0, "St."), (0, "Str."), (2, "St."))

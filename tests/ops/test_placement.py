@@ -172,6 +172,7 @@ def test_an_export_holds_its_own_platforms_plan_and_hints(kind):
 
 
 @pytest.mark.parametrize("kind", ["list", "pattern", "running text", "none", "hybrid"])
+@pytest.mark.slow
 def test_recognize_is_serialised_for_accelerators(neural, hybrid, towns, kind):
     model = hybrid if kind == "hybrid" else neural
     grammar = {

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 
+import hwrjax
 from hwrjax import HwrjaxError, HwrjaxWarning, decode, load_lexicon
 from hwrjax.formats.ctc_output import Saved, interpret
 from hwrjax.lexicon.spelling import encode, encode_all
@@ -143,3 +144,33 @@ def test_the_best_entry_has_the_likelihood_that_optax_gives(classes):
     with warnings.catch_warnings(action="ignore", category=HwrjaxWarning):
         best = decode(logits, alphabet, load_lexicon(words), blank="first")[0].hypotheses[0]
     assert (best.text, -best.score) == (words[losses.argmin()], pytest.approx(losses.min(), 1e-5))
+
+
+def test_an_entrys_spellings_count_together_and_are_not_rivals():
+    alphabet = "Saeinrt."
+    matrix = np.log((np.exp(spoken("St", alphabet, 9)) + np.exp(spoken("Str", alphabet))) / 2)
+    matrix[6] = np.log(
+        np.where(np.arange(9) == 0, 0.3, 1e-9)
+        + 0.3 * (np.arange(9) == 6)
+        + 0.4 * (np.arange(9) == 3)
+    )
+    lexicon = hwrjax.load_lexicon({"Street": ["St", "Str"], "Ste": [], "Saint": ["St"]})
+    (reading,) = hwrjax.decode(matrix, alphabet, lexicon, blank="first")
+    assert [one.text for one in reading.hypotheses] == ["Street", "Ste", "Saint"]
+    assert [one.score for one in reading.hypotheses] == pytest.approx(
+        np.log([0.6, 0.4, 0.3]), abs=0.05
+    )
+    frames = [one.frames for one in reading.hypotheses[0].characters]
+    assert frames[:2] == [(0, 1), (3, 4)] and frames[3] is None
+    assert hwrjax.decode(matrix, alphabet, lexicon, top=1, blank="first")[0].text == "Street"
+
+
+@pytest.mark.parametrize(
+    "grammar", [None, hwrjax.load_lexicon(["abc", "acc"]), hwrjax.Pattern("a.c")]
+)
+def test_the_doubtful_character_has_the_low_confidence(grammar):
+    matrix = spoken("abc", "abc")
+    matrix[3] = np.log([0.001, 0.001, 0.598, 0.4])
+    best = hwrjax.decode(matrix, "abc", grammar, blank="first")[0].hypotheses[0]
+    first, second, third = (one.confidence for one in best.characters)
+    assert best.confidence <= second < 0.75 and min(first, third) > 0.95

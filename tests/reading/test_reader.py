@@ -222,3 +222,10 @@ def test_recognize_says_what_it_takes(hybrid, towns):
         hwrjax.recognize(hybrid, shards[0], batch)
     with pytest.raises(hwrjax.HwrjaxError, match="is not a shard"):
         hwrjax.recognize(hybrid, shards, jax.tree.map(lambda x: x[0], batch))
+
+
+def test_another_spelling_is_read_as_its_entry(neural):
+    lexicon = load_lexicon({"HD": ["Heidelberg", "Heidelberq"], "Hamburg": [], "Heide": []})
+    (reading,) = read(WORD, neural, lexicon)
+    assert texts(reading)[0] == "HD" and len(set(texts(reading))) == 3 and reading.confidence > 0.9
+    assert all(one.confidence >= reading.confidence for one in reading.hypotheses[0].characters)

@@ -60,6 +60,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     check(WORDS)
 
 
+@pytest.mark.slow
 def test_damaged_programs_are_compiled_again(tmp_path, towns_file):
     command = "recognize", WORD, "--lexicon", towns_file, "--model", "fast"
     first = run_command(*command)

@@ -76,6 +76,7 @@ def test_new_characters_leave_the_old_ones_as_they_were(neural):
 
 
 @pytest.mark.parametrize("start", ["neural", "fast"])
+@pytest.mark.slow
 def test_fine_tuning_on_several_manifests_learns_a_right_to_left_script(cli, tmp_path, start):
     """The ink is Latin type, whose letters stand for Hebrew ones."""
     random, cipher = np.random.default_rng(0), str.maketrans("4#%@", "אבגד")
