@@ -28,8 +28,8 @@ from hwrjax.formats.text_files import read_text
 from hwrjax.models.hybrid import Hybrid
 from hwrjax.ops.compiler import for_outermost, jit_outermost
 from hwrjax.ops.shapes import batches_by_shape, bucket
-from hwrjax.pages.matching import best_path_text
 from hwrjax.reading.frames import frames_of
+from hwrjax.reading.hypotheses import best_path_text
 from hwrjax.reading.views import prepare
 from hwrjax.text import tidy
 

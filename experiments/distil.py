@@ -16,9 +16,9 @@ from experiments.sources import TRAINED_ON, Sources, turns
 from experiments.teaching import marks_of, some_words, spliced, teacher_targets
 from hwrjax import load_model
 from hwrjax.cli.console import track
-from hwrjax.models.layers import reads_in_bfloat16
 from hwrjax.models.line_model import Fast, LineModel
 from hwrjax.models.model_files import save_model
+from hwrjax.ops.precision import reads_in_bfloat16
 from hwrjax.training.descent import fit_network
 from hwrjax.training.fit_fast import RATES, student_of
 from hwrjax.training.fit_lines import with_front_end

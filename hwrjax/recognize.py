@@ -12,6 +12,7 @@ from hwrjax.first_level.substitutions import bind_initials, close_gaps
 from hwrjax.first_level.tables import Table
 from hwrjax.grammar.letter_model import LetterAcceptor, letters_of
 from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.grammar.token_tree import Context, TokenTree
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.kind import Kind, kind_of
 from hwrjax.lexicon.shards import Shard
@@ -30,7 +31,7 @@ from hwrjax.rescoring.ranking import (
 from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import AnyString, Graph, second_level
 
-PreparedGrammar = Shard | PatternGraph | WordLoop | None
+PreparedGrammar = Shard | PatternGraph | WordLoop | TokenTree | None
 """A part of a list, a pattern, running text, or any string."""
 
 
@@ -43,6 +44,7 @@ def recognize(
     top: int = 10,
     search: Method = "auto",
     rivals: int = 0,
+    context: Context | None = None,
 ) -> Ranking:
     """Rank what may have been written in one image. Pure, jitted, and ready for `jax.vmap`.
 
@@ -53,6 +55,7 @@ def recognize(
         top: How many of the search's best spellings to prove, rescore and return.
         search: "certified", "exhaustive", or "auto" for the faster. All give the same result.
         rivals: In a list, rescore and return up to so many more, if they come close to the best.
+        context: Under a causal model, what `read_pages` gives a line of the lines before it.
     """
     check_search(top, search)
     check_inputs(model.recogniser.length_of(inputs), shard, PreparedGrammar)
@@ -64,7 +67,9 @@ def recognize(
     encoded = model.recogniser.encode(inputs)
     table = in_turn(first_level, wanted, (model, shard), encoded)
     graph = graph_of(model, shard)
-    found = second_level(table, graph, wanted, count=top, method=search, rivals=rivals)
+    found = second_level(
+        table, graph, wanted, context=context, count=top, method=search, rivals=rivals
+    )
     return in_turn(rescore, wanted, (model, shard), encoded, table, found)
 
 

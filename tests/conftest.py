@@ -2,6 +2,7 @@ import functools
 import gc
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -47,6 +48,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["HWRJAX_CACHE"] = os.environ.get("HWRJAX_TEST_CACHE", folder.name)
+        os.environ["HF_HUB_CACHE"] = str(Path(folder.name, "hub"))
     use_compilation_cache()
 
 
@@ -85,6 +87,19 @@ def released(tmp_path_factory):
         return path
 
     return model_file
+
+
+@pytest.fixture(scope="session")
+def smollm():
+    """The folder of the default language model, from the real hub or its usual cache."""
+    script = "import hwrjax.formats.causal_models as m; print(m._fetched(m.DEFAULTS['en']))"
+    online = {k: x for k, x in os.environ.items() if k not in ("HF_HUB_OFFLINE", "HF_HUB_CACHE")}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=online, capture_output=True, text=True
+    )
+    if done.returncode:
+        pytest.skip("needs a download from Hugging Face")
+    return Path(done.stdout.strip())
 
 
 @pytest.fixture(scope="session")

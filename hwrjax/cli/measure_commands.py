@@ -81,7 +81,15 @@ def evaluate(
         )
     with reporting(report) as review:
         grammar = options.grammar_of(
-            lexicon, column, language, pattern, running_text, language_model, weights, encoding
+            lexicon,
+            column,
+            language,
+            pattern,
+            running_text,
+            language_model,
+            weights,
+            encoding,
+            by_default=not fit_weights and model != "hybrid",
         )
         layout, loaded, fitted = form and load_form(form), load_model(model), {}
         split: Split = "valid" if fit_weights else "test"

@@ -101,6 +101,7 @@ def recognize(
             weights,
             encoding,
             prove,
+            by_default=model != "hybrid",
         )
         loaded = load_model(model)
         devices = all_devices if devices is None or processes > 1 else devices

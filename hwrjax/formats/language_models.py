@@ -17,8 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from hwrjax.errors import HwrjaxError, warn
+from hwrjax.formats.causal_models import load_causal_model, names_a_causal_model
 from hwrjax.formats.images import SUFFIXES
 from hwrjax.formats.text_files import BLOCK, blocks_of, decode_text
+from hwrjax.grammar.llama import CausalModel
 from hwrjax.grammar.ngrams import (
     END,
     START,
@@ -47,14 +49,17 @@ _PACKERS: dict[bytes, Callable[[Path], Any]] = {
 
 def load_language_model(
     source: str | os.PathLike[str] | Iterable[str], *, encoding: str | None = None
-) -> LanguageModel:
-    """Load an n-gram model of words or characters, or estimate a trigram model from text.
+) -> LanguageModel | CausalModel:
+    """Load a causal model or an n-gram model, or estimate a trigram model from text.
 
     Args:
-        source: An ARPA file or a plain text, which may be compressed; or the lines of one.
+        source: A model of the Llama family, as its name on Hugging Face or its folder. Or an ARPA
+            file or a plain text, which may be compressed; or the lines of one.
         encoding: The code page of a file that is not Unicode, such as "cp1251".
     """
     if isinstance(source, str | os.PathLike):
+        if names_a_causal_model(source):
+            return load_causal_model(source)
         name, blocks = str(source), _unpacked(Path(source))
     else:
         name, blocks = "the language model", map(_joined, chunks(source))

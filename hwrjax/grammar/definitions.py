@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.llama import CausalModel
 from hwrjax.grammar.ngrams import LanguageModel
 from hwrjax.grammar.regex import PLACEHOLDER, Expression
 from hwrjax.grammar.word_loop import Weights
@@ -44,7 +45,8 @@ class RunningText:
 
     Args:
         lexicon: From `load_lexicon` or `common_words`. Its counts are a unigram model.
-        language_model: From `load_language_model`. Its words are known too.
+        language_model: From `load_language_model`. The words of an n-gram model are known too.
+            A list may hold one such model and one causal model.
         weights: Four numbers, from `fit_weights`: the scale of a word's log probability, the
             bonus for a word, the cost of an unknown one, and the language model's share.
         prove: Follow the beam with an exact search, which proves most lines but is much slower.
@@ -55,19 +57,39 @@ class RunningText:
     def __init__(
         self,
         lexicon: Lexicon | None = None,
-        language_model: LanguageModel | None = None,
+        language_model: LanguageModel | CausalModel | Sequence[Any] | None = None,
         *,
         weights: Sequence[float] | None = None,
         prove: bool = False,
     ) -> None:
         _check(lexicon, Lexicon | None, "what load_lexicon returns")
-        _check(language_model, LanguageModel | None, "what load_language_model returns")
-        self.lexicon, self.language_model, self.prove = lexicon, language_model, prove
+        models = (
+            list(language_model) if isinstance(language_model, list | tuple) else [language_model]
+        )
+        for model in models:
+            _check(model, LanguageModel | CausalModel | None, "what load_language_model returns")
+        ngrams = [one for one in models if isinstance(one, LanguageModel)]
+        causal = [one for one in models if isinstance(one, CausalModel)]
+        if len(ngrams) > 1 or len(causal) > 1:
+            raise HwrjaxError("two language models are of one kind. Give at most one of each.")
+        if causal and (prove or weights is not None):
+            raise HwrjaxError(
+                f"{causal[0].name}: has weights of its own, and its search proves nothing. Leave "
+                "out --weights and --prove, or the model."
+            )
+        self.lexicon, self.language_model, self.prove = lexicon, next(iter(ngrams), None), prove
+        self.causal = next(iter(causal), None)
         self.weights = Weights() if weights is None else _checked_weights(weights)
         self.compiled: dict[str, Any] = {}
 
+    def with_lexicon(self, lexicon: Lexicon | None) -> "RunningText":
+        """The same models and settings over another list."""
+        models, weights = [self.language_model, self.causal], None if self.causal else self.weights
+        return RunningText(lexicon, models, weights=weights, prove=self.prove)
+
     def __repr__(self) -> str:
-        return f"<RunningText {self.lexicon}, {self.language_model}>"
+        causal = f", {self.causal}" if self.causal else ""
+        return f"<RunningText {self.lexicon}, {self.language_model}{causal}>"
 
 
 Grammar = Lexicon | Pattern | RunningText | None

@@ -222,7 +222,7 @@ def _best(folder: str | None) -> LineFinder:
 
 
 def _pretrained(*, download: bool) -> LineFinder:
-    tensors = weights_of(DETECTOR, download=download).tensors
+    tensors = weights_of(DETECTOR, may_download=download).tensors
     return LineFinder(layers_of(tensors), _load_layers(HEAD_FILE))
 
 

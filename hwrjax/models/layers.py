@@ -1,10 +1,7 @@
 """What the line networks are built of."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
-from functools import cache, partial, reduce
-from pathlib import Path
+from functools import partial, reduce
 from typing import Any
 
 import flax.linen as nn
@@ -14,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hwrjax.ops.compiler import barrier, to_bfloat16, unfused
+from hwrjax.ops.compiler import unfused
 from hwrjax.ops.placement import on_cpu
+from hwrjax.ops.precision import product
 from hwrjax.ops.shapes import AnyArray
 
 SegmentIds = Int[Array, " frames"]
@@ -33,8 +31,9 @@ class Linear(nn.Module):
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch features"]:
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features), jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        product = (bfloat16_product if on_cpu() else _cast_product) if self.in_bfloat16 else jnp.dot
-        return (product(x.reshape(-1, x.shape[-1]), kernel) + bias).reshape(*x.shape[:-1], -1)
+        return (product(x.reshape(-1, x.shape[-1]), kernel, self.in_bfloat16) + bias).reshape(
+            *x.shape[:-1], -1
+        )
 
 
 def shifted(x: Float[Array, "frames channels"], segment_ids: SegmentIds, by: int) -> Array:
@@ -94,82 +93,6 @@ def _depthwise_backward(step: int, saved: tuple[Array, Array], cotangent: Array)
 
 
 _by_shifts.defvjp(lambda step, *both: (_by_shifts(step, *both), both), _depthwise_backward)
-_dot = partial(jnp.dot, preferred_element_type=jnp.float32)
-
-
-def _cast_product(x: Array, kernel: Array) -> Array:
-    return _dot(x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16))
-
-
-@jax.custom_vjp
-def bfloat16_product(x: Array, kernel: Array) -> Array:
-    """`x @ kernel` and its gradients from bfloat16 operands, in the forms that a CPU is fast at."""
-    return _forward(x, kernel)[0]
-
-
-def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
-    x, kernel = to_bfloat16(x), to_bfloat16(kernel)
-    return _dot(x, kernel), (x, kernel)
-
-
-def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    x, kernel = saved
-    cotangent = to_bfloat16(cotangent)
-    # The narrower operand is the one to copy.
-    if x.shape[1] <= cotangent.shape[1]:
-        by_kernel = _dot(_flip(x), cotangent)
-    else:
-        by_kernel = barrier(_dot(_flip(cotangent), x).ravel())
-        by_kernel = by_kernel.reshape(kernel.shape[::-1]).T
-    return _dot(cotangent, _flip(kernel)), by_kernel
-
-
-def _flip(x: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
-    """A transposed copy. XLA has no bfloat16 kernel for an operand that is only viewed so."""
-    return barrier(x.T.ravel()).reshape(x.shape[::-1])
-
-
-bfloat16_product.defvjp(_forward, _backward)
-
-
-# Whether the default network multiplies in bfloat16, as accelerators and some CPUs do faster.
-
-
-def reads_in_bfloat16() -> bool:
-    """Not if the user has asked JAX for a precision."""
-    if jax.config.jax_default_matmul_precision or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        return False
-    return not on_cpu() or _has_kernels(bfloat16_product, 96)
-
-
-def trains_in_bfloat16() -> bool:
-    """Training needs kernels for the gradients too."""
-    return not on_cpu() or all(_has_kernels(_gradients, outputs) for outputs in (96, 384))
-
-
-def _gradients(x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.grad(lambda *both: (bfloat16_product(*both) ** 2).sum(), (0, 1))(x, kernel)
-
-
-@cache
-def _has_kernels(product: Callable, outputs: int) -> bool:
-    processor = Path("/proc/cpuinfo")
-    if not processor.exists() or "avx512_bf16" not in processor.read_text():
-        return False
-
-    def attempt() -> None:
-        operands = np.ones((384, 192), np.float32), np.ones((192, outputs), np.float32)
-        jax.block_until_ready(
-            jax.jit(product)(*jax.device_put(operands, jax.local_devices(backend="cpu")[0]))
-        )
-
-    try:
-        # On a thread of its own, so that it runs now even if the caller is being traced.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(attempt).result()
-    except RuntimeError:
-        return False
-    return True
 
 
 # Tell an answer from ink that is none: struck-out words, bare rules, and the back of the sheet.

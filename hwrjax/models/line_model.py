@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Int, UInt8
 
 from hwrjax.first_level.substitutions import free_initials, sharp_s, sharp_s_as_written, substitute
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.models.layers import SegmentIds, likeliest_kinds, only_answers, reads_in_bfloat16
+from hwrjax.models.layers import SegmentIds, likeliest_kinds, only_answers
 from hwrjax.models.model import Observation, Recogniser
 from hwrjax.models.networks import STRIDE, WIDTH, LineNetwork, SmallNetwork
 from hwrjax.ops.compiler import as_batch, unfused
 from hwrjax.ops.placement import on_cpu
+from hwrjax.ops.precision import reads_in_bfloat16
 from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray, bucket, padded_frames
 from hwrjax.rescoring.rescorers import SpanRescorer, between_twins

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,11 +56,11 @@ class PretrainedWeights(NamedTuple):
     characters: list[str]
 
 
-def weights_of(network: Network, *, download: bool = True) -> PretrainedWeights:
+def weights_of(network: Network, *, may_download: bool = True) -> PretrainedWeights:
     """From the user's folder, the hub's cache or the hub, whichever has them first."""
     if found := _from_folder(network) or _first_in(network, _downloaded(network)):
         return found
-    if not download:
+    if not may_download:
         raise _missing(network, "no download was tried")
     # Commands that start together download once.
     with sole_builder(cache_path("weights", network.repository.encode())):
@@ -88,25 +87,30 @@ def _downloaded(network: Network) -> list[Path]:
 
 
 def _download(network: Network) -> list[Path]:
+    try:
+        return [download(network.repository, network.revision, name) for name in network.files]
+    except MissingWeightsError as error:
+        raise _missing(network, str(error)) from error
+
+
+def download(repository: str, revision: str | None, name: str) -> Path:
     """Forced, which replaces a damaged copy, and fails at once where there is no network."""
     from huggingface_hub import constants, hf_hub_download
 
     if constants.HF_HUB_OFFLINE:
-        raise _missing(network, "HF_HUB_OFFLINE forbids a download")
-    fetch = partial(
-        hf_hub_download,
-        network.repository,
-        revision=network.revision,
-        force_download=True,
-        etag_timeout=_ANSWER_SECONDS,
-    )
+        raise MissingWeightsError("HF_HUB_OFFLINE forbids a download")
     try:
-        return [Path(str(fetch(name))) for name in network.files]
+        found = hf_hub_download(
+            repository, name, revision=revision, force_download=True, etag_timeout=_ANSWER_SECONDS
+        )
     except Exception as error:  # Their kinds depend on the version of the client.
         cause = error.__cause__ or error
         response = getattr(cause, "response", None)
         why = f"{cause!r:.100}" if response is None else f"HTTP {response.status_code}"
-        raise _missing(network, f"the download from {constants.ENDPOINT} failed ({why})") from error
+        raise MissingWeightsError(
+            f"the download from {constants.ENDPOINT} failed ({why})"
+        ) from error
+    return Path(str(found))
 
 
 def _missing(network: Network, cause: str) -> MissingWeightsError:
@@ -129,7 +133,7 @@ def _from_folder(network: Network) -> PretrainedWeights | None:
             f"{folder}: {FOLDER_VARIABLE} names no folder that can be read. Set it to the folder "
             "that holds the weights, or unset it."
         )
-    files = _files_below(folder)
+    files = files_below(folder)
     if found := _first_in(network, files):
         return found
     other = DETECTOR if network == RECOGNISER else RECOGNISER
@@ -149,7 +153,8 @@ def _from_folder(network: Network) -> PretrainedWeights | None:
     return None
 
 
-def _files_below(folder: Path) -> list[Path]:
+def files_below(folder: Path) -> list[Path]:
+    """Those that are not hidden, down to four levels."""
     files = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         deep = len(Path(parent).parts) - len(folder.parts) > 3
@@ -190,7 +195,9 @@ def _read(
 
 
 def _may_hold_weights(file: Path) -> bool:
-    return file.suffix.lower() == ".onnx" or _size(file) in _PLAUSIBLE_BYTES
+    """The files of a language model may lie in the same folder."""
+    is_other = file.suffix.lower() in (".json", ".safetensors", ".txt", ".model")
+    return file.suffix.lower() == ".onnx" or (_size(file) in _PLAUSIBLE_BYTES and not is_other)
 
 
 def _size(file: Path) -> int:

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from hwrjax.line_finder.lines import Line
 from hwrjax.pages.edition import HYPHENS, Edition
+from hwrjax.reading.hypotheses import best_path_text
 from hwrjax.search.transcription import Placement, ScoredLine, place_lines
-from hwrjax.text import canonical, has_right_to_left, logical_order
+from hwrjax.text import canonical, has_right_to_left
 
 LogProbs = Float[np.ndarray, "frames classes"]
 _FLOOR = np.exp(-6.0)
@@ -65,13 +66,6 @@ class _Ink(NamedTuple):
     frames: Int[np.ndarray, " frames"]
     hyphen: int | None
     words: list[list[int]]
-
-
-def best_path_text(log_probs: LogProbs, alphabet: str) -> str:
-    """The likeliest class of each frame, as a text."""
-    path = log_probs.argmax(1) if len(log_probs) else []
-    shown = "".join(alphabet[symbol - 1] for symbol, _ in groupby(path) if symbol)
-    return logical_order(shown).strip()
 
 
 def match_lines(lines: list[LogProbs], alphabet: str, edition: Edition) -> list[Match | None]:

@@ -102,7 +102,7 @@ def _read_strips(reader: Reader, strips: Iterable[Source]) -> list[_StripReading
         _StripReading(
             reading, one.instead, one.remarks, bool(one.observation and one.observation.turns)
         )
-        for reading, one in reader.stream(strips, warns=False)
+        for reading, one in reader.stream(strips, warns=False, on_a_page=True)
     ]
 
 

@@ -17,6 +17,7 @@ from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.formats import layout
 from hwrjax.formats.images import ImageLike, Source, sources_of
 from hwrjax.grammar.definitions import Grammar
+from hwrjax.grammar.llama import CausalModel
 from hwrjax.limits import DEFAULT_TOP
 from hwrjax.line_finder.maps import LineFinder, line_finder
 from hwrjax.models.model import Model
@@ -34,6 +35,7 @@ from hwrjax.runtime.workers import detached
 
 _ADDED = {
     "variants": (),
+    "causal": None,
     "front_end": 1,
     "pattern_confidence": None,
     "of_characters": False,
@@ -239,6 +241,8 @@ def _contents(value: Any) -> Iterator[bytes]:
     elif isinstance(value, list | tuple):
         for part in value:
             yield from _contents(part)
+    elif isinstance(value, CausalModel):
+        yield value.digest.encode()
     elif isinstance(value, dict):
         yield from _contents(list(value.items()))
     elif hasattr(value, "__dict__"):

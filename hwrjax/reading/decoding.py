@@ -88,7 +88,9 @@ def decode_saved(
     if assumed:
         warn(f"{name}: has more classes than its alphabet. It was assumed that {assumed}.")
     usable = [word for word in words if isinstance(word, np.ndarray)]
-    size = widening(device_of(None)) * (BATCH if isinstance(grammar, Lexicon) else 1)
+    size = widening(device_of(None)) * (
+        BATCH if isinstance(grammar, Lexicon) or getattr(grammar, "causal", None) else 1
+    )
     if isinstance(grammar, Lexicon):
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
     else:
@@ -245,7 +247,9 @@ class Decoder:
         most = BATCH // (1 + (words < 2 * BATCH)) if self._lexicon and words > _FEW_WORDS else 1
 
         def batch_size(word: _SearchInput) -> int:
-            return min(max(_SCORES_A_CALL // word.table.scores.size, 1), most)
+            return max(
+                min(_SCORES_A_CALL // word.table.scores.size, most), self._spelled.lines_together
+            )
 
         self._runner = Runner(_search, None, [self._spelled.graph], batch_size, threads=False)
         self._usual_prior, self._all_spellings = 0.0, True

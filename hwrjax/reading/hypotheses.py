@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import repeat, starmap
+from itertools import groupby, repeat, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from hwrjax.rescoring.confidence import (
 )
 from hwrjax.results import Box, Character, Hypothesis, words_of
 from hwrjax.search.candidates import Candidates, FirstPass
-from hwrjax.text import has_right_to_left, visual_order
+from hwrjax.text import has_right_to_left, logical_order, visual_order
 
 
 class Entry(NamedTuple):
@@ -101,6 +101,13 @@ def spelling_of(candidates: Candidates, place: int, alphabet: str) -> str:
     """A candidate's characters."""
     symbols = candidates.symbols[place, : candidates.lengths[place]].tolist()
     return "".join(map(alphabet.__getitem__, symbols))
+
+
+def best_path_text(log_probs: Float[np.ndarray, "frames classes"], alphabet: str) -> str:
+    """The likeliest class of each frame, as a text."""
+    path = log_probs.argmax(1) if len(log_probs) else []
+    shown = "".join(alphabet[symbol - 1] for symbol, _ in groupby(path) if symbol)
+    return logical_order(shown).strip()
 
 
 # An entry's characters, each with its frames or its box.

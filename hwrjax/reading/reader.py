@@ -1,11 +1,12 @@
 """Read a stream of words or lines in constant memory."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import cached_property, partial
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from operator import itemgetter
 from typing import Any, Self
 
@@ -15,6 +16,8 @@ import numpy as np
 from hwrjax.errors import HwrjaxError, faults_of, refuse_if_forked
 from hwrjax.formats.images import ImageLike, Picture, Source, sources_of
 from hwrjax.grammar.definitions import Grammar
+from hwrjax.grammar.llama import CausalModel
+from hwrjax.grammar.token_tree import Context, context_of
 from hwrjax.kind import Kind, kind_of
 from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.models.model import Model, Observation, Recogniser
@@ -22,6 +25,7 @@ from hwrjax.models.model_files import load_model
 from hwrjax.ops.placement import device_of
 from hwrjax.reading.hypotheses import (
     Entry,
+    best_path_text,
     boxed_characters,
     hypotheses_of,
     spelling_of,
@@ -39,6 +43,8 @@ from hwrjax.review.corrections import Corrections
 from hwrjax.runtime.jobs import Job, map_job
 from hwrjax.runtime.runner import Runner, map_ahead, usable_threads
 from hwrjax.search.ctc_lanes import LINE_FRAMES
+
+_LINES_OF_CONTEXT = 12
 
 
 def read(
@@ -103,8 +109,10 @@ class Ranker:
         self._recogniser, self._listed = model.recogniser, kind_of(grammar) == Kind.LIST
         self._rescored = kind_of(grammar).is_closed
         self.spelled = spell_grammar(grammar, model.alphabet, shards)
+        self._has_context = getattr(grammar, "causal", None) is not None
+        function: Any = _in_context if self._has_context else recognize
         self._runner = Runner(
-            recognize, model.for_search(), self.spelled.shards, self._batch_size, devices=devices
+            function, model.for_search(), self.spelled.shards, self._batch_size, devices=devices
         )
 
     def __call__(
@@ -113,6 +121,7 @@ class Ranker:
         top: int,
         rivals: int = 0,
         enough: Callable[[Ranking], bool] = lambda _: True,
+        contexts: Sequence[Context | None] = (),
     ) -> list[Ranking]:
         """The `top` best for each image's `Observation.inputs`, and in a list some `rivals`.
 
@@ -124,14 +133,18 @@ class Ranker:
             return ranking if options is not first or most == 1 or enough(ranking) else None
 
         attempts = first, {"top": (top + rivals) * most, "rivals": 0}
-        return self._runner.until_settled(self._padded(inputs), attempts, settle)
+        return self._runner.until_settled(self._items(inputs, contexts), attempts, settle)
 
     def compile_for(self, inputs: Sequence[Any], top: int, rivals: int) -> None:
         """Have the search ready for inputs like these."""
-        self._runner.compile_for(self._padded(inputs), **self._options(top, rivals))
+        self._runner.compile_for(self._items(inputs, ()), **self._options(top, rivals))
 
     def _options(self, top: int, rivals: int) -> dict[str, int]:
         return {"top": top * self.spelled.together, "rivals": rivals}
+
+    def _items(self, inputs: Sequence[Any], contexts: Sequence[Context | None]) -> list[Any]:
+        padded = self._padded(inputs)
+        return list(zip_longest(padded, contexts)) if self._has_context else padded
 
     def _padded(self, inputs: Sequence[Any]) -> list[Any]:
         if self._listed:
@@ -141,9 +154,15 @@ class Ranker:
         return [self._recogniser.padded(x, least=least, rescored=self._rescored) for x in inputs]
 
     def _batch_size(self, inputs: Any) -> int:
-        """Only the search of a list gains from a batch, and only for words."""
+        """The search of a list gains from a batch only for words."""
         is_word = self._listed and self._recogniser.length_of(inputs) <= LINE_FRAMES
-        return self._recogniser.batch if is_word else 1
+        return self._recogniser.batch if is_word else self.spelled.lines_together
+
+
+def _in_context(
+    model: Model, shard: Any, line: tuple[Any, Context | None], **options: Any
+) -> Ranking:
+    return recognize(model, shard, line[0], context=line[1], **options)
 
 
 class Reader(Job[tuple[Reading, Picture | None]]):
@@ -206,19 +225,26 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         return Reading(input=source.name, error=error), None
 
     def stream(
-        self, sources: Iterable[Source], *, warns: bool = True
+        self, sources: Iterable[Source], *, warns: bool = True, on_a_page: bool = False
     ) -> Iterator[tuple[Reading, Prepared]]:
-        """Each source's reading, in order, with what the front end made of it."""
+        """Each source's reading, in order, with what the front end made of it.
+
+        Lines `on_a_page` go on from one another, and all other sources stand alone.
+        """
         recogniser = jax.device_put(self.ready().model.recogniser, device_of(self.model))
         encode, batches = partial(encode_batch, recogniser), load_batches(recogniser, sources)
-        if usable_threads() > 1 and not self._has_read:
+        causal = getattr(self.lexicon, "causal", None) if on_a_page else None
+        if usable_threads() > 1 and not self._has_read and not causal:
             batches = self._compiling_ahead(batches)
         self._has_read = True
         # The front end stays on this thread: several would fight for the interpreter's lock.
+        rank = partial(each_unless_it_fails, self._ranked, failed=lambda one: (one, None))
         if self._devices > 1:
             ranked: Iterator = map(self._ranked, map_ahead(encode, batches, 1))
+        elif causal:
+            lines = chain.from_iterable(map_ahead(encode, batches, 1))
+            ranked = iter([rank(list(_with_contexts(causal, self.model, lines)))])
         else:
-            rank = partial(each_unless_it_fails, self._ranked, failed=lambda one: (one, None))
             ranked = map_ahead(lambda batch: rank(encode(batch)), batches, 2)
         for one, ranking in chain.from_iterable(ranked):
             if warns:
@@ -230,14 +256,14 @@ class Reader(Job[tuple[Reading, Picture | None]]):
                 reading = Reading(input=one.name, error=str(error))
             yield reading, one
 
-    def rank(self, inputs: Sequence[Any]) -> list[Ranking]:
+    def rank(self, inputs: Sequence[Any], contexts: Sequence[Any] = ()) -> list[Ranking]:
         """What `recognize` gives for each image's `Observation.inputs`."""
 
         def enough(ranking: Ranking) -> bool:
             exhausted = int((ranking.rows >= 0).sum()) < self._count
             return exhausted or len(self._spelled.entries(*ranking.found)) >= max(self.top, 2)
 
-        return self._ranker(inputs, self._count, self._rivals, enough)
+        return self._ranker(inputs, self._count, self._rivals, enough, contexts)
 
     def _compiling_ahead(self, batches: Iterator[list[Prepared]]) -> Iterator[list[Prepared]]:
         """The search compiles while the network does, and not after it."""
@@ -250,7 +276,8 @@ class Reader(Job[tuple[Reading, Picture | None]]):
             yield from batches
 
     def _ranked(self, batch: list[Prepared]) -> list[tuple[Prepared, Ranking | None]]:
-        rankings = iter(self.rank([one.observation.inputs for one in batch if one.observation]))
+        inked = [(one.observation.inputs, one.context) for one in batch if one.observation]
+        rankings = iter(self.rank([x for x, _ in inked], [x for _, x in inked]))
         return [(one, one.observation and next(rankings)) for one in batch]
 
     def _reading(self, one: Prepared, ranking: Ranking | None) -> Reading:
@@ -303,6 +330,18 @@ class Reader(Job[tuple[Reading, Picture | None]]):
                 spelling = spelling_of(candidates, entry.place, recogniser.alphabet)
                 characters = with_states(characters, spelling, recogniser.alphabet, paths)
             yield characters
+
+
+def _with_contexts(
+    causal: CausalModel, model: Model, lines: Iterable[Prepared]
+) -> Iterator[Prepared]:
+    """The best paths of the lines before each, so that all of a page can be searched together."""
+    before = deque[str](maxlen=_LINES_OF_CONTEXT)
+    for one in lines:
+        yield one._replace(context=context_of(causal, before))
+        frames = one.observation and model.recogniser.posteriors_of(one.observation.inputs)
+        if frames is not None:
+            before.append(best_path_text(frames, model.alphabet))
 
 
 def _list_sizes(recogniser: Recogniser, kind: Kind, top: int) -> tuple[int, int]:

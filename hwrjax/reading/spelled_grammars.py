@@ -17,6 +17,7 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
 from hwrjax.grammar.pattern_graph import gaps_in_pattern, needless_initials, pattern_graph
 from hwrjax.grammar.regex import Restorer
+from hwrjax.grammar.token_tree import token_tree
 from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
 from hwrjax.grammar.word_loop import word_loop
 from hwrjax.lexicon.entries import Lexicon
@@ -34,9 +35,10 @@ from hwrjax.limits import MAX_SHARDS
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.reading.hypotheses import Entry, best_entries, spelling_of, within_words
 from hwrjax.recognize import PreparedGrammar
-from hwrjax.rescoring.confidence import word_confidences, word_features
+from hwrjax.rescoring.confidence import sentence_features, word_confidences, word_features
 from hwrjax.results import Hypothesis, Word, words_of
 from hwrjax.search.candidates import FirstPass, Trace
+from hwrjax.search.sentence_search import LINES_TOGETHER
 from hwrjax.storage.cache import Cached, built_once, cache_path
 from hwrjax.storage.tensors import build, nest, take_apart
 from hwrjax.text import logical_order, visual_order
@@ -49,11 +51,13 @@ class SpelledGrammar:
 
     Attributes:
         graph: The grammar as `second_level` takes it.
+        lines_together: How many lines its search should take at once on a CPU.
         most_spellings: The most spellings that one text has.
         together: How many spellings to search for each text, as they count together.
     """
 
     graph: Any = None
+    lines_together = 1
     _has_variants = False
     most_spellings = together = 1
 
@@ -147,9 +151,15 @@ class SpelledText(SpelledGrammar):
         super().__init__(alphabet)
         self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
         self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
-        ngrams = text.language_model.ngrams if text.language_model else None
-        loop = word_loop(self.vocabulary, ngrams, text.weights, alphabet, text.prove)
-        self.graph = jax.device_put(loop)
+        if text.causal:
+            is_users = text.lexicon is not None and not text.lexicon.is_language
+            parts = self.vocabulary, text.language_model, alphabet, is_users
+            graph: Any = token_tree(text.causal, *parts)
+            self.lines_together = LINES_TOGETHER
+        else:
+            ngrams = text.language_model.ngrams if text.language_model else None
+            graph = word_loop(self.vocabulary, ngrams, text.weights, alphabet, text.prove)
+        self.graph = jax.device_put(graph)
 
     def completed(
         self,
@@ -182,8 +192,13 @@ class SpelledText(SpelledGrammar):
 
     def features(self, spelling: str, trace: Trace, place: int) -> list[list[float]]:
         """What the confidence of each of a candidate's words rests on."""
-        assert trace.agreement is not None and trace.fit is not None
         matches = list(re.finditer(r"\S+", spelling))
+        if trace.evidence is not None:
+            evidence = np.asarray(trace.evidence[place, : len(spelling)])
+            return [
+                sentence_features(x[0], self.is_known(x[0]), evidence, *x.span()) for x in matches
+            ]
+        assert trace.agreement is not None and trace.fit is not None
         # By the next word's second letter, the beam has weighed this one and not yet lost count.
         moments = [min(match.start() + 1, match.end() - 1) for match in matches[1:]]
         return [
@@ -209,7 +224,7 @@ class SpelledText(SpelledGrammar):
         words = [
             replace(word, known=self.is_known(visual_order(word.text))) for word in words_of(one)
         ]
-        if trace.agreement is None or not words:
+        if (trace.agreement is None and trace.evidence is None) or not words:
             return tuple(words)
         shown = visual_order(one.text)
         confidences = word_confidences(self.features(shown, trace, place)).tolist()

@@ -11,6 +11,7 @@ import numpy as np
 from hwrjax.errors import HwrjaxError, fault_in, faults_of, warn
 from hwrjax.formats.images import ImageLike, Picture, Source, sources_of
 from hwrjax.grammar.definitions import Grammar
+from hwrjax.grammar.token_tree import Context
 from hwrjax.image.band import Framing
 from hwrjax.image.ink import Ink
 from hwrjax.image.line_image import find_line
@@ -45,6 +46,7 @@ class Prepared(NamedTuple):
     Attributes:
         instead: What it shows, if it counts as blank for holding no answer.
         remarks: The guesses that changed its result.
+        context: On a page and under a causal model, what stands before it.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Prepared(NamedTuple):
     ink: Ink | None = None
     instead: InkKind | None = None
     remarks: tuple[str, ...] = ()
+    context: Context | None = None
 
     @property
     def kinds(self) -> set[InkKind | None]:

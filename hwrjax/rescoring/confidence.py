@@ -178,6 +178,10 @@ def ink_confidences(features: Float[np.ndarray, "words features"]) -> Float[np.n
 
 COEFFICIENTS = np.array([-0.42, 0.43, -0.74, -0.11, -2.24, 0.63, -0.19])
 """Fitted by `python -m experiments grammars`, on validation lines."""
+IN_SENTENCES = np.array(
+    [2.68, 0.24, -0.61, 0.19, -0.13, -0.13, -0.72, -0.54, -1.73, -2.1, -2.08, 0.59, 0.96]
+)
+"""Fitted by `python -m experiments.sentences --fit`, on validation lines."""
 
 
 def word_features(
@@ -196,9 +200,34 @@ def word_features(
     ]
 
 
+def sentence_features(
+    text: str, known: bool, evidence: Float[np.ndarray, "characters 4"], first: int, last: int
+) -> list[float]:
+    """The same under a causal model, from a line's `Trace.evidence`. The ink has its own say."""
+    doubts, entropies, language, shares = evidence.T
+    near, following = slice(max(first - 1, 0), last + 1), language[last : last + 6]
+    share = min(max(shares[first:last].min(), 1e-3), 1 - 1e-3)
+    amounts = doubts[near].sum(), doubts[near].max(), entropies[near].sum(), doubts.mean()
+    return [
+        1.0,
+        math.log(share / (1 - share)),
+        *np.log(np.add(amounts, 0.03)),
+        math.log1p(-min(language[first:last].mean(), 0)),
+        math.log1p(-min(language[first:last].sum(), 0)),
+        math.log1p(-min(following.mean(), 0)) if len(following) else 0.0,
+        float(not len(following)),
+        float(not known),
+        float(not text.isalpha()),
+        math.log(len(text)),
+    ]
+
+
 def word_confidences(features: list[list[float]]) -> Float[np.ndarray, " words"]:
-    """From each word's features."""
-    return sigmoid(np.array(features) @ COEFFICIENTS)
+    """From each word's `word_features` or `sentence_features`."""
+    values = np.array(features)
+    return sigmoid(
+        values @ (COEFFICIENTS if values.shape[1] == len(COEFFICIENTS) else IN_SENTENCES)
+    )
 
 
 # The probability that a character is right, from its posterior and the confidence of the whole.

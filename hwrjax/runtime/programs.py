@@ -19,12 +19,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from hwrjax.errors import HwrjaxError, refuse_if_forked
-from hwrjax.models.layers import reads_in_bfloat16
 from hwrjax.ops.compiler import (
     compiler_options,
     for_outermost,
 )
 from hwrjax.ops.placement import device_of, for_platform
+from hwrjax.ops.precision import reads_in_bfloat16
 from hwrjax.storage.cache import cache_path, load_cached, sole_builder, store_cached
 from hwrjax.storage.outputs import link_or_copy
 

@@ -25,8 +25,10 @@ import numpy as np
 from PIL import Image
 
 from hwrjax.errors import HwrjaxError, HwrjaxWarning, refuse_if_forked
+from hwrjax.formats.causal_models import load_causal_model
 from hwrjax.formats.images import Picture, Source, failed_source
 from hwrjax.grammar.definitions import Pattern, RunningText
+from hwrjax.grammar.llama import CausalModel
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.ops.placement import share_accelerators
 from hwrjax.runtime.programs import NUMERICS
@@ -301,8 +303,11 @@ def _pickled(value: Any) -> tuple[bytes, dict[str, Path]]:
                 case Pattern():
                     return Pattern, (one.regex, one.lexicon)
                 case RunningText():
-                    fresh = partial(RunningText, weights=one.weights, prove=one.prove)
-                    return fresh, (one.lexicon, one.language_model)
+                    weights = None if one.causal else one.weights
+                    fresh = partial(RunningText, weights=weights, prove=one.prove)
+                    return fresh, (one.lexicon, [one.language_model, one.causal])
+                case CausalModel():
+                    return load_causal_model, (one.name, one.digest)
             return super().reducer_override(one)
 
     Pickler(file := io.BytesIO()).dump(value)

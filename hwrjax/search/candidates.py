@@ -59,6 +59,8 @@ class Trace(NamedTuple):
         fit: The log score of each character's frames and the blanks after it, on the best path.
         nodes: In a pattern, the lexical tree's node at each character, or the root outside it.
         stray: In running text, the spaces that part no two words.
+        evidence: Under a causal model, each character's doubt and entropy in the ink, its part of
+            its token's log probability, and its word's share of that token's stack.
     """
 
     upper_bound: Float[Array, " count"]
@@ -66,6 +68,7 @@ class Trace(NamedTuple):
     fit: Float[Array, "count characters"] | None = None
     nodes: Int[Array, "count characters"] | None = None
     stray: Bool[Array, "count characters"] | None = None
+    evidence: Float[Array, "count characters 4"] | None = None
 
 
 class Found(NamedTuple):

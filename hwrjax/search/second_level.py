@@ -8,10 +8,12 @@ from flax import struct
 from jax import lax
 from jaxtyping import ArrayLike, Bool, Float
 
+from hwrjax.errors import HwrjaxError
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.acceptor import Bigram
 from hwrjax.grammar.letter_model import LetterAcceptor
 from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.grammar.token_tree import Context, TokenTree
 from hwrjax.grammar.word_loop import WordLoop
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.ops.compiler import as_batch, in_turn
@@ -21,6 +23,7 @@ from hwrjax.search.beams import level_beam, prefix_beam
 from hwrjax.search.candidates import Best, FirstPass, Found, spell, stray_spaces
 from hwrjax.search.dispatch import backtrack
 from hwrjax.search.pattern_search import search_pattern
+from hwrjax.search.sentence_search import search_sentences
 from hwrjax.search.text_proof import prove_text
 from hwrjax.search.tree_search import search_tree
 
@@ -39,7 +42,7 @@ class AnyString(Node):
     by_levels: bool = struct.field(pytree_node=False, default=False)
 
 
-Graph = Tree | PatternGraph | WordLoop | LetterAcceptor | AnyString | None
+Graph = Tree | PatternGraph | WordLoop | TokenTree | LetterAcceptor | AnyString | None
 """A grammar as the search takes it. None is any string, and all weigh the same."""
 
 
@@ -49,6 +52,7 @@ def second_level(
     graph: Graph,
     wanted: Bool[ArrayLike, ""] = True,
     lowest_rival: Float[ArrayLike, ""] = -jnp.inf,
+    context: Context | None = None,
     *,
     count: int,
     method: Method = "auto",
@@ -59,7 +63,13 @@ def second_level(
 
     A tree is searched by level building, and the words of a batch share its lanes. Up to so many
     `rivals` above `lowest_rival` follow its best, with boundaries only if `trace_rivals`.
+    Under a causal model, a line may come with its `context`.
     """
+    if isinstance(graph, TokenTree):
+        if not isinstance(table, CtcTable):
+            raise HwrjaxError("a causal model needs frames, and this model has none. Leave it out.")
+        line = lax.stop_gradient(table), graph.opening if context is None else context, wanted
+        return as_batch(partial(search_sentences, count=count), graph, line)
     if not isinstance(graph, Tree):
         strings = partial(_best_strings, count=count, prune=method != "exhaustive")
         return in_turn(strings, wanted, graph, lax.stop_gradient(table), together=_LINES_TOGETHER)

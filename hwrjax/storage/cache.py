@@ -20,6 +20,7 @@ from hwrjax.storage.tensors import read_mapped, write_mapped
 
 _FILES_KEPT = {
     "weights": 4,
+    "causal": 3,
     "runs": 1_000_000,
     "lexicons": 12,
     "lists": 12,

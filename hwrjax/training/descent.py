@@ -14,10 +14,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from hwrjax.models.layers import trains_in_bfloat16
 from hwrjax.models.line_model import LineModel
 from hwrjax.models.networks import Encoder, Encoding, LineNetwork
 from hwrjax.models.pretrained import recogniser_params
+from hwrjax.ops.precision import trains_in_bfloat16
 from hwrjax.ops.shapes import stack_padded
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.strips import (

@@ -18,8 +18,7 @@ from hwrjax.kind import Kind
 from hwrjax.lexicon.entries import make_lexicon
 from hwrjax.models.line_model import Frames
 from hwrjax.models.model import Model
-from hwrjax.pages.matching import best_path_text
-from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.hypotheses import best_path_text, spelling_of
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.views import BATCH, Prepared, observe_all
 from hwrjax.rescoring.ranking import Ranking
@@ -107,7 +106,8 @@ def with_own_words(grammar: Grammar, guesses: Sequence[Guess]) -> Grammar:
         shares *= (1 - _OWN_SHARE) / shares.sum()
         rows = [*zip(general.entries, shares.tolist(), strict=True), *rows]
     lexicon = make_lexicon(rows, general.name if general else "the collection's words")
-    return RunningText(lexicon, grammar.language_model, weights=grammar.weights)
+    # Beside a causal model, a collection's own misreadings must not count as a user's words do.
+    return grammar.with_lexicon(replace(lexicon, is_language=bool(grammar.causal)))
 
 
 def least_confidence(guesses: Sequence[Guess]) -> float:

@@ -24,7 +24,7 @@ from hwrjax.image.line_image import find_line
 from hwrjax.models.layers import Linear, SegmentIds
 from hwrjax.models.line_model import LineModel
 from hwrjax.models.model_files import BUNDLED_FOLDER
-from hwrjax.pages.matching import best_path_text
+from hwrjax.reading.hypotheses import best_path_text
 from hwrjax.reading.metrics import character_error_rate
 from hwrjax.reading.views import observe_all
 from hwrjax.storage.tensors import read_tensors, write_tensors

@@ -47,6 +47,10 @@ def fit_weights(
 
 def fit_to_samples(samples: Sequence[Sample], model: Model, text: RunningText) -> RunningText:
     """The same grammar with the fitted weights."""
+    if getattr(text, "causal", None):
+        raise HwrjaxError(
+            "a causal model has weights of its own. Fit those of the list without it."
+        )
     if not isinstance(text, RunningText) or not (text.lexicon or text.language_model):
         raise HwrjaxError("there are no weights to fit. Give a lexicon or a language model.")
     samples = samples[:: -(-len(samples) // _MOST_LINES)]

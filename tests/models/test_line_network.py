@@ -10,9 +10,10 @@ from PIL import Image
 from experiments.alphabets import LATIN
 from experiments.peers.ppocr import PpOcr
 from hwrjax.first_level.substitutions import free_initials
-from hwrjax.models.layers import bfloat16_product, depthwise
+from hwrjax.models.layers import depthwise
 from hwrjax.models.networks import Encoder
 from hwrjax.models.pretrained import recogniser_params
+from hwrjax.ops.precision import bfloat16_product
 from tests.factories import DEMO
 
 

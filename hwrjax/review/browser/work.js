@@ -4,7 +4,7 @@
 
 import { gapsTo, overlap, placeOf } from "./bands.js";
 
-export const SURE_WORD = 0.8;
+export const SURE_WORD = 0.7;
 export const NOTHING_READ = { readings: [], words: [], note: "" };
 
 export const sheets = Array.from(document.querySelectorAll("script.sheet"), (element) => {

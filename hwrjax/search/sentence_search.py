@@ -1,0 +1,311 @@
+"""The best sentences under a causal language model, by level building over its tokens.
+
+A hypothesis is a string of tokens with its CTC paths. Hypotheses compete only at the same place in
+the ink: there is a stack for each character that the ink shows, and a token goes to the stack
+where its last letter begins. Each step extends a line's few earliest hypotheses, for all lines
+in one call of the model.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from hwrjax.first_level.tables import CtcTable
+from hwrjax.grammar.acceptor import MISSING, mix
+from hwrjax.grammar.llama import Memory, Sight
+from hwrjax.grammar.token_tree import LONGEST_TOKEN, Context, TokenTree
+from hwrjax.lexicon.tree import ROOT
+from hwrjax.ops.compiler import in_turn, put, take, top_k
+from hwrjax.ops.placement import on_cpu
+from hwrjax.search.candidates import Found
+from hwrjax.search.sentence_frames import History, Line, line_of, sentences_of
+from hwrjax.search.step import typed_as
+from hwrjax.search.token_walk import WINDOW, Tokens, chances_of, next_tokens
+
+LINES_TOGETHER = 8
+"""On a CPU. With fewer tokens in a step, reading the weights would take most of its time."""
+_LANES, _A_STACK, _CHILDREN, _WAITING = 4, 4, 24, 64
+"""For each line: the hypotheses of a step, those of a stack, their children, and all that wait."""
+_RING = 96
+"""The slots of the cache for a line's own tokens. The oldest give way, so time stays linear."""
+_BEHIND = 10
+"""The frames that a window keeps before a hypothesis's last character."""
+
+
+class _Word(NamedTuple):
+    """The word under way: the model's log probability so far, and its node among the known ones."""
+
+    language: Float[Array, "*hypotheses"]
+    letters: Int[Array, "*hypotheses"]
+    node: Int[Array, "*hypotheses"]
+    text: UInt32[Array, "*hypotheses"]
+
+
+class _Hypotheses(NamedTuple):
+    """Strings of tokens, whose last one the model has not yet seen.
+
+    Attributes:
+        rank: Its score, made comparable between places. An empty place has `-inf`.
+        settled: The weighted score of all but the ink and the word under way.
+        origin, scale: The first frame of its paths' window, and the log of their unit.
+        record: Its place in the history.
+        sees: Its earlier tokens' slots in the cache.
+    """
+
+    rank: Float[Array, " hypotheses"]
+    place: Int[Array, " hypotheses"]
+    settled: Float[Array, " hypotheses"]
+    word: _Word
+    in_word: Bool[Array, " hypotheses"]
+    text: UInt32[Array, " hypotheses"]
+    token: Int[Array, " hypotheses"]
+    symbol: Int[Array, " hypotheses"]
+    position: Int[Array, " hypotheses"]
+    paths: Float[Array, "hypotheses 2 cuts"]
+    origin: Int[Array, " hypotheses"]
+    scale: Float[Array, " hypotheses"]
+    record: Int[Array, " hypotheses"]
+    sees: Bool[Array, "hypotheses slots"]
+
+
+class _Progress(NamedTuple):
+    """One line's search. `served` counts the hypotheses that each stack has sent on."""
+
+    waiting: _Hypotheses
+    served: Int[Array, " places"]
+    best: Float[Array, ""]
+
+
+def search_sentences(
+    tree: TokenTree, batch: tuple[CtcTable, Context, Bool[Array, " lines"]], count: int
+) -> Found:
+    """The `count` best of each wanted line. A line's result does not depend on the others."""
+    size, lines = LINES_TOGETHER if on_cpu() else 16 * LINES_TOGETHER, len(batch[2])
+    search = partial(_search, jax.tree.map(jnp.asarray, tree), count)
+    if lines <= size:
+        return search(batch)
+    groups = jax.tree.map(
+        lambda x: _padded(x, -lines % size).reshape(-1, size, *x.shape[1:]), batch
+    )
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:lines], lax.map(search, groups))
+
+
+def _search(tree: TokenTree, count: int, batch: tuple[CtcTable, Context, Array]) -> Found:
+    tables, contexts, wanted = batch
+    lines = jax.vmap(partial(in_turn, line_of, True, tree))(tables, contexts.joined)
+    steps, pinned = len(lines.places[0]), contexts.tokens.shape[1] - 1
+
+    def step(state: tuple[Array, _Progress, Memory, History]) -> tuple:
+        done, progress, memory, history = state
+        slot = pinned + done * _LANES % _RING
+        chosen, progress = jax.vmap(partial(_choose, tree))(progress)
+        alone = jnp.broadcast_to(jnp.eye(_LANES, dtype=bool), (len(wanted), _LANES, _LANES))
+        sight = Sight(chosen.position, jnp.concatenate([chosen.sees, alone], axis=2))
+        hidden, own = tree.model(chosen.token, sight, memory)
+        memory = jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, slot, 3), memory, own
+        )
+
+        logits = lax.collapse(tree.model.logits(hidden), 0, 2)
+        # A row at a time, as XLA's gather of whole columns would stride.
+        chances = lax.map(
+            lambda own: chances_of(tree, take(own, tree.pieces.tokens)),
+            logits,
+            batch_size=None if on_cpu() else len(logits),
+        )
+        windows = jax.vmap(
+            jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=WINDOW), (None, 0))
+        )
+        paths = jnp.where(chosen.rank[..., None, None] > -jnp.inf, chosen.paths, 0)
+        flat = paths, chosen.symbol, windows(lines.frames, chosen.origin)
+        paths, lasts, frames = (lax.collapse(x, 0, 2) for x in flat)
+        tokens = next_tokens(tree, chances, paths, lasts, frames, _CHILDREN)
+        tokens = jax.tree.map(lambda x: x.reshape(len(wanted), -1, *x.shape[2:]), tokens)
+        extend = jax.vmap(partial(_extend, tree, done, slot))
+        progress, records = extend(lines, progress, chosen, tokens)
+        history = jax.tree.map(lambda all_, one: put(all_, one, done), history, records)
+        return typed_as((done + 1, progress, memory, history), state)
+
+    def unfinished(state: tuple[Array, _Progress, Memory, History]) -> Array:
+        return (state[0] < steps) & (jax.vmap(partial(_open, tree))(state[1]) > -jnp.inf).any()
+
+    progress = jax.vmap(partial(_start, tree))(lines, contexts, wanted)
+    history = History.empty((steps, len(wanted), _LANES * _CHILDREN))
+    start = jnp.int32(0), progress, _remembered(tree, contexts.tokens[:, :-1]), history
+    history = jax.tree.map(
+        lambda x: lax.collapse(x.swapaxes(0, 1), 1), lax.while_loop(unfinished, step, start)[3]
+    )
+    return jax.vmap(
+        lambda own, *rest: in_turn(partial(sentences_of, count=count), own, tree, *rest)
+    )(wanted, tables, history)
+
+
+def _remembered(tree: TokenTree, tokens: Int[Array, "lines tokens"]) -> Memory:
+    """The cache with each line's context, and room for its own tokens."""
+    real = tokens >= 0
+    sees = jnp.tri(tokens.shape[1], dtype=bool) & real[:, None]
+    sight = Sight(real.cumsum(1, dtype=jnp.int32) - 1, jnp.pad(sees, ((0, 0), (0, 0), (1, 0))))
+    _, own = tree.model(jnp.maximum(tokens, 0), sight, tree.model.no_memory(len(tokens), 1))
+    return jax.tree.map(
+        lambda *both: jnp.concatenate(both, 3), own, tree.model.no_memory(len(tokens), _RING)
+    )
+
+
+def _start(tree: TokenTree, line: Line, context: Context, wanted: Array) -> _Progress:
+    zero, nought, real = jnp.float32(0), jnp.int32(0), context.tokens[:-1] >= 0
+    empty = jnp.cumprod(jnp.append(1, line.frames[: WINDOW - 1, -1]))
+    first = _Hypotheses(
+        *(
+            zero,
+            nought,
+            zero,
+            _Word(zero, nought, jnp.int32(MISSING), jnp.uint32(0)),
+            jnp.array(False),
+        ),
+        *(jnp.uint32(0), context.tokens[-1], jnp.int32(-1), real.sum(dtype=jnp.int32)),
+        *(jnp.stack([empty, empty]), nought, zero, jnp.int32(-1), _padded(real, _RING)),
+    )  # type: ignore[call-arg]
+    waiting = jax.tree.map(lambda x: jnp.broadcast_to(x, (_WAITING, *x.shape)), first)
+    rank = jnp.where((jnp.arange(_WAITING) == 0) & wanted, zero, -jnp.inf)
+    return _Progress(waiting._replace(rank=rank), jnp.zeros_like(line.places), zero - jnp.inf)
+
+
+def _open(tree: TokenTree, progress: _Progress) -> Float[Array, " hypotheses"]:
+    """How far each is behind the best at its place or beyond, or `-inf` if it is given up."""
+    (rank, place, *_), served, best = progress
+    rival = jnp.maximum(jnp.where(place >= place[:, None], rank, -jnp.inf).max(1), best)
+    ahead = ((place == place[:, None]) & (rank > rank[:, None])).sum(1)
+    return jnp.where(
+        (rank > rival - tree.weights.margin) & (served[place] + ahead < _A_STACK),
+        rank - rival,
+        -jnp.inf,
+    )
+
+
+def _choose(tree: TokenTree, progress: _Progress) -> tuple[_Hypotheses, _Progress]:
+    waiting = progress.waiting._replace(
+        rank=jnp.where(_open(tree, progress) > -jnp.inf, progress.waiting.rank, -jnp.inf)
+    )
+    _, lanes = top_k(
+        jnp.where(waiting.rank > -jnp.inf, -waiting.place.astype(float), -jnp.inf), _LANES
+    )
+    chosen = jax.tree.map(lambda x: x[lanes], waiting)
+    served = progress.served.at[chosen.place].add((chosen.rank > -jnp.inf).astype(jnp.int32))
+    return chosen, _Progress(
+        waiting._replace(rank=waiting.rank.at[lanes].set(-jnp.inf)), served, progress.best
+    )
+
+
+def _extend(
+    tree: TokenTree,
+    step: Array,
+    slot: Array,
+    line: Line,
+    progress: _Progress,
+    chosen: _Hypotheses,
+    tokens: Tokens,
+) -> tuple[_Progress, History]:
+    """Let the children of the chosen hypotheses wait too, and note which of them end the line."""
+    weights, pieces = tree.weights, tokens.pieces
+    parents = jax.tree.map(lambda x: jnp.repeat(x, _CHILDREN, 0), chosen)
+    symbols, lengths, is_word = (
+        x[pieces] for x in (tree.pieces.symbols, tree.pieces.lengths, tree.pieces.is_word)
+    )
+    opens = (symbols[:, 0] == tree.space) | ~is_word | ~parents.in_word
+    settled = (
+        parents.settled
+        + weights.bonus * lengths
+        + jnp.where(opens, _weight(tree, parents.word, 0), 0)
+    )
+    fresh = _Word(jnp.float32(0), jnp.int32(0), jnp.int32(ROOT), jnp.uint32(0))
+    word = jax.tree.map(lambda *both: jnp.where(opens, *both), fresh, parents.word)
+    word = word._replace(language=word.language + tokens.language)
+
+    def add_letter(at: Array, both: tuple[_Word, Array]) -> tuple[_Word, Array]:
+        (word, text), symbol = both, symbols[:, at]
+        folded = tree.known.folded[symbol]
+        longer = _Word(
+            word.language,
+            word.letters + 1,
+            tree.known.children(word.node, folded),
+            mix(word.text + 1, folded),
+        )
+        counts = (at < lengths) & (symbol != tree.space)
+        word = jax.tree.map(lambda *two: jnp.where(counts, *two), longer, word)
+        return word, jnp.where(at < lengths, mix(text + 1, folded), text)
+
+    word, text = lax.fori_loop(0, LONGEST_TOKEN, add_letter, (word, parents.text))
+    begin = parents.origin + tokens.begin
+    place, last = (
+        jnp.maximum(line.places[begin], parents.place),
+        symbols[jnp.arange(len(pieces)), lengths - 1],
+    )
+    rank = tokens.ink + parents.scale + settled + _weight(tree, word, 1) + line.offsets[begin]
+    rank = jnp.where((last == tree.space) & (parents.symbol == tree.space), -jnp.inf, rank)
+    left = line.length - parents.origin
+    final = jnp.log(tokens.paths[jnp.arange(len(pieces)), 1, jnp.minimum(left, WINDOW - 1)])
+    final += parents.scale + settled + _weight(tree, word, 0)
+    final = jnp.where((left < WINDOW) & (rank > -jnp.inf), final, -jnp.inf)
+
+    shift = jnp.maximum(tokens.begin - _BEHIND, 0)
+    paths, scale = _moved_on(line, tokens.paths, parents.origin, shift)
+    slots = jnp.arange(parents.sees.shape[1]) - slot
+    # A token whose slot is taken over is forgotten.
+    kept = (slots < 0) | (slots >= _LANES)
+    lanes = jnp.arange(len(pieces), dtype=jnp.int32)
+    children = _Hypotheses(
+        *(rank, place, settled, word, is_word, text, tree.pieces.tokens[pieces], last),
+        *(parents.position + 1, paths, parents.origin + shift, parents.scale + scale),
+        *(
+            step * len(pieces) + lanes,
+            (parents.sees & kept) | (slots == lanes[:, None] // _CHILDREN),
+        ),
+    )  # type: ignore[call-arg]
+    waiting = progress.waiting._replace(sees=progress.waiting.sees & kept)
+    waiting = jax.tree.map(
+        lambda *both: jnp.concatenate(both), waiting, typed_as(children, waiting)
+    )
+    # Tokens can spell one text in several ways, and its case is the ink's to decide.
+    beaten = ((waiting.text == waiting.text[:, None]) & (waiting.rank > waiting.rank[:, None])).any(
+        1
+    )
+    best = jnp.maximum(progress.best, final.max() + line.offsets[line.length])
+    merged = _Progress(
+        waiting._replace(rank=jnp.where(beaten, -jnp.inf, waiting.rank)), progress.served, best
+    )
+    behind, places = top_k(_open(tree, merged), _WAITING)
+    waiting = jax.tree.map(lambda x: x[places], waiting)
+    waiting = waiting._replace(rank=jnp.where(behind > -jnp.inf, waiting.rank, -jnp.inf))
+    prior = settled + _weight(tree, word, 0)
+    history = History(
+        parents.record, pieces, place, rank, final, prior, tokens.language, word.text, text
+    )
+    return merged._replace(waiting=waiting), history
+
+
+def _weight(tree: TokenTree, word: _Word, is_prefix: int) -> Float[Array, " hypotheses"]:
+    """A word may come from the model, from the list, or letter by letter from nowhere."""
+    weights = tree.weights
+    listed = weights.listed + tree.known.log_probs[word.node, is_prefix]
+    unknown = weights.unknown + weights.letter * word.letters
+    return weights.language * jnp.maximum(word.language, jnp.logaddexp(listed, unknown))
+
+
+def _moved_on(
+    line: Line, paths: Array, origins: Array, shifts: Array
+) -> tuple[Float[Array, "hypotheses 2 cuts"], Float[Array, " hypotheses"]]:
+    """The paths in a later window, with their largest as the unit. Past the old one come blanks."""
+    cuts = shifts[:, None] + jnp.arange(WINDOW)
+    blanks = jnp.where(cuts >= WINDOW, line.frames[origins[:, None] + cuts - 1, -1], 1)
+    moved = jnp.take_along_axis(paths, jnp.minimum(cuts, WINDOW - 1)[:, None], 2)
+    moved = jnp.where((cuts >= WINDOW)[:, None], (moved[:, 1] * blanks.cumprod(1))[:, None], moved)
+    unit = jnp.maximum(moved.max((1, 2)), 1e-35)
+    return moved / unit[:, None, None], jnp.log(unit)
+
+
+def _padded(array: Array, spare: int) -> Array:
+    return jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1))
