@@ -133,7 +133,12 @@ class Ranker:
             return ranking if options is not first or most == 1 or enough(ranking) else None
 
         attempts = first, {"top": (top + rivals) * most, "rivals": 0}
-        return self._runner.until_settled(self._items(inputs, contexts), attempts, settle)
+        items, order = self._items(inputs, contexts), np.arange(len(inputs))
+        if self._has_context:
+            # The lines of a batch all wait for the longest.
+            order = np.argsort([self._recogniser.length_of(one) for one in inputs], kind="stable")
+        found = self._runner.until_settled([items[at] for at in order], attempts, settle)
+        return [found[at] for at in np.argsort(order)]
 
     def compile_for(self, inputs: Sequence[Any], top: int, rivals: int) -> None:
         """Have the search ready for inputs like these."""

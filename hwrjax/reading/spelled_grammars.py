@@ -151,11 +151,14 @@ class SpelledText(SpelledGrammar):
         super().__init__(alphabet)
         self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
         self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
+        self._known = self.vocabulary.spellings
         if text.causal:
             is_users = text.lexicon is not None and not text.lexicon.is_language
             parts = self.vocabulary, text.language_model, alphabet, is_users
             graph: Any = token_tree(text.causal, *parts)
             self.lines_together = LINES_TOGETHER
+            if is_users or text.lexicon is None:
+                self._known |= {x[1:].lower() for x in text.causal.pieces if x.startswith(" ")}
         else:
             ngrams = text.language_model.ngrams if text.language_model else None
             graph = word_loop(self.vocabulary, ngrams, text.weights, alphabet, text.prove)
@@ -215,7 +218,7 @@ class SpelledText(SpelledGrammar):
     def is_known(self, text: str) -> bool:
         """Whether each of its words is a number or in the vocabulary."""
         word = "".join(WORD.findall(text.translate(self._folding)))
-        if not word or word.isdigit() or word in self.vocabulary.spellings:
+        if not word or word.isdigit() or word in self._known:
             return True
         parts = re.split(r"[-/]" if re.search(r"[-/]", word) else r"[\W_]", word)
         return len(parts) > 1 and all(map(self.is_known, parts))

@@ -14,7 +14,7 @@ from hwrjax.search.candidates import Candidates, Found, Trace, in_order, stray_s
 from hwrjax.search.dispatch import backtrack
 from hwrjax.search.token_walk import WINDOW
 
-_QUIET, _MOST_CHARACTERS = 0.98, 1024
+_QUIET, _MOST_CHARACTERS = 0.98, 2048
 _CLEARER_CASE = 1.5
 """Where a letter's other case scores so much more, the ink has decided."""
 

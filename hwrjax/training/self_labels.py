@@ -137,7 +137,9 @@ class _Guesser(Reader):
     def guesses(self, inks: list[Ink]) -> Iterator[Guess]:
         seen = list(observe_all(jax.device_put(self.model.recogniser), inks))
         running = self.kind == Kind.RUNNING_TEXT
-        inputs = [_bolder(one.inputs) if running else one.inputs for one in seen]
+        # The search under a causal model is bold enough by itself.
+        is_shy = running and not getattr(self.lexicon, "causal", None)
+        inputs = [_bolder(one.inputs) if is_shy else one.inputs for one in seen]
         for ink, one, ranking in zip(inks, seen, self.rank(inputs), strict=True):
             hypotheses = self._reading(Prepared("", observation=one), ranking).hypotheses
             if not hypotheses:
