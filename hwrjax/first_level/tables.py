@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hwrjax.ops import loops
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 
@@ -89,4 +90,4 @@ def span_scores(
         return jax.vmap(advance, -1, -1)(states, frames), by_end
 
     states = jax.tree.map(lambda x: jnp.repeat(jnp.asarray(x)[..., None], cuts, -1), start)
-    return lax.scan(lengthen, states, np.arange(longest + 1), unroll=longest <= 3)[1]
+    return loops.scan(lengthen, states, np.arange(longest + 1), unroll=longest <= 3)[1]

@@ -125,7 +125,8 @@ def token_tree(
             spelled[text] = token, 0.0
     for char in known - set(spelled):
         like = base_letters(char)[:1] if base_letters(char)[:1] in spelled else char
-        spelled[char] = model.tokenizer.encode(like, add_special_tokens=False).ids[-1], _STAND_IN
+        ids = model.tokenizer.encode(like, add_special_tokens=False).ids
+        spelled[char] = ids[-1] if ids else model.first, _STAND_IN
     texts = sorted(spelled)
     symbols, lengths = encode_all(texts, alphabet)
     tokens, shares = np.transpose([spelled[text] for text in texts])

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int32, UInt32
 
 from hwrjax.lexicon.spelling import Spellings
-from hwrjax.ops import compiler
+from hwrjax.ops import compiler, loops
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, aligned_zeros, bucket
 from hwrjax.text import base_letters
@@ -133,7 +133,7 @@ class Tree(Node):
         def raised(_: Array, below: Array) -> Array:
             return none.at[self.parents].max(jnp.maximum(below, own))
 
-        both = jnp.stack([own, lax.fori_loop(0, self.depth, raised, none)], axis=1)
+        both = jnp.stack([own, loops.fori_loop(0, self.depth, raised, none)], axis=1)
         bits = lax.bitcast_convert_type(both, jnp.int32)
         return self.replace(records=jnp.asarray(self.records).at[:, 4:6].set(bits))
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import SpanTable, span_scores
@@ -16,6 +15,7 @@ from hwrjax.image.features import window_features
 from hwrjax.image.graphemes import column_boxes, normalise
 from hwrjax.image.ink import Ink
 from hwrjax.models.model import Observation, Recogniser
+from hwrjax.ops import loops
 from hwrjax.ops.pytrees import Node, exportable
 from hwrjax.ops.semiring import MAX, Semiring
 from hwrjax.ops.shapes import AnyArray, bucket
@@ -161,7 +161,7 @@ def pass_tokens(
         tokens = advance(tokens, emissions, moves, semiring)
         return tokens, tokens[size]
 
-    return lax.scan(step, jnp.where(states == 0, 0, -jnp.inf), emissions)[1][length - 1]
+    return loops.scan(step, jnp.where(states == 0, 0, -jnp.inf), emissions)[1][length - 1]
 
 
 def chain_terms(hmms: GaussianHmms, chain: Chain) -> tuple[Array, Array]:

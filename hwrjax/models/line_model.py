@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import lax
 from jaxtyping import Array, Float, Int, UInt8
 
 from hwrjax.first_level.substitutions import free_initials, sharp_s, sharp_s_as_written, substitute
@@ -16,6 +15,7 @@ from hwrjax.first_level.tables import CtcTable
 from hwrjax.models.layers import SegmentIds, likeliest_kinds, only_answers
 from hwrjax.models.model import Observation, Recogniser
 from hwrjax.models.networks import STRIDE, WIDTH, LineNetwork, SmallNetwork
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import as_batch, unfused
 from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.precision import reads_in_bfloat16
@@ -333,7 +333,7 @@ def encode_in_strips(
     by_frame, by_line = jax.eval_shape(lambda: encode(*strip, most))
     empty = jax.tree.map(lambda x: jnp.zeros((len(columns), *x.shape[1:]), x.dtype), by_frame)
     start = _Progress(jnp.int32(0), empty, jnp.zeros(count, by_line.dtype))
-    final = lax.while_loop(lambda progress: progress.done < count, encode_next, start)
+    final = loops.while_loop(lambda progress: progress.done < count, encode_next, start)
     by_frame = jax.tree.map(lambda x: x.reshape(count, padded, *x.shape[1:]), final.by_frame)
     return by_frame, final.by_line
 

@@ -14,19 +14,18 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from hwrjax.ops.placement import for_platform, on_cpu, platform
+from hwrjax.ops import loops
+from hwrjax.ops.placement import as_placed_now, for_platform, on_cpu, platform
 from hwrjax.ops.semiring import Semiring
 
 
 def as_batch(many: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
     """`many(shared, items)` for one item. Under `jax.vmap`, all the items make one batch."""
 
-    target = platform()
-
+    @as_placed_now
     def placed(shared: Any, items: Any) -> Any:
-        # A rule runs after this call has returned, and under an empty mesh, which JAX's caches
-        # tell from none: all would be traced twice.
-        with for_platform(target), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        # The rule runs under an empty mesh, which JAX's caches tell from none: all is traced twice.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return many(shared, items)
 
     batch = custom_vmap(placed)
@@ -81,7 +80,7 @@ def in_turn(
         shapes = jax.eval_shape(lambda: function(shared, *_first(batches)))
         empty = jax.tree.map(lambda x: jnp.zeros((len(wanted), *x.shape), x.dtype), shapes)
         used = jnp.where(wanted, jnp.arange(1, len(wanted) + 1, dtype=jnp.int32), 0).max()
-        return lax.fori_loop(jnp.int32(0), used, fill, empty)
+        return loops.fori_loop(jnp.int32(0), used, fill, empty)
 
     return as_batch(many, shared, (wanted, own))
 
@@ -110,6 +109,7 @@ _PLAIN_OPERATIONS = {
         "shift_right_arithmetic",
         "xla_metadata_value",
         "stack",
+        "pvary",
         "unstack",
         "split",
     ),
@@ -268,4 +268,4 @@ def running_total(counts: Int[Array, " lanes"]) -> Int[Array, " lanes"]:
     """`jnp.cumsum`, whose parallel form costs a CPU ten times as much as a plain loop."""
     if not on_cpu():
         return jnp.cumsum(counts, dtype=counts.dtype)
-    return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros_like(counts[0]), counts)[1]
+    return loops.scan(lambda total, x: (total + x,) * 2, jnp.zeros_like(counts[0]), counts)[1]

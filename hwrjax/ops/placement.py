@@ -12,8 +12,8 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 Result = TypeVar("Result")
-_PLATFORM = jax.make_user_context(None)
-"""JAX's caches know of it, so what was traced for one platform is traced again for another."""
+_PLATFORM, _VARYING = jax.make_user_context(None), jax.make_user_context(frozenset())
+"""JAX's caches know of these, so what was traced for one platform is traced again for another."""
 
 
 def portable(*static_argnames: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -47,6 +47,29 @@ def on_cpu() -> bool:
 def for_platform(name: str) -> AbstractContextManager:
     """Trace a program whose platform is known, which spares tracing it for the others."""
     return _PLATFORM(name)
+
+
+def as_placed_now(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For a rule that JAX traces only after the present call has returned."""
+    target, varying = platform(), _VARYING.value
+
+    def placed(*arguments: Any) -> Result:
+        with _PLATFORM(target), _VARYING(varying):
+            return function(*arguments)
+
+    return placed
+
+
+def varied(tree: Any) -> Any:
+    """Inside `shard_map`, the same values marked as differing from device to device."""
+    if not (axes := _VARYING.value):
+        return tree
+
+    def vary(array: Any) -> jax.Array:
+        lacking = axes - jax.typeof(array := jnp.asarray(array)).manual_axis_type.varying
+        return lax.pcast(array, tuple(lacking), to="varying")
+
+    return jax.tree.map(vary, tree)
 
 
 def device_of(tree: Any) -> Any:
@@ -83,56 +106,21 @@ def _by_platform(function: Callable[[Any], Any], inputs: Any) -> Any:
 
     def traced_for(name: str, inputs: Any) -> Any:
         with for_platform(name):
-            return function(inputs)
+            return varied(function(inputs))
 
     cpu, other = (partial(traced_for, name) for name in ("cpu", "accelerator"))
     return lax.platform_dependent(inputs, cpu=cpu, default=other)
 
 
 def _under_any_mesh(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """Free the function's insides from a mesh's types, which its results still carry."""
+    """Inside `shard_map` everything varies as the inputs do. Explicit axes become automatic."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
     if varying := frozenset().union(*(one.manual_axis_type.varying for one in types)):
-        return _unchecked(function, varying, jax.tree.map(partial(_vary, varying), inputs))
+        with _VARYING(varying):
+            return function(varied(inputs))
     meshes = [jax.sharding.get_abstract_mesh(), *(one.sharding.mesh for one in types)]
     if (mesh := next((one for one in meshes if one.explicit_axes), None)) is None:
         return function(inputs)
     # The searches gather along every axis, which explicit sharding would refuse.
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(inputs)
-
-
-def _unchecked(function: Callable[[Any], Any], varying: frozenset, inputs: Any) -> Any:
-    """Inside `shard_map`, whose check would want every loop's start cast to vary by device."""
-
-    def untyped(inputs: Any) -> Any:
-        # With the check off, any operation drops the mark of varying.
-        return function(jax.tree.map(lambda array: array[None][0], inputs))
-
-    @jax.custom_vjp
-    def call(inputs: Any) -> Any:
-        whole = PartitionSpec()
-        local = jax.shard_map(untyped, in_specs=whole, out_specs=whole, check_vma=False)
-        return jax.tree.map(partial(_vary, varying), local(inputs))
-
-    def weighted(inputs: Any, cotangents: Any) -> jax.Array:
-        pairs = (jax.tree.leaves(x) for x in (_only_floats(function(inputs)), cotangents))
-        return sum(map(jnp.vdot, *pairs), jnp.zeros(()))
-
-    def backward(inputs: Any, cotangents: Any) -> tuple[Any]:
-        def gradient(both: tuple[Any, Any]) -> Any:
-            return _only_floats(jax.grad(weighted, allow_int=True)(*both))
-
-        return (_unchecked(gradient, varying, (inputs, _only_floats(cotangents))),)
-
-    call.defvjp(lambda inputs: (call(inputs), inputs), backward)
-    return call(inputs)
-
-
-def _vary(axes: frozenset, array: jax.Array) -> jax.Array:
-    return lax.pcast(array, tuple(axes - jax.typeof(array).manual_axis_type.varying), to="varying")
-
-
-def _only_floats(tree: Any) -> Any:
-    """Integers have no gradient, and what stands for theirs cannot enter a program."""
-    return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.floating) else None, tree)

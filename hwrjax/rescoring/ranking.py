@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
 from hwrjax.grammar.letter_model import LetterAcceptor, LetterModel, LetterState, letters_of
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import take
 from hwrjax.ops.pytrees import exportable
 from hwrjax.search.candidates import Alignment, Candidates, FirstPass, Found, Trace, best_or_rivals
@@ -44,7 +45,7 @@ def spelling_scores(
         def step(at: Array, state: LetterState) -> LetterState:
             return acceptor.advance(state, symbols[at])
 
-        return acceptor.finish(jax.lax.fori_loop(0, length, step, acceptor.start()))
+        return acceptor.finish(loops.fori_loop(0, length, step, acceptor.start()))
 
     return _WEIGHT * jax.vmap(score)(candidates.symbols, candidates.lengths)
 
@@ -207,7 +208,7 @@ def character_posteriors(table: Table, candidates: Candidates) -> Float[Array, "
         return jnp.maximum(best, scores[jnp.minimum(begins + offset, ends - 1), symbols])
 
     scores, longest = lax.stop_gradient(scores), jnp.where(real, ends - begins, 0).max()
-    best = lax.fori_loop(0, longest, widen, jnp.full(symbols.shape, -jnp.inf, scores.dtype))
+    best = loops.fori_loop(0, longest, widen, jnp.full(symbols.shape, -jnp.inf, scores.dtype))
     return jnp.where(real, jnp.exp(jnp.minimum(best, 0)), 0)
 
 
@@ -243,12 +244,12 @@ def _by_frames(table: CtcTable, symbols: Array, length: Array, alignment: Alignm
 
         start = jnp.full((_BLOCK, scores.shape[1]), -jnp.inf, scores.dtype), tally.deleted
         longest = jnp.where(real, ends - begins, 0).max()
-        rivals, deleted = lax.fori_loop(0, longest, add_frame, start)
+        rivals, deleted = loops.fori_loop(0, longest, add_frame, start)
         ranks, worst = _against_rivals(rivals, own, real)
         return _Tally(tally.ranks + ranks, jnp.maximum(tally.worst, worst), deleted)
 
     start = _Tally(jnp.zeros(len(_RANK_BINS), int), jnp.zeros((), scores.dtype), inked.sum())
-    return lax.fori_loop(0, -(-length // _BLOCK), add_block, start)
+    return loops.fori_loop(0, -(-length // _BLOCK), add_block, start)
 
 
 def _spans(

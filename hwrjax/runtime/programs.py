@@ -89,7 +89,7 @@ class _Program:
         return self._compiled
 
     def _load_or_compile(self) -> Any:
-        device, sharding = self._device, jax.sharding.SingleDeviceSharding(self._device)
+        device, sharding = self._device, jax.device_put(0, self._device).sharding
         key = repr((self._key, setting := (_setting(device), self._numerics, self._options)))
         path = cache_path("programs", key.encode(errors="surrogatepass"))
         if found := _load(path, device):

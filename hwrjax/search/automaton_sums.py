@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, SpanTable, Table
 from hwrjax.grammar.pattern_graph import PatternGraph
+from hwrjax.ops import loops
 from hwrjax.ops.semiring import LOG, log_sum
 from hwrjax.search.ctc_steps import in_reading_order
 from hwrjax.search.pattern_search import along
@@ -49,7 +50,7 @@ def accepts(
         moved = jnp.where(state >= 0, language.targets[state, symbols[at]], -1)
         return jnp.where(at < length, moved, state).astype(state.dtype)
 
-    state = lax.fori_loop(0, len(symbols), advance, jnp.int32(len(language.finals) - 1))
+    state = loops.fori_loop(0, len(symbols), advance, jnp.int32(len(language.finals) - 1))
     return (state >= 0) & language.finals[state]
 
 
@@ -86,7 +87,7 @@ def _ctc_endings(
     scores, blank = in_reading_order(table, False)
     nothing = jnp.full(language.targets.shape, -jnp.inf, scores.dtype)
     end = nothing, jnp.where(language.finals, 0, nothing[:, 0])
-    return lax.scan(back, end, (scores, blank), reverse=True)[1]
+    return loops.scan(back, end, (scores, blank), reverse=True)[1]
 
 
 def _sum_and_all_but_each(
@@ -114,7 +115,7 @@ def _draw_frames(keys: Array, table: CtcTable, language: Language) -> tuple[Arra
 
     def one(key: Array) -> tuple[Array, Array]:
         start = jnp.int32(len(language.finals) - 1), jnp.int32(table.symbols)
-        return lax.scan(frame, start, (jax.random.split(key, len(endings[1])), *endings))[1]
+        return loops.scan(frame, start, (jax.random.split(key, len(endings[1])), *endings))[1]
 
     return jax.vmap(one)(keys)
 
@@ -134,7 +135,7 @@ def _span_endings(table: SpanTable, language: Language) -> Float[Array, "most st
 
     # A character may take no segment, so strings need a limit. It is that of the search.
     return jnp.vstack(
-        [done[None], lax.scan(prepend, done, length=min(language.depth, 2 * cuts))[1]]
+        [done[None], loops.scan(prepend, done, length=min(language.depth, 2 * cuts))[1]]
     )
 
 
@@ -156,6 +157,6 @@ def _draw_spans(keys: Array, table: SpanTable, language: Language) -> tuple[Arra
 
     def one(key: Array) -> tuple[Array, Array]:
         start = jnp.int32(len(language.finals) - 1), jnp.int32(0), jnp.int32(0), jnp.array(True)
-        return lax.scan(character, start, (jax.random.split(key, len(endings)), endings))[1]
+        return loops.scan(character, start, (jax.random.split(key, len(endings)), endings))[1]
 
     return jax.vmap(one)(keys)

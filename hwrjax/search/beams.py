@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.grammar.acceptor import Acceptor, State, mix
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import top_k
 from hwrjax.ops.semiring import LOG
 from hwrjax.search.candidates import Candidates, Found, Trace, in_order
@@ -139,7 +140,7 @@ def _most_lost(
     greedy = jnp.maximum(table.blank, (table.scores + jnp.minimum(gains, 0)).max(1))
     greedy = jnp.where(jnp.arange(len(greedy)) < table.length, greedy, 0)
     least = logsumexp(dropped + jnp.append(lax.cumsum(greedy, reverse=True)[1:], 0))
-    return lax.cond(least > best + 1e-2, lambda: jnp.float32(jnp.inf), bound)
+    return loops.cond(least > best + 1e-2, lambda: jnp.float32(jnp.inf), bound)
 
 
 def _search(
@@ -202,7 +203,7 @@ def _search(
     outputs = (pack(idle._replace(score=nothing), idle), nothing)
     frames = (table.scores, table.blank, table.scores.max(1) < table.blank - _QUIET)
     packed, (notes, lost) = scan_frames(
-        lambda lanes, frame: lax.cond(frame[2], pause, advance, lanes, frame[:2]),
+        lambda lanes, frame: loops.cond(frame[2], pause, advance, lanes, frame[:2]),
         start,
         frames,
         outputs,
@@ -353,7 +354,7 @@ def level_beam(table: Table, grammar: Acceptor, *, count: int, beam: int = _BEAM
         never[0],
         _BestStrings(never, jnp.zeros(count), empty[:count], jnp.zeros(count, jnp.int32)),
     )
-    *_, waiting, dropped, (scores, priors, strings, lengths) = lax.while_loop(
+    *_, waiting, dropped, (scores, priors, strings, lengths) = loops.while_loop(
         promising, advance, start
     )
     upper_bound = jnp.maximum(jnp.maximum(waiting, dropped) + spare, scores[-1])

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.lexicon.tree import NO_ROW, ROOT, Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import take
 from hwrjax.ops.pytrees import exportable
 from hwrjax.ops.shapes import AnyArray
@@ -189,13 +189,13 @@ def merge(
         return _MergeState(best, offered)
 
     start = _MergeState(best, offered)
-    return lax.while_loop(lambda state: state.offered.any(), insert_one_for_each_word, start).best
+    return loops.while_loop(lambda state: state.offered.any(), insert_one_for_each_word, start).best
 
 
 def spell(
     tree: Tree, nodes: Int[Array, " count"]
 ) -> tuple[Int[Array, "count characters"], Int[Array, " count"]]:
     """The symbols on the way to each node, padded with 0, and their number."""
-    path = lax.scan(lambda at, _: (take(tree.parents, at), at), nodes, length=tree.depth)[1].T
+    path = loops.scan(lambda at, _: (take(tree.parents, at), at), nodes, length=tree.depth)[1].T
     symbols, lengths = jnp.maximum(tree.at(path).symbols, 0), (path != ROOT).sum(1)
     return symbols if tree.backward else jax.vmap(jnp.roll)(symbols[:, ::-1], lengths), lengths

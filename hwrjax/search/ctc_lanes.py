@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.lexicon.tree import Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import (
     as_large_kernel,
     barrier,
@@ -164,7 +165,7 @@ class CtcLanes:
             jnp.stack(begun, dtype=zero.dtype),
             store.totals.ravel(),
         )
-        done, _, stacked, totals = lax.while_loop(lambda state: state.alive, run_chunk, start)
+        done, _, stacked, totals = loops.while_loop(lambda state: state.alive, run_chunk, start)
         paths = _LanePaths(*stacked)
         limits = jnp.stack([0 * origin, paths.first, paths.last], axis=1, dtype=jnp.int32)
         store = FrameBand(
@@ -199,7 +200,7 @@ class CtcLanes:
 
         begun = before[:3], jnp.zeros((_CHUNK, len(start)), paths.dtype)
         # An accelerator would launch a kernel for each frame of a loop.
-        ended, chunk = lax.fori_loop(
+        ended, chunk = loops.fori_loop(
             np.int32(0), np.int32(_CHUNK), step, begun, unroll=not on_cpu()
         )
         by_letters = before.by_letters
@@ -312,7 +313,7 @@ def _by_range(completions: Float[Array, "words lengths cuts"]) -> list[Array]:
 
     by_length = completions.swapaxes(0, 1)
     return [
-        lax.scan(widen, by_length[-reverse], by_length, reverse=reverse)[1].swapaxes(0, 1)
+        loops.scan(widen, by_length[-reverse], by_length, reverse=reverse)[1].swapaxes(0, 1)
         for reverse in (False, True)
     ]
 

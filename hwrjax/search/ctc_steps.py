@@ -14,6 +14,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import (
     as_one_kernel,
     barrier,
@@ -72,7 +73,7 @@ class CtcStep:
         self._emitted, self._blank = scores.T, blank
         times = self.semiring.times
         first = jnp.asarray(start, blank.dtype)
-        _, empty = lax.scan(lambda so_far, x: (times(so_far, x), so_far), first, blank)
+        _, empty = loops.scan(lambda so_far, x: (times(so_far, x), so_far), first, blank)
         self.start = jnp.stack([empty, empty])
 
     def extend(self, store: Store, slots: Lanes, symbols: Lanes, doubled: Flags) -> Prefixes:
@@ -159,7 +160,7 @@ def _run(
     if not on_cpu():
         return _scan(semiring, entering, emitted, blank, len(blank) - 1)
     nothing = jnp.full((2, *entering.shape), semiring.zero, entering.dtype)
-    return lax.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
+    return loops.fori_loop(0, length, step, _Paths(nothing[0, 0], nothing[0, 0], nothing)).scores
 
 
 def _scan(
@@ -180,7 +181,7 @@ def _scan(
 
     nothing = jnp.full_like(entering[0], semiring.zero)
     frames = entering[:length], emitted[:length], blank[:length]
-    _, scores = lax.scan(step, (nothing, nothing), frames, unroll=1 if on_cpu() else _UNROLLED)
+    _, scores = loops.scan(step, (nothing, nothing), frames, unroll=1 if on_cpu() else _UNROLLED)
     return jnp.pad(scores.swapaxes(0, 1), ((0, 0), (1, 0), (0, 0)), constant_values=semiring.zero)
 
 
@@ -225,7 +226,7 @@ def best_completions(
 
     nothing = jnp.full((scores.shape[1], longest + 1), zero, scores.dtype)
     end = (nothing, jnp.where(jnp.arange(longest + 1) == 0, one, nothing[0]), nothing[0])
-    return lax.scan(back, end, (scores, blank), reverse=True)[1]
+    return loops.scan(back, end, (scores, blank), reverse=True)[1]
 
 
 def in_reading_order(table: CtcTable, backward: bool) -> tuple[Array, Array]:
@@ -259,7 +260,7 @@ def score(table: CtcTable, symbols: Int[Array, " characters"], length: Int[Array
         return (_advance(LOG, before, skips, emitted),) * 2
 
     start, emitted = _start(len(labels), table), _scores(table)[:, labels]
-    final = jnp.vstack([start, lax.scan(advance, start, emitted)[1]])[table.length]
+    final = jnp.vstack([start, loops.scan(advance, start, emitted)[1]])[table.length]
     return LOG.plus(final[2 * length + 2], final[2 * length + 1])
 
 

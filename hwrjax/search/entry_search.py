@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hwrjax.first_level.tables import Table
 from hwrjax.lexicon.tree import NO_ROW, ROOT, Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import in_turn
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.semiring import log_sum
@@ -86,7 +87,7 @@ def _settle(
         shares = jax.vmap(first_pass_score, (None, 0, 0))(table, *spelled(tree, own.ravel()))
         found = best_of(ids, jnp.where(own >= 0, shares.reshape(own.shape), -jnp.inf))
         is_proved = (found[0][-1] > limit) | (limit == -jnp.inf)
-        scores, ids, best = lax.cond(is_proved, lambda: found, scan)
+        scores, ids, best = loops.cond(is_proved, lambda: found, scan)
     else:
         scores, ids, best = scan()
     real = scores > -jnp.inf

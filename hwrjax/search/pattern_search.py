@@ -17,6 +17,7 @@ from hwrjax.grammar.acceptor import mix
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.regex import DEAD
 from hwrjax.lexicon.tree import ROOT
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import top_k, unfused
 from hwrjax.ops.semiring import LOG
 from hwrjax.search.candidates import Found, Trace, in_order
@@ -99,7 +100,7 @@ def search_pattern(table: Table, graph: PatternGraph, *, count: int, prune: bool
 
         real, priors = new.bound > -jnp.inf, new.weight + _leaving(graph, new)
         scores = jnp.where(real & graph.finals[new.state], step.finish(prefixes) + priors, -jnp.inf)
-        best = lax.cond(
+        best = loops.cond(
             scores.max() > best.scores[-1],
             lambda: typed_as(_merge(best, new, scores, priors, stack, level), best),
             lambda: best,
@@ -132,7 +133,7 @@ def search_pattern(table: Table, graph: PatternGraph, *, count: int, prune: bool
     empty = jnp.zeros((count, depth), jnp.int32)
     best = _BestMatches(never, never, empty[:, 0].astype("uint32"), empty[:, 0], empty, empty)
     start = _PatternStack(stack, store, zeros[:, 0], bounds[:, 0], best, jnp.array(0))
-    *_, waiting, best, _ = lax.while_loop(unfinished, advance, start)
+    *_, waiting, best, _ = loops.while_loop(unfinished, advance, start)
     trace = Trace(jnp.full(count, jnp.maximum(waiting.max(), best.scores[-1])), nodes=best.nodes)
     return in_order(best.scores, best.priors, backtrack(table, best.symbols, best.lengths), trace)
 
@@ -217,7 +218,9 @@ def _merge(
         jnp.zeros((count, depth), jnp.int32).at[:, level].set(array[lanes].astype(jnp.int32))
         for array in (new.symbol, new.node)
     ]
-    _, symbols, nodes = lax.fori_loop(0, level, back, (new.parent[lanes].astype(jnp.int32), *last))
+    _, symbols, nodes = loops.fori_loop(
+        0, level, back, (new.parent[lanes].astype(jnp.int32), *last)
+    )
     fresh = _BestMatches(
         scores, priors[lanes], new.text[lanes], jnp.full(count, level + 1), symbols, nodes
     )
@@ -296,7 +299,7 @@ def span_completions(
     start = _EndingState(
         jnp.array(0), jnp.full(done.shape, -jnp.inf, scores.dtype), jnp.array(True)
     )
-    return lax.while_loop(lambda x: (x.length < longest) & x.changed, prepend, start).best.T
+    return loops.while_loop(lambda x: (x.length < longest) & x.changed, prepend, start).best.T
 
 
 def along(targets: Targets, arriving: Float[Array, "states symbols *cuts"]) -> Array:

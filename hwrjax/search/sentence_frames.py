@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.grammar.token_tree import LONGEST_TOKEN, TokenTree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import top_k
 from hwrjax.search.candidates import Candidates, Found, Trace, in_order, stray_spaces
 from hwrjax.search.dispatch import backtrack
@@ -180,7 +181,7 @@ def _spelled(
         return history.parent[record], stop - length, symbols, evidence.at[at].set(own, mode="drop")
 
     start = end, jnp.int32(room + 1), jnp.zeros(room + 1, jnp.int32), jnp.zeros((room + 1, 2), "f4")
-    _, first, symbols, evidence = lax.while_loop(lambda state: state[0] >= 0, back, start)
+    _, first, symbols, evidence = loops.while_loop(lambda state: state[0] >= 0, back, start)
     # The space before the line is not in its ink.
     first += (symbols[first] == tree.space) & (first <= room)
     length = jnp.where(first > 0, room + 1 - first, 0)

@@ -19,6 +19,7 @@ from hwrjax.grammar.acceptor import MISSING, mix
 from hwrjax.grammar.llama import Memory, Sight
 from hwrjax.grammar.token_tree import LONGEST_TOKEN, Context, TokenTree
 from hwrjax.lexicon.tree import ROOT
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import in_turn, put, take, top_k
 from hwrjax.ops.placement import on_cpu
 from hwrjax.search.candidates import Found
@@ -137,7 +138,7 @@ def _search(tree: TokenTree, count: int, batch: tuple[CtcTable, Context, Array])
     history = History.empty((steps, len(wanted), _LANES * _CHILDREN))
     start = jnp.int32(0), progress, _remembered(tree, contexts.tokens[:, :-1]), history
     history = jax.tree.map(
-        lambda x: lax.collapse(x.swapaxes(0, 1), 1), lax.while_loop(unfinished, step, start)[3]
+        lambda x: lax.collapse(x.swapaxes(0, 1), 1), loops.while_loop(unfinished, step, start)[3]
     )
     return jax.vmap(
         lambda own, *rest: in_turn(partial(sentences_of, count=count), own, tree, *rest)
@@ -238,7 +239,7 @@ def _extend(
         word = jax.tree.map(lambda *two: jnp.where(counts, *two), longer, word)
         return word, jnp.where(at < lengths, mix(text + 1, folded), text)
 
-    word, text = lax.fori_loop(0, LONGEST_TOKEN, add_letter, (word, parents.text))
+    word, text = loops.fori_loop(0, LONGEST_TOKEN, add_letter, (word, parents.text))
     begin = parents.origin + tokens.begin
     place, last = (
         jnp.maximum(line.places[begin], parents.place),

@@ -5,11 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hwrjax.first_level.tables import SpanTable
 from hwrjax.lexicon.tree import Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import fold_rows, put, rows, take, unfused
 from hwrjax.ops.semiring import MAX, Semiring
 from hwrjax.search.candidates import Alignment
@@ -103,7 +103,7 @@ def prefix_scores(
 
     start = empty_prefix(table)
     characters = (_by_duration(table)[:, symbols].swapaxes(0, 1), table.transitions[symbols])
-    return jnp.concatenate([start, lax.scan(one_more, start, characters)[1]])
+    return jnp.concatenate([start, loops.scan(one_more, start, characters)[1]])
 
 
 def score(
@@ -135,7 +135,7 @@ def align(
 
     final = prefixes[length, :, table.length]
     last = (jnp.asarray(table.length, int), final.argmax())
-    _, path = lax.scan(back, last, jnp.arange(len(symbols)), reverse=True)
+    _, path = loops.scan(back, last, jnp.arange(len(symbols)), reverse=True)
     return Alignment(final.max(), *path)
 
 
@@ -193,8 +193,10 @@ def best_completions(
 
     may_end = jnp.arange(cases)[:, None] < (1 if backward else cases)
     done = jnp.where(may_end & (jnp.arange(cuts) == table.length), 0.0, -jnp.inf)
-    last, exactly = lax.scan(lambda ahead, _: (prepend(ahead), ahead), done, length=LONGEST_BOUNDED)
-    more = lax.fori_loop(LONGEST_BOUNDED, depth, lambda _, x: MAX.plus(x, prepend(x)), last)
+    last, exactly = loops.scan(
+        lambda ahead, _: (prepend(ahead), ahead), done, length=LONGEST_BOUNDED
+    )
+    more = loops.fori_loop(LONGEST_BOUNDED, depth, lambda _, x: MAX.plus(x, prepend(x)), last)
     return jnp.concatenate([exactly, more[None]])
 
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.grammar.regex import DEAD, Automaton
+from hwrjax.ops import loops
 
 NO_LETTER = BLANK = -1
 _LOWEST, _TINY = -1e4, 1e-30
@@ -73,7 +73,7 @@ def spot_words(
     nothing = jnp.zeros((2, *queries.shape), chances.dtype)
     none = nothing[0, 0]
     start = _QueryPaths(nothing, nothing, jnp.stack([none + 1, none]), none, jnp.stack([none] * 3))
-    *_, found, (chance, begun, ends) = lax.fori_loop(0, table.length + 1, advance, start)
+    *_, found, (chance, begun, ends) = loops.fori_loop(0, table.length + 1, advance, start)
     return Spots(jnp.minimum(found, 1), begun / jnp.where(chance > 0, chance, 1), ends)
 
 
@@ -119,8 +119,10 @@ def spot_pattern(
     done = automaton.finals.astype(chances.dtype)
     sums = (jnp.broadcast_to(done[:, None], targets.shape), done)
     end = (sums, jax.tree.map(jnp.log, sums))
-    ((_, total), _), choices = lax.scan(back, end, (chances, blanks), reverse=True)
-    return jnp.minimum(total[0], 1), lax.scan(follow, (jnp.int32(0), jnp.int32(BLANK)), choices)[1]
+    ((_, total), _), choices = loops.scan(back, end, (chances, blanks), reverse=True)
+    return jnp.minimum(total[0], 1), loops.scan(follow, (jnp.int32(0), jnp.int32(BLANK)), choices)[
+        1
+    ]
 
 
 def _probabilities(table: CtcTable) -> tuple[Float[Array, "cuts symbols"], Float[Array, " cuts"]]:

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from hwrjax.lexicon.tree import ROOT, Nodes, Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import barrier, rows
 
 Prefixes = Float[Array, "lanes channels cuts"]
@@ -58,7 +59,7 @@ class CompletionBounds:
             best = jnp.where(begun, jnp.maximum(best, by_length[most]), by_length[most])
             return best, best
 
-        self.by_range = lax.scan(widen, by_length, lengths)[1].reshape(-1, *by_length.shape[1:])
+        self.by_range = loops.scan(widen, by_length, lengths)[1].reshape(-1, *by_length.shape[1:])
 
     def __call__(self, remaining: Int[Array, "lanes 2"]) -> Float[Array, "lanes *cuts"]:
         return rows(self.by_range, range_row(remaining))
@@ -222,7 +223,7 @@ def scan_frames(
 
     size = len(jax.tree.leaves(frames)[0])
     outputs = jax.tree.map(lambda one: jnp.broadcast_to(one, (size, *one.shape)), idle)
-    return lax.fori_loop(0, length, advance, _ScanState(start, outputs))
+    return loops.fori_loop(0, length, advance, _ScanState(start, outputs))
 
 
 def pack(tree: Any, like: Any) -> UInt32[Array, "fields *lanes"]:

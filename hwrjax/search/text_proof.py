@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from hwrjax.first_level.tables import CtcTable
@@ -21,6 +20,7 @@ from hwrjax.grammar.word_loop import (
     TextState,
     WordLoop,
 )
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import take, top_k, transposed
 from hwrjax.search.candidates import Candidates, Found, Trace, in_order
 from hwrjax.search.ctc_lanes import from_bytes, to_bytes
@@ -66,7 +66,7 @@ def prove_text(
     upper_bound = trace.upper_bound[0]
     for width in widths:
         wider = partial(_search, table, loop, bounds, width=width)
-        best, dropped = lax.cond(
+        best, dropped = loops.cond(
             upper_bound > best.scores[-1], wider, lambda best: (best, best.scores[-1]), best
         )
         # A string that has left the list scores no more than its last.
@@ -161,7 +161,7 @@ def _search(
         known,
         jnp.float32(-jnp.inf),
     )
-    final = lax.while_loop(lambda x: x.alive.any() & (x.length < table.length), advance, start)
+    final = loops.while_loop(lambda x: x.alive.any() & (x.length < table.length), advance, start)
     overflowed = ~(bounds.scales < jnp.inf).all()
     return final.best, jnp.where(overflowed, jnp.inf, final.dropped)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from hwrjax.grammar.token_tree import BLOCK, LONGEST_TOKEN, TokenTree
 from hwrjax.lexicon.tree import NO_ROW, ROOT
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import barrier, put, rows, take, top_k
 from hwrjax.ops.semiring import REAL
 from hwrjax.search.ctc_steps import advance
@@ -91,7 +92,7 @@ def next_tokens(
     empty = root._replace(ink=jnp.full_like(root.ink, -jnp.inf))
     levels = jax.tree.map(lambda x: jnp.broadcast_to(x, (LONGEST_TOKEN, *x.shape)), empty)
     start = jnp.int32(0), root, levels, empty.ink[:, 0], jnp.array(True)
-    levels = lax.while_loop(lambda x: (x[0] < LONGEST_TOKEN) & x[-1], deepen, start)[2]
+    levels = loops.while_loop(lambda x: (x[0] < LONGEST_TOKEN) & x[-1], deepen, start)[2]
 
     def chosen(levels: _Level, chances: Array, window: Array) -> Tokens:
         nodes, symbols, ink, paths = jax.tree.map(lambda x: lax.collapse(x, 0, 2), levels)
@@ -146,7 +147,7 @@ def _children(
 
     nothing = jnp.zeros_like(entering[:, 0])
     frames = entering.T[:-1], window[symbols[kept]].T[:-1], window[-1, :-1]
-    paths = jnp.pad(lax.scan(frame, (nothing, nothing), frames)[1].T, ((0, 0), (0, 0), (1, 0)))
+    paths = jnp.pad(loops.scan(frame, (nothing, nothing), frames)[1].T, ((0, 0), (0, 0), (1, 0)))
     ink = jnp.where(scores > -jnp.inf, ink[kept], -jnp.inf)
     return _Level(nodes[kept].astype(jnp.int32), symbols[kept], ink, paths), scores
 

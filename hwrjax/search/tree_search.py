@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hwrjax.first_level.tables import CtcTable, Table
 from hwrjax.lexicon.tree import BLOCK, ROOT, Tree
+from hwrjax.ops import loops
 from hwrjax.ops.compiler import barrier, item, put, running_total, take, top_k, unfused
 from hwrjax.ops.placement import on_cpu
 from hwrjax.ops.shapes import Method
@@ -70,7 +71,7 @@ def search_tree(
         best = exhaustive_search(step, tree, places)
         if step.floor is None:
             return best
-        return lax.cond(best.scores[count - 1] >= step.floor, lambda: best, lambda: scan(table))
+        return loops.cond(best.scores[count - 1] >= step.floor, lambda: best, lambda: scan(table))
 
     def prune_in_logs(table: Table) -> Best:
         one = jax.tree.map(lambda array: array[None], table)
@@ -99,10 +100,10 @@ def search_tree(
         return Proof(best, proved.at[word].set(True), statistics)
 
     def settle() -> Best:
-        return lax.while_loop(lambda state: ~state.proved.all(), settle_one, proof).best
+        return loops.while_loop(lambda state: ~state.proved.all(), settle_one, proof).best
 
     # With one word the loop's body is constant, and XLA would run it even if the loop does not.
-    best = lax.cond(proof.proved.all(), lambda: proof.best, settle)
+    best = loops.cond(proof.proved.all(), lambda: proof.best, settle)
     return request.kept(best), proof.statistics
 
 
@@ -210,7 +211,7 @@ def score_spellings(step: Step, tree: Tree, padding: bool = False) -> Float[Arra
         return _Levels(save(store, target, prefixes), save(scores, index, step.finish(prefixes)))
 
     start = _Levels(new_store(step, schedule.blocks * BLOCK), jnp.zeros(schedule.symbols.size))
-    _, scores = lax.fori_loop(
+    _, scores = loops.fori_loop(
         0, len(schedule.targets) if padding else schedule.steps, advance, start
     )
     return take(scores, schedule.endings)
@@ -281,7 +282,7 @@ def certified_search(
         statistics, guessing = before.statistics, gap < jnp.inf
         if plan.beam:
             needy = pending & ~guessing & (known < upper_bound - 2 * max(plan.guesses, default=0))
-            _, known, statistics = lax.while_loop(
+            _, known, statistics = loops.while_loop(
                 lambda state: state.needy.any(), raise_by_beam, _Seeded(needy, known, statistics)
             )
         thresholds = jnp.maximum(jnp.maximum(upper_bound - gap, known), floor)
@@ -298,7 +299,7 @@ def certified_search(
         step.new_store(plan.blocks, plan.lanes), empty, SearchStatistics.none(), jnp.array(True)
     )
     start = _Proof(wanted, ~wanted, empty.scores[:, 0], jnp.int32(0), nothing)
-    final = lax.while_loop(lambda state: state.pending.any(), attempt, start)
+    final = loops.while_loop(lambda state: state.pending.any(), attempt, start)
     return Proof(final.last.best, final.proved, final.last.statistics)
 
 
@@ -355,7 +356,7 @@ def beam_thresholds(
     children = jnp.where((chosen_words >= 0)[:, None] & (jnp.arange(kept) == 0), roots[..., 1], 0)
     store, best = step.new_store(2, words * width), no_best(words, places).scores
     start = _TreeBeam(roots, children, store, best, statistics)
-    final = lax.while_loop(lambda state: state.children[:, 0].any(), advance, start)
+    final = loops.while_loop(lambda state: state.children[:, 0].any(), advance, start)
     return request.thresholds(final.best), final.statistics
 
 
@@ -425,7 +426,7 @@ def branch_and_bound(
     roots = waiting_at(tree.at(ROOT + 0 * word), word, word)
     stack = jnp.zeros((bottom + lanes + 1, len(Waiting._fields)), jnp.int32)
     start = _StackState(*_push(stack, jnp.int32(bottom), roots, wanted & (roots[:, 1] > 0)), before)
-    return lax.while_loop(lambda x: (x.top < bottom) & x.so_far.complete, advance, start).so_far
+    return loops.while_loop(lambda x: (x.top < bottom) & x.so_far.complete, advance, start).so_far
 
 
 def _push(

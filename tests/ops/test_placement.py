@@ -17,6 +17,7 @@ from hwrjax import research
 from hwrjax.ops.placement import for_platform
 from hwrjax.ops.shapes import stack_padded
 from tests.factories import ALPHABET, DEMO, TOWNS, random_log_probs, random_spans, random_words
+from tests.grammar.tiny_llama import write_model
 
 RANDOM = np.random.default_rng(0)
 WORDS = random_words(RANDOM, 50, 5)
@@ -206,3 +207,26 @@ def test_a_process_does_not_claim_a_gpus_memory_unless_asked_to():
     for asked, expected in (({}, "false"), ({name: "true"}, "true")):
         done = subprocess.check_output([sys.executable, "-c", script], env=plain | asked, text=True)
         assert done.strip() == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", ["pattern", "running text", "sentences", "none", "hybrid", "neural"]
+)
+def test_every_grammar_and_model_passes_the_checks_of_shard_map(fast, towns, tmp_path, kind):
+    model = hwrjax.load_model(kind) if kind in ("hybrid", "neural") else fast
+    grammar = {
+        "pattern": hwrjax.Pattern("{lexicon} ?.*", towns),
+        "running text": hwrjax.RunningText(towns, prove=True),
+        "sentences": hwrjax.RunningText(None, hwrjax.load_language_model(write_model(tmp_path))),
+        "none": None,
+    }
+    shared = model, *hwrjax.prepare_lexicon(model, grammar.get(kind, towns))
+    inputs = hwrjax.prepare_images(model, IMAGES)
+
+    def ranked(shared, one):
+        return hwrjax.recognize(*shared, one, top=2, search="certified")
+
+    _, mapped, placed = spread("shard_map", ranked, shared, inputs)
+    with for_platform("cpu"):
+        assert jax.eval_shape(mapped, *placed).scores.shape == (4, 2)
