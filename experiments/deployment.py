@@ -20,6 +20,8 @@ from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
 
+import psutil
+
 from hwrjax import load_model
 from hwrjax.line_finder.maps import line_finder, small_finder
 from hwrjax.models.model_files import BUNDLED_FOLDER
@@ -98,15 +100,18 @@ def cluster(arguments: argparse.Namespace, folder: Path) -> None:
         shared = [*map(str, command), "--scheduler", address, "--out", str(folder / "read")]
         with subprocess.Popen(shared, stdout=subprocess.PIPE) as client:
             for line in client.stdout or ():
+                if not lines:
+                    starting = sum(psutil.Process(client.pid).cpu_times()[:2])
                 lines.append(line)
                 if len(lines) == expected.count(b"\n") // 2:
                     last.kill()
             own = os.wait4(client.pid, 0)[2]
     written = sum(file.stat().st_size for file in folder.glob("read/*") if file.is_file())
     written += sum(file.stat().st_size for file in folder.glob("read/*/*") if file.suffix != ".jpg")
+    later = (own.ru_utime + own.ru_stime - starting) / (arguments.pages - 1)
     print(
-        f"same output: {b''.join(lines) == expected}; for each page the command itself took "
-        f"{(own.ru_utime + own.ru_stime) / arguments.pages:.2f} s of processor time, and wrote "
+        f"same output: {b''.join(lines) == expected}; the command itself took {starting:.1f} s of "
+        f"processor time until its first page, and then for each page {later:.3f} s, and wrote "
         f"{written / arguments.pages / 1e6:.1f} MB"
     )
 

@@ -75,15 +75,17 @@ def varied(tree: Any) -> Any:
 def device_of(tree: Any) -> Any:
     """The device that holds some arrays, or the default one if none was chosen for them."""
     placed = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed)
-    one = next(placed, None)
-    return min((jax.device_put(0) if one is None else one).devices(), key=lambda d: d.id)
+    if (one := next(placed, None)) is not None:
+        return min(one.devices(), key=lambda device: device.id)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def on_device(tree: Any, device: Any) -> Any:
     """The same arrays there. Those that are there already cost nothing."""
 
     def moved(x: Any) -> Any:
-        is_there = isinstance(x, jax.Array) and x.devices() == {device}
+        is_there = isinstance(x, jax.Array) and x.device == device
         return x if is_there else jax.device_put(x, device)
 
     return jax.tree.map(moved, tree)

@@ -138,7 +138,7 @@ def plan_for(tables: Table, tree: Tree, count: int) -> Plan:
         words = min(words, _WORDS_TOGETHER)
         return Plan(words, max(256, 32 * words), blocks, beam, words, guesses[:1])
     if words == 1:
-        return Plan(1, 88, blocks, beam, 1, guesses)
+        return Plan(1, 88, blocks, beam, 1, (10.0,) if guesses else ())
     if guesses:
         return Plan(min(words, 64), 184, blocks, beam, 2, guesses)
     return Plan(min(words, 32), 248 if is_ctc else 376, blocks, beam, min(words, 4))
