@@ -17,14 +17,14 @@ import hwrjax
 from experiments.harness.corpus import Corpus
 from experiments.harness.hands import examples, manifest, word_list
 from experiments.harness.study import Rate, Row, Study
-from experiments.harness.words import cut_lines, right_words
+from experiments.harness.words import cut_lines
 from experiments.peers.ppocr import PpOcr
 from experiments.synthetic.paper import PAPERS, cropped
 from hwrjax import HwrjaxWarning, Model, Pattern
 from hwrjax.first_level.substitutions import small_letters
 from hwrjax.formats.ground_truth import read_ground_truth
 from hwrjax.models.line_model import LineModel
-from hwrjax.reading.metrics import character_error_rate, summarise
+from hwrjax.reading.metrics import character_error_rate, right_words, summarise
 from hwrjax.results import words_of
 from hwrjax.storage.cache import use_compilation_cache
 from hwrjax.text import canonical

@@ -1,11 +1,11 @@
 """What the bundled neural model learns from, in which shares, and in which stages."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments.sources import Sources
 from hwrjax.models.line_model import LineModel
 from hwrjax.training.descent import fit_network
 from hwrjax.training.non_answers import with_non_answers
@@ -34,32 +34,38 @@ STAGES = (
     Stage(2000, (0.007, 0.0001), front_end=1),
     Stage(2000, (0.0065, 0.0001), pull=0.06),
     Stage(5600, (0.0048, 0.0001), pull=0.1),
+    Stage(4400, (0.0028, 0.00005), pull=0.1),
 )
 SHARES = {
-    "dhsd": (11, 12, 6, 4.5),
-    "gnhk_words": (0, 11, 6, 6),
-    "gnhk_lines": (0, 6, 3.5, 3.5),
-    "stanford": (0, 1.7, 1, 1.5),
-    "codeocr": (0, 1.5, 1, 1),
-    "cremma20": (0, 0.8, 0.6, 0.6),
-    "celestine": (0, 0.8, 0.6, 0.6),
-    "csafe": (6, 3, 1.2, 1),
-    "poilus": (13, 12, 11, 11),
-    "lectaurep": (15, 13, 11, 8),
-    "lectaurep_mariages": (2.5, 2, 1, 1),
-    "cremma18": (6, 3.5, 2, 1.5),
-    "cremma19": (7, 5, 3.5, 3),
-    "htromance": (5, 3, 1.5, 1),
-    "timeus": (2.5, 1.2, 0.8, 0.6),
-    "peraire": (3, 1.5, 1.5, 1.2),
-    "bentham": (0, 0, 12, 12),
-    "bundesrat": (0, 0, 10, 7),
-    "american_letters": (0, 0, 0, 9),
-    "words": (0, 0, 6.5, 6),
-    "stitched": (0, 0, 5.5, 7),
-    "synthetic": (25, 19, 10, 9),
-    "codes": (0, 0, 2.5, 3.5),
-    "illegible": (4, 3, 1.3, 1),
+    "dhsd": (11, 12, 6, 4.5, 3.2),
+    "gnhk_words": (0, 11, 6, 6, 4),
+    "gnhk_lines": (0, 6, 3.5, 3.5, 2.2),
+    "stanford": (0, 1.7, 1, 1.5, 1),
+    "codeocr": (0, 1.5, 1, 1, 0.5),
+    "cremma20": (0, 0.8, 0.6, 0.6, 0.5),
+    "celestine": (0, 0.8, 0.6, 0.6, 0.4),
+    "csafe": (6, 3, 1.2, 1, 0.6),
+    "poilus": (13, 12, 11, 11, 6.5),
+    "lectaurep": (15, 13, 11, 8, 5.5),
+    "lectaurep_mariages": (2.5, 2, 1, 1, 0.4),
+    "cremma18": (6, 3.5, 2, 1.5, 0.8),
+    "cremma19": (7, 5, 3.5, 3, 1.6),
+    "htromance": (5, 3, 1.5, 1, 0.5),
+    "timeus": (2.5, 1.2, 0.8, 0.6, 0.3),
+    "peraire": (3, 1.5, 1.5, 1.2, 0.7),
+    "bentham": (0, 0, 12, 12, 8),
+    "bundesrat": (0, 0, 10, 7, 5.5),
+    "american_letters": (0, 0, 0, 9, 5.5),
+    "cremma17": (0, 0, 0, 0, 1.5),
+    "fondue18": (0, 0, 0, 0, 2),
+    "parish_numbers": (0, 0, 0, 0, 3),
+    "foreign": (0, 0, 0, 0, 28),
+    "digits": (0, 0, 0, 0, 3),
+    "words": (0, 0, 6.5, 6, 3),
+    "stitched": (0, 0, 5.5, 7, 2),
+    "synthetic": (25, 19, 10, 9, 6),
+    "codes": (0, 0, 2.5, 3.5, 3),
+    "illegible": (4, 3, 1.3, 1, 0.8),
 }
 """Each source's percentage of the columns in each stage.
 
@@ -67,10 +73,9 @@ The early stages leave sets out, so that their models can show how a stranger's 
 """
 
 
-def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun) -> LineModel:
+def train_stage(index: int, model: LineModel, draw: DrawAnyLine, run: TrainingRun) -> LineModel:
     """The model after one more stage."""
-    stage, shares = STAGES[index], shares_in(index)
-    draw = mixture([sources[name] for name in shares], list(shares.values()), run)
+    stage = STAGES[index]
     return fit_network(
         model,
         with_non_answers(draw, model.framing) if stage.front_end > 1 else draw,
@@ -82,6 +87,16 @@ def train_stage(index: int, model: LineModel, sources: Sources, run: TrainingRun
         pull=stage.pull,
         every_device=True,
     )
+
+
+def draw_for(index: int, model: LineModel, *folders: Path) -> DrawAnyLine:
+    """Draws the lines of a stage. The `folders` are those of `Sources`."""
+    # Training from packs does without the fonts' tools.
+    from experiments.sources import Sources
+
+    shares = shares_in(index)
+    sources = Sources(model, *folders, in_use=shares)  # type: ignore[misc]
+    return mixture([sources[name] for name in shares], list(shares.values()), TrainingRun())
 
 
 def shares_in(stage: int) -> dict[str, float]:

@@ -96,7 +96,8 @@ def cluster(arguments: argparse.Namespace, folder: Path) -> None:
             stack.callback(last.kill)
         while not (named.exists() and named.read_text().endswith("}")):
             time.sleep(0.2)
-        address, lines = json.loads(named.read_text())["address"], []
+        address = json.loads(named.read_text())["address"]
+        lines: list[bytes] = []
         shared = [*map(str, command), "--scheduler", address, "--out", str(folder / "read")]
         with subprocess.Popen(shared, stdout=subprocess.PIPE) as client:
             for line in client.stdout or ():

@@ -59,13 +59,24 @@ MIX = {
     "bentham": Share(7, 1500, 0.4, 0.05),
     "bundesrat": Share(3, 1000, 0.2),
     "american_letters": Share(7, 900, 0.4, 0.1),
+    "cremma17": Share(1, 300, 0.3),
+    "fondue18": Share(1.5, 400, 0.3),
+    "parish_numbers": Share(3, 2400),
 }
 NUMBERS = Share(4, 6000, 0.0, 0.5)
 """Lectaurep's cells of digits are so narrow that their set's share gives them too few columns."""
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
 _FURTHER_RATES = (0.009, 0.0001)
-_UNTAUGHT = {"words": 4, "stitched": 6, "synthetic": 10, "codes": 9, "illegible": 1.5}
+_UNTAUGHT = {
+    "words": 4,
+    "stitched": 4,
+    "foreign": 26,
+    "digits": 4,
+    "synthetic": 8,
+    "codes": 7,
+    "illegible": 1.5,
+}
 """The shares of the sources that have an exact text, and need no teacher."""
 
 

@@ -11,14 +11,23 @@ import numpy as np
 from experiments.harness.hands import examples, word_list
 from experiments.harness.words import cut_words
 from experiments.sources import Sources
-from hwrjax import Lexicon, Model, Pattern, load_model
+from hwrjax import (
+    Model,
+    RunningText,
+    common_words,
+    load_language_model,
+)
+from hwrjax.formats.causal_models import DEFAULTS
 from hwrjax.formats.word_lists import place_names
+from hwrjax.grammar.definitions import Grammar
 from hwrjax.image.ink import Ink
 from hwrjax.models.line_model import LineModel
 from hwrjax.models.model import Recogniser
-from hwrjax.rescoring.confidence import ConfidenceNetwork
-from hwrjax.training.calibration import fit_confidence
+from hwrjax.rescoring.calibrator import Calibrator, ConfidenceNetwork, Subject
+from hwrjax.rescoring.confidence import INK_FEATURES
+from hwrjax.training.calibration import labelled_outcomes
 from hwrjax.training.examples import Example
+from hwrjax.training.fit_confidence import Outcomes, fit_confidence, joined
 from hwrjax.training.fit_rescorer import (
     WEIGHT,
     NBestExample,
@@ -28,10 +37,8 @@ from hwrjax.training.fit_rescorer import (
 )
 from hwrjax.training.nbest_lists import (
     NBestReader,
-    Outcomes,
     distorted,
     lexicon_with,
-    outcomes_of,
     pattern_of,
 )
 from hwrjax.training.run import TrainingRun
@@ -40,55 +47,61 @@ from hwrjax.training.run import TrainingRun
 class Part(NamedTuple):
     """Up to `rows` rows of a split, and the grammar that they are read under.
 
-    That is a lexicon's file, or a regular expression that picks the words to read under a pattern
-    of their characters. For either, lines are cut into words.
+    A list has its lexicon's file, running text its language, and a pattern a regular expression
+    that picks the words to read. For a list or a pattern, lines are cut into words.
     """
 
     name: str
     split: str
     rows: int
-    grammar: str | None = None
-
-    @property
-    def field(self) -> str:
-        """The model's confidence for this kind of grammar."""
-        if self.grammar is None:
-            return "free_confidence"
-        return "confidence" if self.grammar.endswith((".txt", ".tsv")) else "pattern_confidence"
+    subject: Subject = Subject.STRING
+    grammar: str = ""
 
 
 _ENGLISH, _FRENCH = "en-counts.tsv", "fr-counts.tsv"
 _NUMBERS, _CODES = r"[\d ./,-]+", r"[A-Za-z\d]{1,5}"
-RESCORER_WORDS = {"dhsd": 900, "gnhk_words": 1500, "words": 2200, "stitched": 1200}
+RESCORER_WORDS = {"dhsd": 900, "gnhk_words": 1500, "words": 2200, "stitched": 800, "foreign": 1500}
 """How many training words of each source teach the rescorer, with their rivals in a list."""
 RESCORER_CELLS = {"lectaurep": 400, "codes": 400}
 """The same under a pattern."""
+_LIST, _PATTERN = Subject.ENTRY, Subject.MATCH
 VALID = [
-    Part("dhsd", "valid", 461, "de-80k.txt"),
-    Part("gnhk_words", "valid-lower", 477, "en-80k.txt"),
-    Part("stanford", "valid", 83, _ENGLISH),
-    Part("poilus", "valid", 50, _FRENCH),
-    Part("lectaurep", "valid", 693, _NUMBERS),
-    Part("gnhk_words", "valid", 572, _CODES),
-    Part("stanford", "valid", 83, _CODES),
+    Part("dhsd", "valid", 461, _LIST, "de-80k.txt"),
+    Part("gnhk_words", "valid-lower", 477, _LIST, "en-80k.txt"),
+    Part("stanford", "valid", 83, _LIST, _ENGLISH),
+    Part("poilus", "valid", 50, _LIST, _FRENCH),
+    Part("lectaurep", "valid", 693, _PATTERN, _NUMBERS),
+    Part("parish_numbers", "valid", 215, _PATTERN, _NUMBERS),
+    Part("gnhk_words", "valid", 572, _PATTERN, _CODES),
+    Part("stanford", "valid", 83, _PATTERN, _CODES),
     Part("dhsd", "valid", 150),
     Part("gnhk_words", "valid", 300),
     Part("gnhk_lines", "valid", 74),
+    Part("stanford", "valid", 83),
+    Part("poilus", "valid", 100),
     Part("lectaurep", "valid", 150),
+    Part("gnhk_lines", "valid", 74, Subject.WORD_IN_TEXT, "en"),
+    Part("stanford", "valid", 83, Subject.WORD_IN_TEXT, "en"),
+    Part("poilus", "valid", 100, Subject.WORD_IN_TEXT, "fr"),
+    Part("cremma19", "valid", 60, Subject.WORD_IN_TEXT, "fr"),
+    Part("gnhk_lines", "valid", 74, Subject.WORD_IN_SENTENCE, "en"),
+    Part("stanford", "valid", 83, Subject.WORD_IN_SENTENCE, "en"),
+    Part("bentham", "valid", 60, Subject.WORD_IN_SENTENCE, "en"),
 ]
 """No model has seen these writers."""
 HELD_OUT = [
-    Part("bentham", "train", 70, _ENGLISH),
-    Part("bentham", "train", 70, _CODES),
-    Part("bundesrat", "train", 50, _CODES),
-    Part("bentham", "train", 70),
+    Part("fondue18", "train", 50, _LIST, _FRENCH),
+    Part("cremma17", "train", 40, _LIST, _FRENCH),
+    Part("cremma17", "train", 60, _PATTERN, _CODES),
+    Part("fondue18", "train", 60),
 ]
 """The model of the stage `HELD_OUT_STAGE` has seen nothing of these collections."""
-HELD_OUT_STAGE = 1
-_WORD_SETS = ("dhsd", "gnhk_words", "lectaurep")
+HELD_OUT_STAGE = 3
+Found = list[tuple[Subject, Outcomes]]
+_WORD_SETS = ("dhsd", "gnhk_words", "lectaurep", "parish_numbers")
 _DISTORTION = 0.8
-_DAMPING = 20.0
-"""Chosen by leaving out one part at a time."""
+_DAMPING, _TELLING_FEATURES = 20.0, (0, 13, 14, 16, 17, 18, 19)
+"""The others say less of an unseen collection. Chosen by leaving out one part at a time."""
 
 
 def with_rescorer(
@@ -127,49 +140,49 @@ def rescorer_examples(
 
 def outcomes(
     parts: Sequence[Part], model: Model, data: Path, run: TrainingRun, cutter: Model | None = None
-) -> list[tuple[Part, Outcomes]]:
+) -> Found:
     """How the model fares on each part. A fast one needs a neural `cutter` of lines into words."""
-    found = []
+    found: Found = []
     for part in parts:
         words, grammar = words_of_part(part, cutter or model, data)
         reader = NBestReader(model, grammar, run.track)
-        lists = reader(words, part.name)
-        found.append((part, outcomes_of(lists, reader, words, run.random(part.name))))
+        found += labelled_outcomes(reader, words, run.random(part.name))
     return found
 
 
-def with_confidence(model: Model, found: Sequence[tuple[Part, Outcomes]]) -> Model:
-    """One confidence for a lexicon, one for a pattern, and one for neither."""
+def with_confidence(model: Model, found: Found) -> Model:
+    """With a new calibrator."""
 
-    def fitted(field: str) -> ConfidenceNetwork:
-        own = [one for part, one in found if part.field == field]
-        features, right, weights = map(np.concatenate, zip(*own, strict=True))
-        return fit_confidence(features, right, weights, damping=_DAMPING)
+    def fitted(subject: Subject) -> ConfidenceNetwork:
+        own = joined([one for name, one in found if name == subject])
+        if subject == Subject.WORD_BY_INK:
+            own = own._replace(features=own.features[:, :INK_FEATURES])
+        damping = np.ones(own.features.shape[1])
+        if subject in (_LIST, _PATTERN, Subject.STRING):
+            damping[~np.isin(np.arange(len(damping)), _TELLING_FEATURES)] = _DAMPING
+        return fit_confidence(own, damping=damping, bounded=False)
 
-    return model.replace(**{field: fitted(field) for field in {part.field for part, _ in found}})
+    return model.replace(calibrator=Calibrator(*map(fitted, Subject)))
 
 
 def uncalibrated(recogniser: Recogniser) -> Model:
-    """With the bundled `fast` model's confidence, until it has its own.
-
-    The bigram is flat, as the model of letters will take its place.
-    """
+    """The bigram is flat, as the model of letters will take its place."""
     flat = np.zeros((len(recogniser.alphabet) + 1,) * 2, np.float32)
-    lender = load_model("fast")
-    networks = lender.confidence, lender.free_confidence
-    return Model(recogniser, np.array(WEIGHT, np.float32), flat, *networks)
+    return Model(recogniser, np.array(WEIGHT, np.float32), flat)
 
 
-def words_of_part(
-    part: Part, model: Model, data: Path
-) -> tuple[list[Example], Lexicon | Pattern | None]:
+def words_of_part(part: Part, model: Model, data: Path) -> tuple[list[Example], Grammar]:
     """What to read, and under which grammar."""
     assert isinstance(model.recogniser, LineModel)
     rows = examples(data, part.name, part.split, model.recogniser.front_end, part.rows)
-    if part.grammar is None:
+    if part.subject == Subject.STRING:
         return list(rows), None
+    if part.subject not in (_LIST, _PATTERN):
+        is_causal = part.subject == Subject.WORD_IN_SENTENCE
+        causal = load_language_model(DEFAULTS[part.grammar]) if is_causal else None
+        return list(rows), RunningText(common_words(part.grammar), causal)
     words = list(rows if part.name in _WORD_SETS else cut_words(model.recogniser, rows))
-    if part.field == "pattern_confidence":
+    if part.subject == _PATTERN:
         words = [one for one in words if re.fullmatch(part.grammar, one.text)]
         return words, pattern_of([one.text for one in words])
     words = [one for one in words if one.text.isalpha() or part.name == "dhsd"]

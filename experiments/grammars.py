@@ -7,7 +7,6 @@ from functools import cache
 
 import jax
 import numpy as np
-from scipy.optimize import minimize
 
 from experiments.harness.corpus import Corpus, subset
 from experiments.harness.lines import Lines, default_model, general_list, lines_of, samples_of
@@ -15,13 +14,14 @@ from experiments.harness.study import Row, Study
 from hwrjax.formats.language_models import load_language_model
 from hwrjax.grammar.definitions import Pattern, RunningText
 from hwrjax.grammar.ngrams import tokens
+from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.finding import Finder
 from hwrjax.reading.hypotheses import spelling_of
 from hwrjax.reading.metrics import calibration_error, right_words, summarise
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.spelled_grammars import SpelledText, is_proved, spell_grammar
 from hwrjax.recognize import graph_of
-from hwrjax.rescoring.confidence import word_confidences
+from hwrjax.rescoring.calibrator import Subject
 from hwrjax.runtime.programs import run_cached
 from hwrjax.search.candidates import Found
 from hwrjax.search.second_level import second_level
@@ -30,12 +30,6 @@ TESTS = (
     ("gnhk_lines", "en", False),
     ("copiste", "fr", False),
     ("poilus", "fr", False),
-    ("poilus", "fr", True),
-)
-VALID = (
-    ("gnhk_lines", "en", False),
-    ("stanford", "en", False),
-    ("cremma19", "fr", False),
     ("poilus", "fr", True),
 )
 """A set, its language, and whether its train texts give a language model."""
@@ -61,7 +55,9 @@ def run(study: Study) -> None:
             | (_with_proof(lines, text, found) if not study.quick else {})
             | {
                 "word calibration error %": 100
-                * calibration_error(word_confidences(features), right)
+                * calibration_error(
+                    calibrator_of(default_model())[Subject.WORD_IN_TEXT](np.array(features)), right
+                )
             }
         )
     study.table("Running text", rows)
@@ -71,7 +67,6 @@ def run(study: Study) -> None:
     )
     if not study.quick and not corpus.is_own:
         study.table(f"Cells that are numbers, under {NUMBER}", numbers(corpus))
-        study.note(f"Word confidence, fitted on validation lines: {fit_confidence(corpus)}")
 
 
 @cache
@@ -138,22 +133,6 @@ def rated_words(
         features += spelled.features(read, found.trace, 0)
         right += right_words(read, truth)
     return features, np.array(right)
-
-
-def fit_confidence(corpus: Corpus) -> list[float]:
-    """The coefficients of `hwrjax.rescoring.confidence`."""
-    rated = []
-    for name, language, modelled in VALID:
-        lines = lines_of(samples_of(corpus, name, "valid"), 100)
-        text = running_text(corpus, name, language, modelled)
-        rated.append(rated_words(lines, text, search(lines, text)))
-    features, right = (np.concatenate(column) for column in zip(*rated, strict=True))
-
-    def loss(coefficients: np.ndarray) -> float:
-        odds = np.where(right, 1, -1) * (features @ coefficients)
-        return np.logaddexp(0, -odds).sum() + coefficients @ coefficients / 2
-
-    return minimize(loss, np.zeros(features.shape[1])).x.round(2).tolist()
 
 
 def numbers(corpus: Corpus) -> list[Row]:

@@ -9,7 +9,7 @@ import jax
 
 from experiments import finishing
 from experiments.alphabets import LATIN
-from experiments.curriculum import STAGES, shares_in, train_stage
+from experiments.curriculum import STAGES, draw_for, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from experiments.spelling import letter_model
@@ -17,16 +17,14 @@ from hwrjax import Model, load_model
 from hwrjax.cli.console import track
 from hwrjax.models.line_model import LineModel
 from hwrjax.models.model import Recogniser
-from hwrjax.models.model_files import save_model
+from hwrjax.models.model_files import save_calibrator, save_model
 from hwrjax.training.fit_lines import untrained, with_front_end
-from hwrjax.training.nbest_lists import Outcomes
 from hwrjax.training.run import TrainingRun
 
 CREDIT = (
     "Builds on PP-OCRv6 small (PaddleOCR, Apache-2.0), whose weights are not in this file. "
     + TRAINED_ON
 )
-Found = list[tuple[finishing.Part, Outcomes]]
 
 
 def main() -> None:
@@ -56,10 +54,11 @@ def main() -> None:
         assert isinstance(recogniser, LineModel)
         run = TrainingRun(checkpoint=work / f"stage {index}.checkpoint", track=track)
         start = with_front_end(recogniser, STAGES[index].front_end)
-        recogniser = train_stage(index, start, sources_of(start, index), run)
+        draw = draw_for(index, start, data, arguments.fonts, arguments.share, work)
+        recogniser = train_stage(index, start, draw, run)
         save_model(finishing.uncalibrated(recogniser), files[index])
 
-    def finished(index: int, parts: Sequence[finishing.Part]) -> tuple[Model, Found]:
+    def finished(index: int, parts: Sequence[finishing.Part]) -> tuple[Model, finishing.Found]:
         recogniser, run = load_model(files[index]).recogniser, TrainingRun(track=track)
         model = finishing.uncalibrated(recogniser).replace(letters=letters)
         sources = sources_of(recogniser, index)
@@ -72,7 +71,9 @@ def main() -> None:
     letters = kept(work / "letters.pickle", counting)
     _, unseen = kept(work / f"stage {early}.pickle", partial(finished, early, finishing.HELD_OUT))
     model, valid = kept(work / f"stage {last}.pickle", partial(finished, last, finishing.VALID))
-    save_model(finishing.with_confidence(model, unseen + valid), arguments.out, CREDIT)
+    model = finishing.with_confidence(model, unseen + valid)
+    save_model(model, arguments.out, CREDIT)
+    save_calibrator(model.calibrator, arguments.out.with_name("calibrator.safetensors"))
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ from hwrjax import Lexicon, Model, load_lexicon, load_model
 from hwrjax.reading.metrics import calibration_error
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.views import BATCH, observe_all
-from hwrjax.rescoring.confidence import THESIS_FEATURES, features, logits, sigmoid
-from hwrjax.training.calibration import fit_confidence
+from hwrjax.rescoring.calibrator import Subject
+from hwrjax.rescoring.confidence import THESIS_FEATURES, features
 from hwrjax.training.examples import Example
+from hwrjax.training.fit_confidence import Outcomes, fit_confidence
 from hwrjax.training.nbest_lists import scribbles
 
 _MARGIN = 1
@@ -30,11 +31,12 @@ def run(study: Study) -> None:
         (seen, seen_right), (evidence, right) = (
             _read(model, lexicon, words) for words in (valid, test)
         )
-        nine = fit_confidence(seen[:, :THESIS_FEATURES], seen_right, np.ones(len(seen)))
-        confidence = sigmoid(logits(model.confidence.params, evidence))
+        nine = fit_confidence(Outcomes.of(seen[:, :THESIS_FEATURES], seen_right))
+        network = model.calibrator[Subject.ENTRY]
+        confidence = network(evidence)
         rules = {
             "margin": evidence[:, _MARGIN],
-            "nine-feature MLP": logits(nine.params, evidence[:, :THESIS_FEATURES]),
+            "nine-feature MLP": nine(evidence),
             "bundled MLP": confidence,
         }
         rows = [row for rule, scores in rules.items() for row in _curve(rule, scores, right)]
@@ -43,11 +45,10 @@ def run(study: Study) -> None:
 
         noise = scribbles(model.recogniser, study.scale(200, 3), np.random.default_rng(1))
         absent, scribbled = (
-            sigmoid(logits(model.confidence.params, _read(model, *case)[0]))
-            for case in ((lacking, test), (lexicon, noise))
+            network(_read(model, *case)[0]) for case in ((lacking, test), (lexicon, noise))
         )
         for max_error in (0.005, 0.01, 0.02, 0.05):
-            threshold = model.confidence.threshold(max_error)
+            threshold = network.threshold(max_error)
             settings.append(
                 {
                     "model": name,

@@ -1,7 +1,6 @@
 """What does a causal language model gain over the word list, and does it invent?
 
-Run `python -m experiments.sentences DATA [TABLE]...` on one core. With `--fit` it prints the
-coefficients of the words' confidence instead, from the validation lines.
+Run `python -m experiments.sentences DATA [TABLE]...` on one core.
 """
 
 import argparse
@@ -13,20 +12,16 @@ from pathlib import Path
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
-from scipy.optimize import minimize
 
 import hwrjax
 from experiments.harness.corpus import subset, typeset
 from experiments.harness.study import Report, Row
 from experiments.harness.timing import peak_gigabytes
-from experiments.harness.words import cut_lines, right_words
+from experiments.harness.words import cut_lines
 from hwrjax import Reading, RunningText
 from hwrjax.formats.causal_models import DEFAULTS
 from hwrjax.formats.ground_truth import Sample, read_ground_truth
-from hwrjax.reading.hypotheses import spelling_of
-from hwrjax.reading.metrics import calibration_error, character_error_rate
-from hwrjax.reading.reader import Reader
-from hwrjax.reading.views import prepare
+from hwrjax.reading.metrics import calibration_error, character_error_rate, right_words
 from hwrjax.text import canonical
 from hwrjax.training.truth_loader import line_front_end, load_examples
 
@@ -106,31 +101,6 @@ class Sentences:
                     }
                 )
         return rows
-
-    def fitted(self) -> list[float]:
-        """The coefficients `IN_SENTENCES`."""
-        reader = Reader(self._model, self.grammars("en")["causal model"])
-        features, right = [], []
-        for name in (*ENGLISH, "csafe"):
-            samples = self._samples(name, "valid")
-            prepared = prepare(self._model.recogniser, (one.source for one in samples))
-            inked = [
-                (x.observation.inputs, one.text)
-                for x, one in zip(prepared, samples, strict=True)
-                if x.observation
-            ]
-            for ranking, (_, truth) in zip(reader.rank([x for x, _ in inked]), inked, strict=True):
-                text = spelling_of(ranking.candidates, 0, self._model.alphabet)
-                features += reader._spelled.features(text, ranking.trace, 0)  # type: ignore[attr-defined]
-                right += right_words(text, truth)
-        signed = np.array(features) * np.where(right, 1, -1)[:, None]
-        fit = minimize(
-            lambda x: np.logaddexp(0, -signed @ x).sum() + x @ x / 2, np.zeros(signed.shape[1])
-        )
-        for least in (0.5, 0.6, 0.7, 0.8):
-            marked = np.array(features) @ fit.x < np.log(least / (1 - least))
-            print(f"below {least}:", _marks(marked, np.array(right)))
-        return fit.x.round(2).tolist()
 
     def _misspelled(self) -> Iterator[tuple[np.ndarray, str]]:
         """Clear modern lines, each with the strokes of one long word altered."""
@@ -220,13 +190,9 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--most", type=int, default=1000, help="lines of a set, or pages")
     parser.add_argument("--language-model", default=DEFAULTS["en"])
-    parser.add_argument("--fit", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     study = Sentences(options.data, options.split, options.most, options.language_model)
-    if options.fit:
-        print(study.fitted())
-        return
     report = Report(
         "sentences", options.out, "Real handwriting, unless a title says otherwise.", False
     )

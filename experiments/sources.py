@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -12,7 +12,8 @@ import numpy as np
 from experiments.alphabets import LATIN
 from experiments.harness import hands
 from experiments.harness.kept import kept
-from experiments.harness.words import CutLine, Paper, Stitcher, cut_lines
+from experiments.harness.words import CutLine, Paper, cut_lines
+from experiments.synthetic.splicing import Splicer, upright_hands
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
 from hwrjax import align, load_model
@@ -27,21 +28,25 @@ from hwrjax.training.strips import DrawLine, Line
 TRAINED_ON = (
     "Trained on DHSD, GNHK, CSAFE, CodeOCR, Bentham R0, the Minutes of the Swiss Federal Council, "
     "letters of the Library of Congress, "
-    "the French and English sets of HTR-United and HTRomance, EMNIST, UJI Pen Characters, "
+    "the French and English sets of HTR-United, HTRomance and FoNDUE, Danish parish registers, "
+    "EMNIST, UJI Pen Characters, "
     "Pendigits and openly licensed fonts. docs/models.md of hwrjax names their makers and licences."
 )
 DrawPaper = Callable[[np.random.Generator], tuple[np.ndarray, str] | None]
 _CUT_ROWS = {
-    "bentham": 500,
+    "bentham": 200,
     "csafe": 900,
+    "dhsd": 2000,
     "gnhk_lines": 700,
     "stanford": 160,
     "codeocr": 200,
     "cremma20": 100,
     "poilus": 350,
-    "american_letters": 900,
+    "american_letters": 500,
 }
 """How many lines of each set are cut into words and characters."""
+_CUT_NUMBERS = {"parish_numbers": 2400, "lectaurep": 1500}
+"""The same for rows of digits alone."""
 _PAGE_SETS = ("american_letters",)
 """Whole pages with their text, but with no boxes of lines."""
 _OTHER_SCRIPTS = (
@@ -58,7 +63,8 @@ class Sources:
     """A way to draw lines for each name, as the front end of `model` frames them.
 
     Besides the sets' own names there are "words", which are cut from real lines with their real
-    margins, "stitched", "synthetic", "codes" and "illegible". `model` places the characters of
+    margins, "stitched", "foreign" and "digits", which are spliced from real characters,
+    "synthetic", "codes" and "illegible". `model` places the characters of
     the lines that are cut, and those wait in the folder `work`. Only the sets `in_use` are cut.
     """
 
@@ -83,7 +89,9 @@ class Sources:
     def _framed(self, name: str) -> DrawLine:
         made: dict[str, DrawPaper] = {
             "words": self._word,
-            "stitched": lambda random: self._stitcher(self._texts.english(random), random),
+            "stitched": lambda random: self._letters(self._texts.english(random), random, 5),
+            "foreign": lambda random: self._letters(self._texts.foreign(random), random),
+            "digits": lambda random: self._digits(self._texts.number(random), random),
             "synthetic": lambda random: self._written(self._texts(random), random),
             "codes": lambda random: self._written(self._texts.code(random), random),
         }
@@ -137,23 +145,37 @@ class Sources:
 
     @cached_property
     def _cut(self) -> list[CutLine]:
-        return [
-            CutLine(*line)
-            for name in _CUT_ROWS
-            if name in self._in_use
-            for line in kept(self._work / f"cut {name}.pickle", partial(self._cut_set, name))
-        ]
-
-    def _cut_set(self, name: str) -> list[tuple]:
-        samples, texts, writers = self.rows(name)
-        rows = np.random.default_rng(0).permutation(len(samples))[: _CUT_ROWS[name]]
-        inks = {row: self._model.find_ink(samples[row].source.load().pixels) for row in rows}
-        found = [(ink, texts[row], writers[row]) for row, ink in inks.items() if ink]
-        return [(*line,) for line in cut_lines(self._model, *zip(*found, strict=True))]
+        # A street's name is one entry, and its words are cut too closely.
+        sets = [name for name in _CUT_ROWS if name in self._in_use and name != "dhsd"]
+        return [line for name in sets for line in self._cut_set(name, _CUT_ROWS)]
 
     @cached_property
-    def _stitcher(self) -> Stitcher:
-        return Stitcher(self._cut)
+    def _letters(self) -> Splicer:
+        return self._splicer(_CUT_ROWS)
+
+    @cached_property
+    def _digits(self) -> Splicer:
+        return self._splicer(_CUT_NUMBERS)
+
+    def _splicer(self, counts: Mapping[str, int]) -> Splicer:
+        def stand_up(name: str) -> list:
+            return list(upright_hands(self._cut_set(name, counts)))
+
+        sets = (name for name in counts if name in self._in_use)
+        files = {name: self._work / f"upright {name}.pickle" for name in sets}
+        return Splicer([x for name in files for x in kept(files[name], partial(stand_up, name))])
+
+    def _cut_set(self, name: str, counts: Mapping[str, int]) -> list[CutLine]:
+        def cut() -> list[CutLine]:
+            samples, texts, writers = self.rows(name)
+            order = np.random.default_rng(0).permutation(len(samples))
+            rows = [row for row in order if counts is _CUT_ROWS or texts[row].isdigit()]
+            inks = (self._model.find_ink(samples[row].source.load().pixels) for row in rows)
+            both = zip(inks, rows[: counts[name]], strict=False)
+            found = [(ink, texts[row], writers[row]) for ink, row in both if ink]
+            return list(cut_lines(self._model, *zip(*found, strict=True)))
+
+        return kept(self._work / f"cut {name}.pickle", cut)
 
     def _word(self, random: np.random.Generator) -> tuple[Paper, str] | None:
         line = self._cut[random.integers(len(self._cut))]

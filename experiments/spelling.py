@@ -1,11 +1,13 @@
-"""Count how English, French and German are spelled, for reading with no lexicon."""
+"""Count how Europe's languages are spelled, for reading with no lexicon."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from wordfreq import get_frequency_dict
 
 from hwrjax.grammar.letter_model import LETTERS, WORD_START, LetterModel, costs_of, letters_of
 
@@ -41,16 +43,31 @@ LANGUAGES = (
     ),
     Language(("bundesrat", "dhsd"), ("de/zitate",), "ngerman"),
 )
+FAMILIES = ("pl cs sk sl sh", "es it pt ca ro nl sv da nb is fi hu tr lt lv")
+"""Languages of wordfreq that share one model, which the start of a word steers to the right one."""
+_FAMILY_WORDS, _FAMILY_SAY = 600_000, 0.6
+"""The size of the text that a family counts as, and its say in which contexts are kept."""
 
 
 def letter_model(texts_of: Callable[[str], list[str]], share: Path) -> LetterModel:
     """From the training texts of each set, and from prose and dictionaries."""
-    return count_letters(
-        [
-            word_counts(one, [text for name in one.sets for text in texts_of(name)], share)
-            for one in LANGUAGES
-        ]
-    )
+    known = [
+        word_counts(one, [text for name in one.sets for text in texts_of(name)], share)
+        for one in LANGUAGES
+    ]
+    others = [family_counts(codes.split()) for codes in FAMILIES]
+    return count_letters(known + others, says=[1.0] * len(known) + [_FAMILY_SAY] * len(others))
+
+
+def family_counts(codes: Sequence[str]) -> Counter[str]:
+    """The weight of each word of some languages, spelled in `LETTERS`."""
+    weights = Counter[str]()
+    for code in codes:
+        common = list(islice(get_frequency_dict(code).items(), 100_000 // len(codes)))
+        scale = _FAMILY_WORDS / len(codes) / sum(x**_DAMPING for _, x in common)
+        for text, frequency in common:
+            weights.update(dict.fromkeys(_words([text]), scale * frequency**_DAMPING))
+    return weights
 
 
 def word_counts(language: Language, texts: Iterable[str], share: Path) -> Counter[str]:
@@ -63,12 +80,14 @@ def word_counts(language: Language, texts: Iterable[str], share: Path) -> Counte
     return weights  # type: ignore[return-value]
 
 
-def count_letters(languages: Sequence[Mapping[str, float]], size: int = _CONTEXTS) -> LetterModel:
+def count_letters(
+    languages: Sequence[Mapping[str, float]], size: int = _CONTEXTS, says: Sequence[float] = ()
+) -> LetterModel:
     """The `size` commonest contexts. Each leans on the next shorter (Witten and Bell, 1991)."""
     grams = [_grams(words) for words in languages]
     shares = Counter[str]()
-    for own in grams:
-        total = own[""]
+    for own, say in zip_longest(grams, says, fillvalue=1.0):
+        total = own[""] / say
         shares.update({gram: n / total for gram, n in own.items() if " " not in gram[1:]})
     # No part of a context is rarer than the whole, so its parts are kept too.
     ranked = sorted(shares, key=lambda gram: (-round(shares[gram], 12), len(gram), gram))

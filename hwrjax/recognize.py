@@ -94,8 +94,8 @@ def rescore(
 ) -> Ranking:
     """Reorder the N best by an MLP's opinion of each character, between its boundaries.
 
-    The two scores are joined by a weighted sum (Koerich et al., 2002, section 4). Where a list
-    of words has no counts, how usual a spelling is stands in for them in the second score.
+    The two scores are joined by a weighted sum (Koerich et al., 2002, section 4). Where a
+    language's vocabulary has no counts, how usual a spelling is stands in for them.
     """
     (model, shard), (best, trace) = shared, found
     recogniser, symbols = model.recogniser, len(model.alphabet)
@@ -108,9 +108,8 @@ def rescore(
     if kind_of(shard).is_closed or recogniser.rescores_transcriptions:
         second = recogniser.rescore(encoded, best.candidates, log_priors)
     spelling = jnp.zeros_like(best.scores)
-    if isinstance(shard, Shard) and model.letters is not None:
-        spelling = spelling_scores(model.letters, model.alphabet, best.candidates)
-        spelling = jnp.where(shard.uncounted_words, spelling, 0)
+    if isinstance(shard, Shard) and shard.languages is not None and model.letters is not None:
+        spelling = spelling_scores(model.letters, model.alphabet, best.candidates, shard.languages)
     second += spelling
     scores = weighted_sum(best.scores - best.priors, second, model.weight) + best.priors
     ranking = Ranking(

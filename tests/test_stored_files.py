@@ -58,7 +58,7 @@ def test_a_model_of_format_3(released):
     model = load_model(released("fast", RELEASES[3]))
     (reading,) = read(STORED / "landau.png", model, lexicon)
     assert (reading.text, model.recogniser.front_end) == ("Landau", 2)
-    assert reading.hypotheses[0].score == pytest.approx(20.04, abs=0.15)
+    assert reading.hypotheses[0].score == pytest.approx(18.46, abs=0.15)
 
 
 def test_a_folder_of_results_keeps_its_key(released, tmp_path):

@@ -75,6 +75,14 @@ def _on_desk(word: Image.Image, random: np.random.Generator) -> Image.Image:
     return Image.fromarray((desk + random.normal(0, 4, desk.shape)).clip(0, 255).astype(np.uint8))
 
 
+def _off_centre(word: Image.Image, random: np.random.Generator) -> Image.Image:
+    slip = ImageChops.multiply(word, Image.new("RGB", word.size, "#e6e2d6"))
+    margins = random.integers(10, (400, 300, 400, 300)).tolist()
+    shade = str(random.choice(["#5a3c24", "#282420", "#404850"]))
+    desk = np.asarray(ImageOps.expand(slip, tuple(margins), shade))
+    return Image.fromarray((desk + random.normal(0, 4, desk.shape)).clip(0, 255).astype(np.uint8))
+
+
 def _turned(*degrees: int) -> Lay:
     return lambda word, random: word.rotate(
         random.choice(degrees), Image.Resampling.BICUBIC, expand=True, fillcolor="white"
@@ -92,6 +100,7 @@ PAPERS: dict[str, Lay] = {
     "neighbouring lines": _neighboured,
     "wide margins": lambda word, _: ImageOps.expand(word, (500, 250, 200, 400), "white"),
     "on a desk": _on_desk,
+    "off centre on a wide desk": _off_centre,
     "tilted by 20 degrees": _turned(-20, 20),
     "quarter turn": _turned(90, 270),
     "half turn": _turned(180),

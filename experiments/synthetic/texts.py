@@ -11,8 +11,10 @@ from wordfreq import top_n_list
 from experiments.alphabets import LATIN
 from hwrjax.text import canonical
 
-_LANGUAGES = "ca cs da es fi hu is it lt lv nb nl pl pt ro sh sk sl sv tr".split()  # noqa: SIM905
-"""English and German are left out, as the lists that the model is tested on hold their words."""
+LANGUAGES = tuple(
+    "ca cs da es fi fil hu id is it lt lv ms nb nl pl pt ro sh sk sl sv tr".split()  # noqa: SIM905
+)
+"""Those of wordfreq that the alphabet can spell, less the three of which we have real ink."""
 _PROSE = ("literature", "people", "science", "wisdom", "work", "education", "food", "law", "art")
 _SHAPES = (
     *("#", "##", "###", "####", "#####", "#####", "######", "########", "## ## ## ##"),
@@ -40,12 +42,18 @@ class Texts:
             [word for word in words(share / "dict" / name) if "'s" not in word and len(word) < 15]
             for name in ("american-english", "ngerman")
         )
-        foreign = {word for code in _LANGUAGES for word in top_n_list(code, 6000)}
+        self._foreign = [
+            [word for word in top_n_list(code, 20000) if word.isalpha() and known.issuperset(word)]
+            for code in LANGUAGES
+        ]
         self._with_letter: dict[str, list[str]] = {}
-        for word in sorted(filter(known.issuperset, foreign)):
+        for word in (word for words in self._foreign for word in words):
             for letter in sorted(set(word) - set(string.printable)):
                 self._with_letter.setdefault(letter, []).append(word)
         self._letters = sorted(self._with_letter)
+        counts = np.array([len(self._with_letter[letter]) for letter in self._letters])
+        # A letter that one language uses often must not drown in those that many share.
+        self._chances = np.minimum(counts, 1500) / np.minimum(counts, 1500).sum()
 
     def __call__(self, random: np.random.Generator) -> str:
         """A word or a few."""
@@ -57,13 +65,13 @@ class Texts:
             return pick(string.ascii_letters + string.ascii_lowercase)
         if kind < 0.3:
             return "".join(pick(LATIN[1:]) for _ in range(random.integers(3, 9)))
-        if kind < 0.58:
+        if kind < 0.5:
             start = random.integers(len(self._prose))
             parts = self._prose[start : start + random.choice([1, 2, 4, 6])]
         else:
-            lists = self._english if kind < 0.72 else self._german if kind < 0.8 else None
+            lists = self._english if kind < 0.66 else self._german if kind < 0.7 else None
             parts = [
-                pick(lists or self._with_letter[pick(self._letters)])
+                pick(lists) if lists else self._foreign_word(random)
                 for _ in range(random.choice([1, 1, 2]))
             ]
             parts = [part.capitalize() if random.random() < 0.35 else part for part in parts]
@@ -78,9 +86,30 @@ class Texts:
         start = random.integers(len(self._prose))
         return " ".join(self._prose[start : start + random.choice([1, 2, 4, 6])])[:50].strip()
 
+    def foreign(self, random: np.random.Generator) -> str:
+        """A word or a few of the other languages, or random letters."""
+        words = [self._foreign_word(random) for _ in range(random.choice([1, 1, 1, 2, 4]))]
+        if random.random() < 0.15:
+            letters = random.choice(list(string.ascii_lowercase), random.integers(3, 10))
+            words[0] = "".join(letters)
+        text = " ".join(x.capitalize() if random.random() < 0.15 else x for x in words)
+        return text if set(text) <= set(LATIN) else self.foreign(random)
+
+    def number(self, random: np.random.Generator) -> str:
+        """Digits alone."""
+        return _filled("#" * int(random.integers(1, 7)), random)
+
     def code(self, random: np.random.Generator) -> str:
         """What a form's cell may hold: a number, a date, an amount, or letters among digits."""
         return _filled(_pick(random, _CODES), random)
+
+    def _foreign_word(self, random: np.random.Generator) -> str:
+        """Of any language alike, or with any of their accented letters."""
+        if random.random() < 0.35:
+            words = self._foreign[random.integers(len(self._foreign))]
+        else:
+            words = self._with_letter[random.choice(self._letters, p=self._chances)]
+        return _pick(random, words)
 
 
 def _pick(random: np.random.Generator, items: Sequence[str]) -> str:

@@ -191,8 +191,8 @@ def records(
         emit(json_line({"inputs": names, "records": [match._asdict() for match in matches]}))
     else:
         lines = [
-            f"{share:6.1%} {score:9.2f}  {' | '.join(row.values())}\n"
-            for row, score, share in matches
+            f"{confidence:6.1%} {score:9.2f}  {' | '.join(row.values())}\n"
+            for row, score, _, confidence in matches
         ]
         emit("".join(lines) or "no record fits\n")
 

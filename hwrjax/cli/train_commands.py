@@ -136,17 +136,23 @@ def calibrate(
     lexicon: Rivals = None,
     form: FormFile = None,
     column: options.Column = None,
+    language: options.Language = None,
+    pattern: options.Regex = None,
+    running_text: options.Running = False,
+    language_model: options.LanguageModelFile = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
 ) -> None:
     """Refit a model's confidence to a few hundred transcribed images."""
     MODEL_FILE.check(out, [Path(model)])
-    words = load_lexicon(lexicon, column=column, encoding=encoding) if lexicon else None
+    grammar = options.grammar_of(
+        lexicon, column, language, pattern, running_text, language_model, None, encoding
+    )
     refitted = api.calibrate(
         manifests,
         out,
         model=load_model(model),
-        lexicon=words,
+        lexicon=grammar,
         form=form,
         encoding=encoding,
         progress=track,

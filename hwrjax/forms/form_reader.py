@@ -14,7 +14,9 @@ from hwrjax.forms.form import TICKED, FilledPage, Form, ReadCell
 from hwrjax.kind import kind_of
 from hwrjax.models.layers import InkKind
 from hwrjax.models.model import Model
+from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.reader import Reader
+from hwrjax.reading.spelled_grammars import subject_of
 from hwrjax.reading.views import Prepared
 from hwrjax.results import Hypothesis, Reading
 from hwrjax.review.offline import ink_of
@@ -36,6 +38,7 @@ class FormReader(Job[FilledPage]):
     ) -> None:
         self.model, self.form, self.max_error = model, form, max_error
         self.finder, self._top = finder_for(form), top
+        self._calibrator = calibrator_of(model)
 
     def start(self) -> Callable[[Iterable[Source]], Iterator[FilledPage]]:
         """`Job.start`."""
@@ -116,8 +119,9 @@ class FormReader(Job[FilledPage]):
             return [("", 0.5 if has_marks else 1.0)], False, _NO_WRITING * has_marks
         readings, threshold = _joined(read), 0.0
         if self.max_error is not None:
-            threshold = self.model.confidence_under(cell.field.grammar).threshold(self.max_error)
+            threshold = self._calibrator[subject_of(cell.field.grammar)].threshold(self.max_error)
         doubts = unread + [_PERHAPS_STRUCK_OUT] * (InkKind.PERHAPS_STRUCK_OUT in kinds)
+        doubts += ["It may show through from the back"] * (InkKind.PERHAPS_MIRRORED in kinds)
         note = next(iter(doubts), _PARTLY_STRUCK_OUT * is_struck)
         return readings, bool(doubts) or readings[0][1] < threshold, note
 

@@ -6,12 +6,13 @@ language and under none, so that codes and other languages lose little.
 
 import math
 import string
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt8, UInt16, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt8, UInt16, UInt32
 
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.semiring import LOG
@@ -25,6 +26,7 @@ STEP = 1 / 16
 """The nats in one unit of a cost."""
 _PRIOR_COUNT = 3
 """In each context, a known language counts for so many letters of a new one."""
+_SAMPLED_ENTRIES, _COMMONEST_PAIRS = 400, 12
 
 
 class LetterModel(Node):
@@ -99,14 +101,35 @@ def letter_gains(
 
 def with_language_of(model: LetterModel, text: str) -> LetterModel:
     """One more language, which spells as this text does, and else as the nearest one."""
-    characters = "".join(sorted(set(text)))
-    places = dict(zip(characters, letters_of(characters), strict=True))
-    costs, arcs = np.asarray(model.costs), _arcs(model, np.array([places[x] for x in text], int))
+    costs, arcs = np.asarray(model.costs), _arcs(model, _letters_in(text))
     counts = np.zeros(costs.shape[:2])
     np.add.at(counts, arcs, 1)
     nearest = np.exp(-STEP * costs[..., costs[arcs].sum(0).argmin()])
     chances = (counts + _PRIOR_COUNT * nearest) / (counts.sum(1, keepdims=True) + _PRIOR_COUNT)
     return model.replace(costs=np.dstack([costs, costs_of(chances)]))
+
+
+def language_of_vocabulary(
+    model: LetterModel, entries: Sequence[str]
+) -> Bool[np.ndarray, " languages"]:
+    """The language whose general vocabulary a list is, if it is one.
+
+    There the usual spellings are the common words. In a list of drugs or of places they are not.
+    It tells a vocabulary by its shortest words, which are those of any text in the language.
+    """
+    contexts, costs = np.asarray(model.contexts), np.asarray(model.costs).astype(int)
+    sample = " ".join(entries[:: 1 + len(entries) // _SAMPLED_ENTRIES])
+    gains = letter_gains(model, _letters_in(sample)).sum(0)
+    language = gains.argmax()
+    first = contexts[WORD_START, 1:]
+    pairs = costs[WORD_START, 1:, None] + costs[first, 1:] + costs[contexts[first, 1:], 0]
+    commonest = np.argsort(pairs[..., language], axis=None)[:_COMMONEST_PAIRS]
+    wanted = {
+        LETTERS[1:][a] + LETTERS[1:][b]
+        for a, b in zip(*np.divmod(commonest, len(first)), strict=True)
+    }
+    listed = wanted.intersection(entry.lower() for entry in entries if len(entry) == 2)
+    return (np.arange(costs.shape[2]) == language) & (2 * len(listed) > len(wanted)) & (gains > 0)
 
 
 def costs_of(chances: Float[np.ndarray, "*arcs"]) -> UInt8[np.ndarray, "*arcs"]:
@@ -122,6 +145,12 @@ def _arcs(model: LetterModel, letters: Int[np.ndarray, " characters"]) -> tuple[
             arcs.append((context, letter))
         context = contexts[context, letter]
     return tuple(np.array(arcs, int).reshape(-1, 2).T)
+
+
+def _letters_in(text: str) -> Int[np.ndarray, " characters"]:
+    characters = "".join(sorted(set(text)))
+    places = dict(zip(characters, letters_of(characters), strict=True))
+    return np.array([places[char] for char in text], int)
 
 
 @cache

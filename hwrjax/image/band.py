@@ -252,7 +252,7 @@ def _own_line(strokes: Mask) -> tuple[Mask, float]:
 _DARKEST_PAPER = 48
 """Darker surroundings count as this light, so that a desk's grain is not magnified."""
 _POLARITY_SIDE = 96
-_DARK_INK_ODDS = 1.5
+_DARK_INK_ODDS, _SLIP_FILL = 1.5, 0.88
 
 
 def shade_of(image: UInt8[np.ndarray, "height width *colours"], window: float) -> Shade:
@@ -287,6 +287,21 @@ def has_light_ink(image: UInt8[np.ndarray, "height width *colours"]) -> bool:
         lighter += (total + skew) / (total + 1)
         darker += (total - skew) / (total + 1)
     return lighter > _DARK_INK_ODDS * darker
+
+
+def slip_in(image: UInt8[np.ndarray, "height width *colours"]) -> tuple[int, int, int, int] | None:
+    """The box of a light slip with writing on it, which a dark desk makes pass for light ink."""
+    grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    light = cv2.threshold(grey, 0, 1, cv2.THRESH_OTSU)[1]
+    outlines, nesting = cv2.findContours(light, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    if not outlines:
+        return None
+    largest = int(np.argmax([cv2.contourArea(one) for one in outlines]))
+    area, sides = cv2.contourArea(outlines[largest]), cv2.minAreaRect(outlines[largest])[1]
+    is_slip = area > _SLIP_FILL * max(np.prod(sides), np.count_nonzero(light)) and min(sides) > 16
+    left, top, width, height = cv2.boundingRect(outlines[largest])
+    has_writing = (nesting[0, :, 3] == largest).sum() >= 2
+    return (left, top, left + width, top + height) if is_slip and has_writing else None
 
 
 def one_channel_if_grey(

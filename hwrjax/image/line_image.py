@@ -14,6 +14,7 @@ from hwrjax.image.band import (
     has_light_ink,
     one_channel_if_grey,
     shade_of,
+    slip_in,
 )
 from hwrjax.image.graphemes import user_boxes, warp
 from hwrjax.image.ink import Ink, crop, resize
@@ -53,8 +54,11 @@ def find_line(
     for turn in range(turns):
         to_user = to_user @ [[0, -1, (width, height)[turn % 2]], [1, 0, 0], [0, 0, 1]]
     pixels = one_channel_if_grey(np.ascontiguousarray(np.rot90(pixels, turns)))
-    pixels = 255 - pixels if has_light_ink(pixels) != negative else pixels
-    image = Ink(pixels, to_user, (width, height))
+    image, is_light = Ink(pixels, to_user, (width, height)), has_light_ink(pixels)
+    if is_light and (slip := slip_in(pixels)):
+        image, is_light = crop(image, *slip), False
+    image = image._replace(pixels=255 - image.pixels) if is_light != negative else image
+    height, width = image.pixels.shape[:2]
 
     rough = min(1.0, _ROUGH_SIDE / min(height, width))
     fine = min(1.0, (_FINE_PIXELS / (height * width)) ** 0.5)

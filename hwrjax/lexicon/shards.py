@@ -29,6 +29,7 @@ class Shard(Node):
         log_priors: Each symbol's log frequency in the whole lexicon.
         closes_gaps: The kinds of gap in a number that it forgives.
         uncounted_words: Whether the lexicon has no counts, and holds words rather than codes.
+        languages: Those of the model's spelling that stand in for the counts.
     """
 
     kind: ClassVar[Kind] = Kind.LIST
@@ -38,6 +39,7 @@ class Shard(Node):
     log_priors: Float[AnyArray, " symbols"]
     closes_gaps: Bool[AnyArray, " kinds"]
     uncounted_words: Bool[AnyArray, ""]
+    languages: Bool[AnyArray, " languages"] | None = None
 
 
 class ShardedLexicon(NamedTuple):

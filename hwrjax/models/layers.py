@@ -100,19 +100,22 @@ _by_shifts.defvjp(lambda step, *both: (_by_shifts(step, *both), both), _depthwis
 
 _WEIGHTS = np.array([1, 1.5, 0.7, 0.7], np.float32)
 """Of each kind's votes. A strike may show in few frames, but a long t-bar must not pass for one."""
-_CLEAR_STRIKE = 0.75
-"""A share of a word's votes. A crossed 7 or a flourish seldom gets so many."""
+_CLEAR_STRIKE, _CLEARLY_MIRRORED = 0.75, 0.9
+"""Shares of a word's votes. A crossed 7, a flourish or a backward slant seldom gets so many."""
 
 
 class InkKind(IntEnum):
-    """What a frame can show. The first is an answer, and the last is read in case it is one."""
+    """What a frame can show. The first is an answer, and the last two are read in case they are."""
 
     WRITING = 0
     STRUCK_OUT = 1
     RULES = 2
     MIRRORED = 3
     PERHAPS_STRUCK_OUT = 4
+    PERHAPS_MIRRORED = 5
 
+
+IN_DOUBT = InkKind.PERHAPS_STRUCK_OUT, InkKind.PERHAPS_MIRRORED
 
 LEARNED_KINDS = len(_WEIGHTS)
 """The network tells the first four apart."""
@@ -120,7 +123,7 @@ LEARNED_KINDS = len(_WEIGHTS)
 
 def is_read(kinds: Int[AnyArray, " frames"]) -> Bool[AnyArray, " frames"]:
     """Which frames reach the search."""
-    return (kinds == InkKind.WRITING) | (kinds == InkKind.PERHAPS_STRUCK_OUT)
+    return (kinds == InkKind.WRITING) | (kinds >= min(IN_DOUBT))
 
 
 def kind_logits(
@@ -141,16 +144,17 @@ def likeliest_kinds(
 ) -> Int[Array, " frames"]:
     """The `InkKind` of each frame's word, by the votes of all its frames. Padding is writing.
 
-    A line's only word is not given up for a doubtful strike, as that would leave no answer.
+    A word is given up only for what is beyond doubt.
     """
     spaces = posteriors @ np.array([False, *(char == " " for char in alphabet)], np.float32) > 0.5
     words = jnp.cumsum(spaces | (jnp.diff(segment_ids, prepend=-1) != 0))
     votes = jax.ops.segment_sum(nn.softmax(logits), words, len(words) + 1)[words]
     kinds = (votes * _WEIGHTS).argmax(1)
-    alone = jax.ops.segment_sum(1 * spaces, segment_ids, len(words))[segment_ids] == 0
-    unclear = votes[:, InkKind.STRUCK_OUT] < _CLEAR_STRIKE * votes.sum(1)
-    perhaps = (kinds == InkKind.STRUCK_OUT) & alone & unclear
-    kinds = jnp.where(perhaps, InkKind.PERHAPS_STRUCK_OUT, kinds)
+    for kind, clear, doubted in (
+        (InkKind.STRUCK_OUT, _CLEAR_STRIKE, InkKind.PERHAPS_STRUCK_OUT),
+        (InkKind.MIRRORED, _CLEARLY_MIRRORED, InkKind.PERHAPS_MIRRORED),
+    ):
+        kinds = jnp.where((kinds == kind) & (votes[:, kind] < clear * votes.sum(1)), doubted, kinds)
     return jnp.where((segment_ids >= 0) & ~spaces, kinds, InkKind.WRITING).astype(jnp.int32)
 
 

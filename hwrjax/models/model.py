@@ -7,12 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from hwrjax.first_level.tables import Table
-from hwrjax.grammar.definitions import Grammar
 from hwrjax.grammar.letter_model import LetterModel
-from hwrjax.kind import Kind, kind_of
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
-from hwrjax.rescoring.confidence import ConfidenceNetwork
+from hwrjax.rescoring.calibrator import Calibrator
 from hwrjax.search.candidates import Alignment, Candidates
 
 if TYPE_CHECKING:
@@ -136,19 +134,14 @@ class Model(Node):
     Attributes:
         weight: The share of the second opinion in the final score.
         bigram: Scaled log probabilities of each symbol after each, for reading with no lexicon.
-        confidence: Gives the confidence when there is a lexicon.
-        free_confidence: Gives it when there is none.
-        pattern_confidence: Gives it under a pattern, whose rivals are near twins. Older models
-            have none, and use that for a lexicon.
+        calibrator: Gives every confidence.
         letters: If there is one, it takes the bigram's place.
     """
 
     recogniser: Recogniser
     weight: Float[AnyArray, ""]
     bigram: Float[AnyArray, "symbols+1 symbols+1"]
-    confidence: ConfidenceNetwork
-    free_confidence: ConfidenceNetwork
-    pattern_confidence: ConfidenceNetwork | None = None
+    calibrator: Calibrator = Calibrator()
     letters: LetterModel | None = None
 
     @property
@@ -158,11 +151,4 @@ class Model(Node):
 
     def for_search(self) -> "Model":
         """Without what `recognize` never reads of encoded images."""
-        unused = dict.fromkeys(("confidence", "free_confidence", "pattern_confidence"))
-        return self.replace(recogniser=self.recogniser.for_search(), **unused)
-
-    def confidence_under(self, grammar: Grammar) -> ConfidenceNetwork:
-        """The network that judges readings under a grammar."""
-        if kind_of(grammar) == Kind.PATTERN:
-            return self.pattern_confidence or self.confidence
-        return self.confidence if kind_of(grammar).is_closed else self.free_confidence
+        return self.replace(recogniser=self.recogniser.for_search(), calibrator=Calibrator())

@@ -3,6 +3,7 @@
 import os
 import pkgutil
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,14 +21,15 @@ from hwrjax.models.pretrained import (
     warn_of_fall_back,
 )
 from hwrjax.ops.placement import share_accelerators
-from hwrjax.rescoring.confidence import ConfidenceNetwork
+from hwrjax.rescoring.calibrator import Calibrator, ConfidenceNetwork, Subject
 from hwrjax.storage.outputs import Output
 from hwrjax.storage.tensors import Arrays, build, nest, read_tensors, take_apart, write_tensors
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 STORED_NAMES = {
-    "confidence": "judge",
-    "free_confidence": "free_judge",
+    "entry": "judge",
+    "string": "free_judge",
+    "match": "pattern_confidence",
     "ConfidenceNetwork": "Judge",
     "LineModel": "Lines",
     "WordModel": "Neural",
@@ -35,10 +37,10 @@ STORED_NAMES = {
 }
 """What files call the things that the code calls otherwise."""
 _STORED_RECIPES = {"neural": "lines", "word": "neural"}
-_OPTIONAL = {"pattern_confidence": ConfidenceNetwork, "letters": LetterModel}
 _OWN = "own"
 _NETWORK = "recogniser/params/"
 BUNDLED_FOLDER = Path(__file__).parents[1] / "bundled"
+GENERAL_CALIBRATOR = BUNDLED_FOLDER / "calibrator.safetensors"
 DEFAULT = "neural, or else fast"
 
 
@@ -107,10 +109,44 @@ def _migrated(
         arrays = from_offsets(arrays, header, path)
     elif recipe.on_lines:
         arrays = _with_precision(arrays, np.float32)
-    names = {stored: name for name, stored in STORED_NAMES.items()}
-    fields = {names.get(key, key): x for key, x in nest(arrays, header["settings"]).items()}
-    later = {name: fields.get(name) and build(x, fields[name]) for name, x in _OPTIONAL.items()}
-    return recipe, fields | later
+    fields = nest(arrays, header["settings"])
+    calibrator, letters = _calibrator_in(fields), fields.get("letters")
+    return recipe, fields | {
+        "calibrator": calibrator,
+        "letters": letters and LetterModel(**letters),
+    }
+
+
+def _calibrator_in(fields: dict[str, Any]) -> Calibrator:
+    """Take its networks out of the fields of a file."""
+    stored = (fields.pop(STORED_NAMES.get(name, name), None) for name in Subject)
+    return Calibrator(*(one and ConfidenceNetwork(**one) for one in stored))
+
+
+def stored_fields(node: Any) -> dict[str, Any]:
+    """Its fields as files name them. A model's networks of confidence stand among its own."""
+    fields: dict[str, Any] = {}
+    for name, value in vars(node).items():
+        is_nested = isinstance(value, Calibrator)
+        fields |= stored_fields(value) if is_nested else {STORED_NAMES.get(name, name): value}
+    return fields
+
+
+@cache
+def general_calibrator() -> Calibrator:
+    """For a network that has none of its own, or only a part of one."""
+    arrays, settings = read_tensors(GENERAL_CALIBRATOR, "calibrator", MODEL_VERSION)
+    return _calibrator_in(nest(arrays, settings))
+
+
+def save_calibrator(calibrator: Calibrator, path: Path) -> None:
+    """As `general_calibrator` reads it."""
+    write_tensors(path, "calibrator", MODEL_VERSION, *take_apart(stored_fields(calibrator)))
+
+
+def calibrator_of(model: Model) -> Calibrator:
+    """With every network, on the host."""
+    return jax.device_get(model.calibrator).or_else(general_calibrator())
 
 
 def save_model(model: Model, path: Path, credit: str = "") -> None:
@@ -119,7 +155,7 @@ def save_model(model: Model, path: Path, credit: str = "") -> None:
     recogniser = model.recogniser
     if (name := name_of(recogniser)) is None:
         model = model.replace(recogniser=recogniser.replace(network=None))
-    arrays, settings = take_apart({STORED_NAMES.get(key, key): x for key, x in vars(model).items()})
+    arrays, settings = take_apart(stored_fields(model))
     stored = _STORED_RECIPES.get(name, name) if name else _OWN
     header = {"recipe": stored, "settings": settings, "credit": credit}
     if name and RECIPES[name].builds_on_pretrained:

@@ -26,7 +26,7 @@ from hwrjax.pages.matching import Match, match_lines, with_pieces_marked
 from hwrjax.pages.transcribing import check_apart, open_folder
 from hwrjax.reading.frames import LineFrames, check_has_frames, frames_of
 from hwrjax.reading.hypotheses import best_path_text, boxes_of_spans, share_columns
-from hwrjax.rescoring.confidence import sigmoid
+from hwrjax.rescoring.calibrator import sigmoid
 from hwrjax.results import Character, Hypothesis, Reading, Track, no_progress
 from hwrjax.review.offline import line_drawing
 from hwrjax.review.report import reporting

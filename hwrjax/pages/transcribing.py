@@ -21,11 +21,12 @@ from hwrjax.grammar.llama import CausalModel
 from hwrjax.limits import DEFAULT_TOP
 from hwrjax.line_finder.maps import LineFinder, line_finder
 from hwrjax.models.model import Model
-from hwrjax.models.model_files import STORED_NAMES, load_model
+from hwrjax.models.model_files import STORED_NAMES, load_model, stored_fields
 from hwrjax.pages.folder import Earlier, PageFiles, PageFolder, PageSource, files_of, record_of
 from hwrjax.pages.page_reading import read_page
 from hwrjax.pages.scoring import page_source, score_page, true_lines
 from hwrjax.reading.reader import Reader
+from hwrjax.rescoring.calibrator import Subject
 from hwrjax.review.corrections import Corrections
 from hwrjax.review.offline import ink_of
 from hwrjax.review.report import Report, ReviewSheet, page_sheet, reporting
@@ -41,7 +42,8 @@ _ADDED = {
     "of_characters": False,
     "prove": False,
     "letters": None,
-}
+    "bounds": None,
+} | dict.fromkeys(name for name in Subject if name.startswith("word"))
 """Fields that came later, with the values under which a folder's key must stay as it was."""
 
 
@@ -248,7 +250,11 @@ def _contents(value: Any) -> Iterator[bytes]:
     elif hasattr(value, "__dict__"):
         yield STORED_NAMES.get(kind := type(value).__name__, kind).encode()
         skipped = ("name", "compiled", "expression", "network", "has_counts", "is_language")
-        fields = [(STORED_NAMES.get(k, k), v) for k, v in vars(value).items() if k not in skipped]
-        yield from _contents([(k, v) for k, v in fields if k not in _ADDED or v != _ADDED[k]])
+        fields = [(k, v) for k, v in stored_fields(value).items() if k not in skipped]
+        yield from _contents([(k, v) for k, v in fields if not _is_as_before(k, v)])
     else:
         yield ascii(value).encode()
+
+
+def _is_as_before(name: str, value: Any) -> bool:
+    return name in _ADDED and type(value) is type(_ADDED[name]) and value == _ADDED[name]

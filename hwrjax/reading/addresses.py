@@ -17,15 +17,22 @@ from hwrjax.formats.tabular import body, find_header, first_full_row, read_table
 from hwrjax.formats.workbooks import warn_of_formats
 from hwrjax.image.ink import darkness, ink_on_light_paper
 from hwrjax.lexicon.entries import make_lexicon
+from hwrjax.lexicon.shards import shard_lexicon
 from hwrjax.lexicon.tree import Tree
 from hwrjax.limits import check_top
-from hwrjax.models.model import Model
+from hwrjax.models.model import Model, Observation
+from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.spelled_grammars import sharded
 from hwrjax.reading.views import prepare
+from hwrjax.recognize import recognize
+from hwrjax.rescoring.calibrator import Subject
+from hwrjax.rescoring.confidence import features, share_out
 from hwrjax.results import Box
 from hwrjax.search.dispatch import exact_step
 from hwrjax.search.tree_search import score_all
 from hwrjax.text import tidy
+
+_COMPARED = 5
 
 
 class Records(NamedTuple):
@@ -38,11 +45,17 @@ class Records(NamedTuple):
 
 
 class RecordMatch(NamedTuple):
-    """A record, the sum of its fields' log scores, and its share of all records' likelihood."""
+    """A record and the sum of its fields' log scores.
+
+    Attributes:
+        share: Of the likelihood of all the table's records.
+        confidence: The probability that it was written, which allows for one that the table lacks.
+    """
 
     record: dict[str, str]
     score: float
     share: float
+    confidence: float
 
 
 def load_records(path: Path, fields: Sequence[str], encoding: str | None = None) -> Records:
@@ -84,7 +97,7 @@ class RecordReader:
 
     def __init__(self, model: Model, records: Records) -> None:
         self._recogniser, self._records = jax.device_put(model.recogniser), records
-        self._fields = []
+        self._fields, self._confidence = [], calibrator_of(model)[Subject.ENTRY]
         for columns in records.fields:
             texts = [tidy(" ".join(row[column] for column in columns)) for row in records.rows]
             name = f"{records.name}, column {records.headings[columns[0]]}"
@@ -101,33 +114,59 @@ class RecordReader:
                 f"{self._records.name}: {len(self._fields)} fields were asked for, and "
                 f"{len(sources)} images or lines found. Name each one's column with --field."
             )
-        scores = [self.field_scores(index, source) for index, source in enumerate(sources)]
-        written = [one for one in scores if one is not None]
-        if not written:
+        seen = [(index, self._observed(source)) for index, source in enumerate(sources)]
+        fields = [(index, one) for index, one in seen if one]
+        if not (written := [self._scores(index, one) for index, one in fields]):
             return []
         total = np.sum(written, axis=0)
-        best = [row for row in np.argsort(-total, kind="stable")[:top] if np.isfinite(total[row])]
+        order = np.argsort(-total, kind="stable")[: max(top, _COMPARED)]
+        if not (best := [row for row in order if np.isfinite(total[row])]):
+            return []
         evidence = np.logaddexp.reduce(total)
+        confidences = share_out(self._judged(fields, best[0], total[best]), total[best])
         headings, rows = self._records.headings, self._records.rows
         return [
             RecordMatch(
                 dict(zip(headings, rows[row], strict=True)),
                 float(total[row]),
                 float(np.exp(total[row] - evidence)),
+                float(confidence),
             )
-            for row in best
+            for row, confidence in zip(best[:top], confidences, strict=False)
         ]
 
     def field_scores(self, field: int, source: Source) -> Float[np.ndarray, " records"] | None:
         """Each record's log score for one field, or None if that field was left blank."""
+        seen = self._observed(source)
+        return seen and self._scores(field, seen)
+
+    def _observed(self, source: Source) -> Observation | None:
         (prepared,) = prepare(self._recogniser, [source])
         if prepared.error:
             raise HwrjaxError(prepared.error)
         if prepared.observation is None:
             warn(f"{source.name}: is blank, so the other fields decide.")
-            return None
+        return prepared.observation
+
+    def _judged(self, fields: list[tuple[int, Observation]], row: int, scores: np.ndarray) -> float:
+        """Each field is judged as an entry of a list, with the whole record's lead over others."""
+        model, confidence = Model(self._recogniser, np.float32(0), None), 1.0  # type: ignore[arg-type]
+        for field, seen in fields:
+            cells = (self._records.rows[row][column] for column in self._records.fields[field])
+            alone = make_lexicon([(" ".join(cells), None)], self._records.name)
+            (shard,) = shard_lexicon(alone, model.alphabet).shards
+            inputs = self._recogniser.padded(seen.inputs, growth=2)
+            ranking = jax.device_get(recognize(model, shard, inputs, top=1))
+            led = scores - scores[0] + ranking.first_pass_scores[0]
+            ranking = ranking._replace(
+                entries=np.arange(len(led)), scores=led, first_pass_scores=led
+            )
+            confidence *= float(self._confidence(features(ranking))) * seen.legibility
+        return confidence
+
+    def _scores(self, field: int, seen: Observation) -> Float[np.ndarray, " records"]:
         spelled, count, entries = self._fields[field]
-        inputs = self._recogniser.padded(prepared.observation.inputs, growth=2)
+        inputs = self._recogniser.padded(seen.inputs, growth=2)
         by_spelling = np.asarray(_score_all(self._recogniser, spelled.shards[0].tree, inputs))
         # The spare last place is for the records in which this field is empty.
         by_entry = np.full(count + 1, -np.inf)

@@ -18,6 +18,7 @@ from hwrjax.grammar.definitions import Grammar
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.spelling import Speller, spelling_limit
 from hwrjax.limits import DEFAULT_TOP, check_top
+from hwrjax.models.model_files import general_calibrator
 from hwrjax.ops.placement import device_of, share_accelerators, widening
 from hwrjax.ops.shapes import AnyArray, bucket, padded_frames
 from hwrjax.reading.hypotheses import Entry, framed_characters, hypotheses_of
@@ -321,6 +322,6 @@ class Decoder:
         ((best, trace), posteriors, _), speller = result, self._spelled.speller
         characters = framed_characters(entries, best.candidates, speller, posteriors, confidences)
         plain = hypotheses_of(entries, best.scores, best.scores, confidences, characters)
-        hypotheses = self._spelled.completed(plain, entries, trace)
+        hypotheses = self._spelled.completed(plain, entries, trace, general_calibrator())
         proved = self._all_spellings and is_proved(best.scores, trace, self._top)
         return Reading(input=name, hypotheses=hypotheses, rejected=not hypotheses, proved=proved)

@@ -19,7 +19,6 @@ from hwrjax.models.model import Observation
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.rescoring.confidence import (
     character_confidences,
-    ink_confidences,
     ink_features,
     shared_doubt,
     spelling_features,
@@ -331,13 +330,12 @@ def word_evidence(
 
 
 def with_words(
-    hypothesis: Hypothesis, evidence: Float[np.ndarray, "words features"], *, constrained: bool
+    hypothesis: Hypothesis, confidences: Float[np.ndarray, " words"], *, constrained: bool
 ) -> Hypothesis:
     """A list or a pattern vouches for the whole, so there the ink only shares out what is left."""
     words = words_of(hypothesis)
-    if len(words) != len(evidence):
+    if len(words) != len(confidences):
         return hypothesis
-    confidences = ink_confidences(evidence)
     if constrained:
         doubts = 1e-9 - np.log(confidences)
         confidences = hypothesis.confidence ** (doubts / doubts.sum())

@@ -13,7 +13,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from hwrjax.errors import HwrjaxError, faults_of, refuse_if_forked
+from hwrjax.errors import HwrjaxError, faults_of, refuse_if_forked, warn
 from hwrjax.formats.images import ImageLike, Picture, Source, sources_of
 from hwrjax.grammar.definitions import Grammar
 from hwrjax.grammar.llama import CausalModel
@@ -21,7 +21,7 @@ from hwrjax.grammar.token_tree import Context, context_of
 from hwrjax.kind import Kind, kind_of
 from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.models.model import Model, Observation, Recogniser
-from hwrjax.models.model_files import load_model
+from hwrjax.models.model_files import calibrator_of, load_model
 from hwrjax.ops.placement import device_of
 from hwrjax.reading.hypotheses import (
     Entry,
@@ -33,10 +33,17 @@ from hwrjax.reading.hypotheses import (
     with_words,
     word_evidence,
 )
-from hwrjax.reading.spelled_grammars import SpelledGrammar, is_proved, spell_grammar
+from hwrjax.reading.spelled_grammars import (
+    SpelledGrammar,
+    is_proved,
+    shards_for,
+    spell_grammar,
+    subject_of,
+)
 from hwrjax.reading.views import BATCH, Prepared, each_unless_it_fails, encode_batch, load_batches
 from hwrjax.recognize import recognize
-from hwrjax.rescoring.confidence import share_out
+from hwrjax.rescoring.calibrator import ConfidenceNetwork, Subject
+from hwrjax.rescoring.confidence import features, share_out
 from hwrjax.rescoring.ranking import Ranking
 from hwrjax.results import Character, Hypothesis, Reading
 from hwrjax.review.corrections import Corrections
@@ -111,8 +118,9 @@ class Ranker:
         self.spelled = spell_grammar(grammar, model.alphabet, shards)
         self._has_context = getattr(grammar, "causal", None) is not None
         function: Any = _in_context if self._has_context else recognize
+        prepared = shards_for(model, grammar, self.spelled)
         self._runner = Runner(
-            function, model.for_search(), self.spelled.shards, self._batch_size, devices=devices
+            function, model.for_search(), prepared, self._batch_size, devices=devices
         )
 
     def __call__(
@@ -196,8 +204,8 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         self.top, self.max_error, self._states = top, max_error, states
         self._shards, self._devices, self._keeps_pictures = shards, devices, keeps_pictures
         self._count, self._rivals = _list_sizes(model.recogniser, self.kind, top)
-        self._confidence, self._has_read = model.confidence_under(lexicon), False
-        self._threshold = 0.0 if max_error is None else self._confidence.threshold(max_error)
+        self.calibrator, self._has_read = calibrator_of(model), False
+        self.threshold = threshold_for(self.calibrator[subject_of(lexicon)], max_error)
 
     def __getstate__(self) -> dict[str, Any]:
         """Each process prepares the grammar for itself."""
@@ -290,7 +298,7 @@ class Reader(Job[tuple[Reading, Picture | None]]):
             blank = one.error is None
             return Reading(input=one.name, rejected=blank, error=one.error, proved=blank)
         hypotheses = self._hypotheses(ranking, one.observation)
-        rejected = not hypotheses or hypotheses[0].confidence < self._threshold
+        rejected = not hypotheses or hypotheses[0].confidence < self.threshold
         proved = is_proved(ranking.first_pass_scores, ranking.trace, self.top)
         return Reading(input=one.name, hypotheses=hypotheses, rejected=rejected, proved=proved)
 
@@ -304,7 +312,10 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         twins = sum(
             np.exp(x.bonus - entries[0].bonus) for x in entries if x.place == entries[0].place
         )
-        confidences = share_out(self._confidence(ranking) * observation.legibility / twins, scores)
+        # Running text goes on to judge its words one by one.
+        whole = subject_of(self.lexicon if self.kind.is_closed else None)
+        confidence = float(self.calibrator[whole](features(ranking)))
+        confidences = share_out(confidence * observation.legibility / twins, scores)
         characters = self._characters(
             entries[: self.top], ranking, observation, confidences.tolist()
         )
@@ -317,9 +328,10 @@ class Reader(Job[tuple[Reading, Picture | None]]):
             # A list or a pattern vouches for its own spellings.
             letters = None if self.kind.is_closed else self.model.letters
             evidence = word_evidence(posteriors, ranking.candidates, place, alphabet, letters)
-            best = with_words(best, evidence, constrained=self.kind.is_closed)
+            network = self.calibrator[Subject.WORD_BY_SPELLING if letters else Subject.WORD_BY_INK]
+            best = with_words(best, network(evidence), constrained=self.kind.is_closed)
         return self._spelled.completed(
-            [best, *others], entries, ranking.trace, observation.legibility
+            [best, *others], entries, ranking.trace, self.calibrator, observation.legibility
         )
 
     def _characters(
@@ -335,6 +347,24 @@ class Reader(Job[tuple[Reading, Picture | None]]):
                 spelling = spelling_of(candidates, entry.place, recogniser.alphabet)
                 characters = with_states(characters, spelling, recogniser.alphabet, paths)
             yield characters
+
+
+def threshold_for(network: ConfidenceNetwork, max_error: float | None) -> float:
+    """The lowest confidence to accept. The user hears if their labels do not bear it out."""
+    if max_error is None:
+        return 0.0
+    if not len(network.thresholds):
+        warn(
+            "this model's confidence has not been measured, so --max-error accepts nothing. Fit "
+            "it to some transcribed images with `hwrjax calibrate`."
+        )
+    elif network.lacks_labels_for(max_error):
+        warn(
+            f"this model was calibrated on too few images to guarantee --max-error {max_error:g}, "
+            f"so the threshold is an estimate. That takes at least {1 / max_error:,.0f} which it "
+            "reads surely. Give more to `hwrjax calibrate`."
+        )
+    return network.threshold(max_error)
 
 
 def _with_contexts(

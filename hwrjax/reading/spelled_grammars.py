@@ -15,11 +15,13 @@ from jaxtyping import Float
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
+from hwrjax.grammar.letter_model import language_of_vocabulary
 from hwrjax.grammar.pattern_graph import gaps_in_pattern, needless_initials, pattern_graph
 from hwrjax.grammar.regex import Restorer
 from hwrjax.grammar.token_tree import token_tree
 from hwrjax.grammar.vocabulary import WORD, fold, gather_vocabulary
 from hwrjax.grammar.word_loop import word_loop
+from hwrjax.kind import Kind, kind_of
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.shards import (
     Shard,
@@ -32,10 +34,12 @@ from hwrjax.lexicon.shards import (
 from hwrjax.lexicon.spelling import Speller, chunks, speller_of, ways_to_write
 from hwrjax.lexicon.tree import ROOT, build_trees
 from hwrjax.limits import MAX_SHARDS
+from hwrjax.models.model import Model
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.reading.hypotheses import Entry, best_entries, spelling_of, within_words
 from hwrjax.recognize import PreparedGrammar
-from hwrjax.rescoring.confidence import sentence_features, word_confidences, word_features
+from hwrjax.rescoring.calibrator import Calibrator, ConfidenceNetwork, Subject
+from hwrjax.rescoring.confidence import sentence_features, word_features
 from hwrjax.results import Hypothesis, Word, words_of
 from hwrjax.search.candidates import FirstPass, Trace
 from hwrjax.search.sentence_search import LINES_TOGETHER
@@ -83,6 +87,7 @@ class SpelledGrammar:
         hypotheses: Iterable[Hypothesis],
         entries: list[Entry],
         trace: Trace | None,
+        calibrator: Calibrator,
         legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """The hypotheses of these entries, with what this grammar adds."""
@@ -151,7 +156,7 @@ class SpelledText(SpelledGrammar):
         super().__init__(alphabet)
         self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
         self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
-        self._known = self.vocabulary.spellings
+        self._known, self._subject = self.vocabulary.spellings, subject_of(text)
         if text.causal:
             is_users = text.lexicon is not None and not text.lexicon.is_language
             parts = self.vocabulary, text.language_model, alphabet, is_users
@@ -169,6 +174,7 @@ class SpelledText(SpelledGrammar):
         hypotheses: Iterable[Hypothesis],
         entries: list[Entry],
         trace: Trace | None,
+        calibrator: Calibrator,
         legibility: float = 1.0,
     ) -> tuple[Hypothesis, ...]:
         """Give each its words, and the chance that all of them are right. Drop stray spaces."""
@@ -176,7 +182,7 @@ class SpelledText(SpelledGrammar):
         done: dict[str, Hypothesis] = {}
         upper_bound = left = legibility
         for one, entry in zip(hypotheses, entries, strict=False):
-            words = self._words(one, trace, entry.place)
+            words = self._words(one, trace, entry.place, calibrator[self._subject])
             text = " ".join(word.text for word in words)
             if text and text not in done:
                 upper_bound = min(
@@ -223,14 +229,16 @@ class SpelledText(SpelledGrammar):
         parts = re.split(r"[-/]" if re.search(r"[-/]", word) else r"[\W_]", word)
         return len(parts) > 1 and all(map(self.is_known, parts))
 
-    def _words(self, one: Hypothesis, trace: Trace, place: int) -> tuple[Word, ...]:
+    def _words(
+        self, one: Hypothesis, trace: Trace, place: int, network: ConfidenceNetwork
+    ) -> tuple[Word, ...]:
         words = [
             replace(word, known=self.is_known(visual_order(word.text))) for word in words_of(one)
         ]
         if (trace.agreement is None and trace.evidence is None) or not words:
             return tuple(words)
         shown = visual_order(one.text)
-        confidences = word_confidences(self.features(shown, trace, place)).tolist()
+        confidences = network(np.array(self.features(shown, trace, place))).tolist()
         confidences = confidences if shown == one.text else confidences[::-1]
         return tuple(replace(w, confidence=c) for w, c in zip(words, confidences, strict=True))
 
@@ -255,6 +263,26 @@ def spell_grammar(grammar: Grammar, speller: str | Speller, shards: int = 1) -> 
             else SpelledText(grammar, alphabet)
         )
     return grammar.compiled[alphabet]
+
+
+def shards_for(model: Model, grammar: Grammar, spelled: SpelledGrammar) -> list[PreparedGrammar]:
+    """A list also learns in which of the model's languages it is, if in any."""
+    if not isinstance(grammar, Lexicon) or model.letters is None:
+        return spelled.shards
+    shards: list[Any] = spelled.shards
+    costs = np.asarray(model.letters.costs)
+    if (key := ("language", costs[:8].tobytes())) not in grammar.compiled:
+        entries = grammar.entries if shards[0].uncounted_words else ()
+        grammar.compiled[key] = jax.device_put(language_of_vocabulary(model.letters, entries))
+    return [shard.replace(languages=grammar.compiled[key]) for shard in shards]
+
+
+def subject_of(grammar: Grammar) -> Subject:
+    """Which network of a calibrator decides what is accepted under a grammar."""
+    if isinstance(grammar, RunningText):
+        return Subject.WORD_IN_SENTENCE if grammar.causal else Subject.WORD_IN_TEXT
+    closed = {Kind.LIST: Subject.ENTRY, Kind.PATTERN: Subject.MATCH}
+    return closed.get(kind_of(grammar), Subject.STRING)
 
 
 def is_proved(scores: Float[AnyArray, " count"], trace: Trace | None, top: int) -> bool:

@@ -16,14 +16,14 @@ from hwrjax.image.band import Framing
 from hwrjax.image.ink import Ink
 from hwrjax.image.line_image import find_line
 from hwrjax.line_finder.finder import refuse_page
-from hwrjax.models.layers import InkKind, is_read
+from hwrjax.models.layers import IN_DOUBT, InkKind, is_read
 from hwrjax.models.line_model import FRAMES_A_LINE, Frames, LineModel, View, lay_strip, plan_strips
 from hwrjax.models.model import Model, Observation, Recogniser
 from hwrjax.models.networks import STRIDE
 from hwrjax.ops.compiler import in_turn
 from hwrjax.ops.placement import device_of, widening
 from hwrjax.ops.shapes import batches_by_shape, stack_padded, unstack
-from hwrjax.reading.spelled_grammars import spell_grammar
+from hwrjax.reading.spelled_grammars import shards_for, spell_grammar
 from hwrjax.recognize import PreparedGrammar
 from hwrjax.runtime.programs import run_cached
 from hwrjax.runtime.runner import map_ahead
@@ -35,8 +35,9 @@ _REMARKS = {
     InkKind.STRUCK_OUT: "writing that is struck out was not read",
     InkKind.MIRRORED: "mirrored writing, as from the back of the sheet, was not read",
     InkKind.PERHAPS_STRUCK_OUT: "may be struck out, so its reading has a low confidence",
+    InkKind.PERHAPS_MIRRORED: "may be mirrored, so its reading has a low confidence",
 }
-_IF_PERHAPS_STRUCK = 0.45
+_IF_IN_DOUBT = 0.45
 """The chance that such writing stands. Any `max_error` rejects a confidence below a half."""
 
 
@@ -79,7 +80,7 @@ def prepare_lexicon(model: Model, lexicon: Grammar, *, shards: int = 1) -> list[
 
     A list is split into so many `shards` of one shape. Any other grammar is one shard.
     """
-    return spell_grammar(lexicon, model.alphabet, shards).shards
+    return shards_for(model, lexicon, spell_grammar(lexicon, model.alphabet, shards))
 
 
 def prepare_images(model: Model, images: ImageLike | Iterable[ImageLike]) -> Any:
@@ -158,7 +159,7 @@ def _encoded(recogniser: Recogniser, batch: list[Prepared]) -> list[Prepared]:
             batch[index] = Prepared(name, picture, ink=ink, instead=instead, remarks=remarks)
             continue
         remarks += (f"was turned {_TURNS[own.turns]} to read it",) if own.turns else ()
-        stands = _IF_PERHAPS_STRUCK if InkKind.PERHAPS_STRUCK_OUT in kinds else 1
+        stands = 1 if kinds.isdisjoint(IN_DOUBT) else _IF_IN_DOUBT
         placed = own._replace(boxes=picture.place(own.boxes), legibility=stands * own.legibility)
         batch[index] = Prepared(name, picture, placed, ink=ink, remarks=remarks)
     return batch
@@ -246,10 +247,10 @@ def no_answer(observation: Observation) -> InkKind | None:
     """What an image shows, if none of it is an answer."""
     if (kinds := getattr(observation.inputs, "kinds", None)) is None or is_read(kinds).all():
         return None
-    shares = np.bincount(kinds, minlength=len(InkKind)) / len(kinds)
+    shares = np.bincount(kinds[~is_read(kinds)], minlength=len(InkKind)) / len(kinds)
     kind = InkKind(1 + int(shares[1:].argmax()))
     # A correction may be much shorter than what was struck out.
-    most = shares[kind] > 0.6 and kind != InkKind.STRUCK_OUT
+    most = shares[kind] > 0.6 and kind == InkKind.RULES
     return kind if most or (shares[kind] > 0.3 and _characters(observation) < 0.8) else None
 
 

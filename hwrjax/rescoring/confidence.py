@@ -1,4 +1,4 @@
-"""The probability that a reading, or one of its words, is right."""
+"""The evidence that a reading or a word is right, and how its parts share its doubt."""
 
 import math
 from collections.abc import Sequence
@@ -9,41 +9,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from hwrjax.first_level.tables import CtcTable
-from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
 from hwrjax.rescoring.ranking import Ranking
 
-# The thesis's rejection network (chapter 5), extended to give a calibrated confidence.
-
-
-THESIS_FEATURES = 9
-HIDDEN = 8
-TELLING_FEATURES = (0, 13, 14, 16, 17, 18, 19)
-"""Those that say the same on one collection as on another."""
+THESIS_FEATURES, INK_FEATURES = 9, 6
 _FAR, _CERTAIN = 60.0, 12.0
-
-
-class ConfidenceNetwork(Node):
-    """A small MLP that says how likely the best candidate is to be right.
-
-    Attributes:
-        params: The features' mean and scale, and the weights.
-        thresholds: Confidences, from high to low.
-        errors: The share of wrong answers, on validation data, among those that reach each one.
-    """
-
-    params: dict[str, np.ndarray]
-    thresholds: Float[np.ndarray, " points"]
-    errors: Float[np.ndarray, " points"]
-
-    def __call__(self, ranking: Ranking) -> float:
-        """The probability that the first candidate is right."""
-        return float(sigmoid(logits(self.params, features(ranking))))
-
-    def threshold(self, max_error: float) -> float:
-        """The lowest confidence to accept, so that about `max_error` of what passes is wrong."""
-        allowed = np.asarray(self.thresholds)[np.asarray(self.errors) <= max_error]
-        return float(allowed.min(initial=max(self.thresholds[0], 1 - max_error)))
 
 
 def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
@@ -81,19 +51,6 @@ def features(ranking: Ranking) -> Float[np.ndarray, " features"]:
     return np.array(values, np.float32)
 
 
-def logits(params: dict, features: Float[np.ndarray, "*words features"]) -> np.ndarray:
-    """The network, in operators alone: JAX trains it, and NumPy runs it with no compilation."""
-    # New features go last, so a stored network takes only as many as it was fitted to.
-    x = (features[..., : len(params["mean"])] - params["mean"]) / params["scale"]
-    hidden = x @ params["hidden"] + params["hidden_bias"]
-    return x @ params["direct"] + hidden / (1 + abs(hidden)) @ params["output"] + params["bias"]
-
-
-def sigmoid(x: np.ndarray) -> np.ndarray:
-    """The probability with log odds `x`."""
-    return np.exp(-np.logaddexp(0, -np.asarray(x, np.float64)))
-
-
 def share_out(
     confidence: float, scores: Float[np.ndarray, " count"]
 ) -> Float[np.ndarray, " count"]:
@@ -117,12 +74,7 @@ def _clip(value: ArrayLike, limit: float) -> float:
     return limit if math.isnan(number) else min(max(number, -limit), limit)
 
 
-# The probability that a word is right, from its own frames and letters: a logistic regression.
-
-
-BY_INK = np.array([0.98, -0.6, 0.18, -0.61, -0.04, -0.19])
-BY_INK_AND_SPELLING = np.array([-1.57, -0.85, 0.28, -0.48, -0.01, 0.43, 2.05, -0.33, 1.27])
-"""Both are fitted by `python -m experiments.word_confidence`, on validation lines."""
+# A word of any string, list or pattern, by its own frames and letters.
 
 
 def ink_features(
@@ -168,20 +120,7 @@ def spelling_features(
     return np.array([features(word[:, language]) for word in gains])
 
 
-def ink_confidences(features: Float[np.ndarray, "words features"]) -> Float[np.ndarray, " words"]:
-    """From each word's `ink_features`, which its `spelling_features` may follow."""
-    return sigmoid(features @ (BY_INK if features.shape[1] == len(BY_INK) else BY_INK_AND_SPELLING))
-
-
-# The probability that a word of running text is right: a logistic regression on the search.
-
-
-COEFFICIENTS = np.array([-0.42, 0.43, -0.74, -0.11, -2.24, 0.63, -0.19])
-"""Fitted by `python -m experiments grammars`, on validation lines."""
-IN_SENTENCES = np.array(
-    [2.68, 0.24, -0.61, 0.19, -0.13, -0.13, -0.72, -0.54, -1.73, -2.1, -2.08, 0.59, 0.96]
-)
-"""Fitted by `python -m experiments.sentences --fit`, on validation lines."""
+# A word of running text, by what the search made of it.
 
 
 def word_features(
@@ -220,14 +159,6 @@ def sentence_features(
         float(not text.isalpha()),
         math.log(len(text)),
     ]
-
-
-def word_confidences(features: list[list[float]]) -> Float[np.ndarray, " words"]:
-    """From each word's `word_features` or `sentence_features`."""
-    values = np.array(features)
-    return sigmoid(
-        values @ (COEFFICIENTS if values.shape[1] == len(COEFFICIENTS) else IN_SENTENCES)
-    )
 
 
 # The probability that a character is right, from its posterior and the confidence of the whole.

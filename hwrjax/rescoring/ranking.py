@@ -14,6 +14,7 @@ from hwrjax.grammar.letter_model import LetterAcceptor, LetterModel, LetterState
 from hwrjax.ops import loops
 from hwrjax.ops.compiler import take
 from hwrjax.ops.pytrees import exportable
+from hwrjax.ops.shapes import AnyArray
 from hwrjax.search.candidates import Alignment, Candidates, FirstPass, Found, Trace, best_or_rivals
 from hwrjax.search.span_steps import best_completions
 
@@ -36,16 +37,21 @@ class Evidence(NamedTuple):
 
 
 def spelling_scores(
-    letters: LetterModel, alphabet: str, candidates: Candidates
+    letters: LetterModel,
+    alphabet: str,
+    candidates: Candidates,
+    languages: Bool[AnyArray, " languages"],
 ) -> Float[Array, " candidates"]:
-    """How much likelier each candidate is as a word of some language than as random letters."""
+    """How much likelier each candidate is as a word of these languages than as random letters."""
     acceptor = LetterAcceptor(jax.tree.map(jnp.asarray, letters), jnp.asarray(letters_of(alphabet)))
 
     def score(symbols: Array, length: Array) -> Array:
         def step(at: Array, state: LetterState) -> LetterState:
             return acceptor.advance(state, symbols[at])
 
-        return acceptor.finish(loops.fori_loop(0, length, step, acceptor.start()))
+        state = loops.fori_loop(0, length, step, acceptor.start())
+        odds = (jnp.where(languages[at], x, _NEVER) for at, x in enumerate(state.odds))
+        return jnp.where(languages.any(), acceptor.finish(state._replace(odds=tuple(odds))), 0)
 
     return _WEIGHT * jax.vmap(score)(candidates.symbols, candidates.lengths)
 
@@ -163,6 +169,7 @@ def _break_ties(points: Array, first: Scores) -> Scores:
 # A list of words with no counts: of two entries that fit the ink, prefer the usual spelling.
 
 
+_NEVER = -1e4
 _WEIGHT = 1.5
 """Within the second score. More helps common words further, but costs rare ones and names."""
 

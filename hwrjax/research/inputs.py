@@ -63,7 +63,7 @@ def flax_model(
 ) -> Model:
     """Make a `Model` of a CTC network, for `read`, `evaluate`, `find` and the rest.
 
-    Its confidence is borrowed from the bundled fast model until `calibrate` refits and saves it.
+    It has the general confidence until `calibrate` refits and saves it.
 
     Args:
         network: A Linen or an NNX module. It takes one level line as [height, width], with 0 for
@@ -76,12 +76,13 @@ def flax_model(
     """
     # These need the front end and files, which the rest of this package does without.
     from hwrjax.models.flax_model import plug_in
-    from hwrjax.models.model_files import load_model
+    from hwrjax.models.model_files import general_calibrator, load_model
 
     check_alphabet(alphabet)
     return load_model("fast").replace(
         recogniser=plug_in(network, variables, alphabet, height, stride),
         weight=np.zeros((), np.float32),
+        calibrator=general_calibrator(),
         bigram=np.zeros((len(alphabet) + 1,) * 2, np.float32),
     )
 

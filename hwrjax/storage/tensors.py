@@ -83,7 +83,8 @@ def nest(arrays: Arrays, settings: dict[str, Any]) -> dict[str, Any]:
 
 def build(kind: Any, fields: Any, **kinds: Any) -> Any:
     """A node from nested dicts. `kinds` gives the classes that its annotations leave open."""
-    if not (isinstance(kind, type) and issubclass(kind, struct.PyTreeNode)):
+    is_node = isinstance(kind, type) and issubclass(kind, struct.PyTreeNode)
+    if not is_node or isinstance(fields, kind):
         return fields
     kinds = get_type_hints(kind) | kinds
     return kind(**{name: build(kinds[name], value) for name, value in fields.items()})

@@ -16,6 +16,7 @@ from hwrjax.models.model import Model
 from hwrjax.reading.views import prepare
 from hwrjax.results import Track
 from hwrjax.training import fit_lines
+from hwrjax.training.calibration import refit_to_teacher
 from hwrjax.training.examples import Adapted, Example, ExampleStore, Remark, rows_by_grammar
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
 from hwrjax.training.self_labels import (
@@ -66,6 +67,7 @@ def adapt_model(
     run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track, front_end=version)
     pool, held_out = inked.hold_out(run.random("held out"))
 
+    teacher = model
     first = before = _read(model, held_out, grammars, track)
     guesses: list[Guess] = []
     kept: list[Remark] = []
@@ -107,6 +109,8 @@ def adapt_model(
         gain, model, before, kept = _mean(after) - _mean(before), tuned, after, remarks
         if number > 1 and gain < _LEAST_GAIN:
             break
+    if kept:
+        model = refit_to_teacher(model, teacher, inked, grammars, run)
     return Adapted(model, kept, skipped, rounds)
 
 

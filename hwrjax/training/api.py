@@ -8,7 +8,7 @@ from hwrjax.errors import HwrjaxError, refuse_if_forked, warn
 from hwrjax.formats.images import ImageLike, sources_of
 from hwrjax.formats.word_lists import place_names
 from hwrjax.forms.form_truth import filled_cells
-from hwrjax.grammar.definitions import Grammar
+from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
 from hwrjax.image.band import LATEST
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.line_finder.finder import line_sources
@@ -166,17 +166,19 @@ def calibrate(
     out: File,
     *,
     model: Model | None = None,
-    lexicon: Lexicon | None = None,
+    lexicon: Grammar = None,
     form: File | None = None,
     encoding: str | None = None,
     progress: Track = no_progress,
 ) -> Trained:
     """Refit a model's confidence to a few hundred transcribed images. It reads as it did.
 
+    It refits every part of the confidence, and that for the grammar in `lexicon` under that one.
+
     Returns:
         The `model`, which is also written to `out`, and the rows that were `skipped`.
     """
-    from hwrjax.training.calibration import refit_confidence, refit_to_form
+    from hwrjax.training.calibration import refit_confidence, refit_under
 
     refuse_if_forked()
     _check_form(form, lexicon)
@@ -188,12 +190,14 @@ def calibrate(
             sum(loader.load(manifests, "valid"), ExampleStore()),
             TrainingRun(track=progress),
         )
-        if loader.grammars is None:
-            model = refit_confidence(
-                model, valid, lexicon.entries if lexicon else place_names(), run
-            )
-        else:
-            model = refit_to_form(model, valid, loader.grammars, run)
+        grammars = loader.grammars
+        if grammars is None:
+            rivals = lexicon.entries if isinstance(lexicon, Lexicon) else place_names()
+            model = refit_confidence(model, valid, rivals, run)
+        if isinstance(lexicon, Pattern | RunningText):
+            grammars = dict.fromkeys(valid.names, lexicon)
+        if grammars is not None:
+            model = refit_under(model, valid, grammars, run)
         save_model(model, Path(out))
     return Trained(model, [], loader.skipped)
 

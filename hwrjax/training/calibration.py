@@ -1,32 +1,34 @@
 """Make a model of a recogniser: choose its weights and fit its confidence on validation words."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Bool, Float
 
 from hwrjax.errors import HwrjaxError
 from hwrjax.grammar.acceptor import count_bigram
-from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
-from hwrjax.lexicon.entries import Lexicon
+from hwrjax.grammar.definitions import Grammar
 from hwrjax.lexicon.spelling import spell_entries
 from hwrjax.models.model import Model, Recogniser
+from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.hypotheses import spelling_of
 from hwrjax.reading.metrics import character_error_rate
-from hwrjax.rescoring.confidence import HIDDEN, TELLING_FEATURES, ConfidenceNetwork, logits, sigmoid
+from hwrjax.rescoring.calibrator import Calibrator, Subject, logits
+from hwrjax.rescoring.confidence import features, share_out
 from hwrjax.rescoring.ranking import select, weighted_sum
 from hwrjax.text import visual_order
 from hwrjax.training.examples import Example, rows_by_grammar
+from hwrjax.training.fit_confidence import Outcomes, fit_confidence, joined
 from hwrjax.training.nbest_lists import (
     NBestList,
     NBestReader,
+    are_right,
     lexicon_with,
+    matched_words,
     outcomes_of,
     pattern_of,
+    word_outcomes,
 )
 from hwrjax.training.run import TrainingRun
 
@@ -35,6 +37,9 @@ _BIGRAM_SCALES = (0.0, 0.3, 1.0, 2.0)
 _MOST_WORDS, _MOST_FREE_WORDS, _BIGRAM_WORDS = 1000, 250, 80
 _LONGEST_CELL, _LONGEST_ENTRY = 16, 30
 _FEWEST_TO_REFIT, _FEWEST_TO_REWEIGHT = 50, 100
+_WHOLES = Subject.ENTRY, Subject.MATCH, Subject.STRING
+_IF_UNCONFIRMED, _TEACHERS_WEIGHT = 0.35, 5.0
+"""A teacher's probability tells more than a label does, which is only right or wrong."""
 
 
 def calibrate(
@@ -51,10 +56,8 @@ def calibrate(
     """
     alphabet, valid = recogniser.alphabet, _sample(valid, run)
     bigram = count_bigram([spelling for _, spelling in spell_entries(texts, alphabet)], alphabet)
-    networks: tuple = (None, None)
-    if start:
-        networks = start.confidence, start.free_confidence, start.pattern_confidence
-    model = Model(recogniser, np.zeros((), np.float32), bigram, *networks)  # type: ignore[arg-type]
+    calibrator = start.calibrator if start else Calibrator()
+    model = Model(recogniser, np.zeros((), np.float32), bigram, calibrator)
 
     lexicon = lexicon_with((one.text for one in valid), rivals)
     real = NBestReader(model, lexicon, run.track)(valid, "validating")
@@ -99,29 +102,107 @@ def refit_confidence(
     return _with_confidence(model, reader, real, words, valid, run)
 
 
-def refit_to_form(
+def refit_under(
     model: Model, valid: Sequence[Example], grammars: Mapping[str, Grammar], run: TrainingRun
 ) -> Model:
-    """The same, where each cell is read under the grammar that goes with its name."""
+    """The same, where each image is read under the grammar that goes with its name."""
     valid, random = _sample(valid, run), run.random("judging")
-    outcomes: dict[str, list] = {}
+    found: list[tuple[Subject, Outcomes]] = []
     for grammar, rows in rows_by_grammar([one.name for one in valid], grammars):
-        # Running text has no network of its own, and takes its threshold from that for any string.
-        reader = NBestReader(
-            model, None if isinstance(grammar, RunningText) else grammar, run.track
+        reader = NBestReader(model, grammar, run.track)
+        found += labelled_outcomes(reader, [valid[row] for row in rows], random)
+    return _refitted(model, found, run.seed)
+
+
+def labelled_outcomes(
+    reader: NBestReader, examples: Sequence[Example], random: np.random.Generator
+) -> Iterator[tuple[Subject, Outcomes]]:
+    """How the readings of transcribed images fare, as wholes and word by word."""
+    real, lines = [], []
+    for one, (inputs, nbest) in zip(examples, reader.with_inputs(examples, "judging"), strict=True):
+        real.append(nbest)
+        if _word_subjects(reader) and (words := reader.words(inputs, nbest.ranking)):
+            lines.append((words, are_right(words, one.text)))
+    if reader.subject in _WHOLES and any(nbest.ranking.rows[0] >= 0 for nbest in real):
+        yield reader.subject, outcomes_of(real, reader, examples, random)
+    for subject in _word_subjects(reader) if lines else ():
+        yield subject, word_outcomes(lines)
+
+
+def refit_to_teacher(
+    model: Model,
+    teacher: Model,
+    images: Sequence[Example],
+    grammars: Mapping[str, Grammar],
+    run: TrainingRun,
+) -> Model:
+    """With no labels, a reading is as likely as a `teacher` finds it that never learned the image.
+
+    A model that has learned its own readings is sure of them, the wrong ones too.
+    """
+    images, found = _sample(images, run), []
+    for grammar, rows in rows_by_grammar([one.name for one in images], grammars):
+        readers = [NBestReader(one, grammar, run.track) for one in (model, teacher)]
+        found += _taught_outcomes(*readers, [images[row] for row in rows])
+    refitted, earlier = map(calibrator_of, (_refitted(model, found, run.seed), teacher))
+    # The teacher's thresholds were chosen on labels, which nothing here can replace.
+    networks = {name: earlier[name].replace(params=refitted[name].params) for name in Subject}
+    return model.replace(calibrator=Calibrator(**networks))
+
+
+def _taught_outcomes(
+    reader: NBestReader, teacher: NBestReader, images: Sequence[Example]
+) -> Iterator[tuple[Subject, Outcomes]]:
+    calibrator, subjects = calibrator_of(teacher.model), _word_subjects(reader)
+    wholes, lines = [], []
+    both = (one.with_inputs(images, "judging") for one in (reader, teacher))
+    for (inputs, (ours, _)), (their_inputs, (theirs, _)) in zip(*both, strict=True):
+        if min(ours.rows[0], theirs.rows[0]) < 0:
+            continue
+        if reader.subject in _WHOLES:
+            best = float(calibrator[reader.subject](features(theirs)))
+            chances = share_out(best, theirs.scores[theirs.rows >= 0])
+            text = spelling_of(ours.candidates, 0, reader.model.alphabet)
+            known = (spelling_of(theirs.candidates, at, reader.model.alphabet) for at in count())
+            chance = next((x for x, own in zip(chances, known, strict=False) if own == text), 0)
+            wholes.append((features(ours), chance))
+        words = subjects and reader.words(inputs, ours)
+        if words and (others := teacher.words(their_inputs, theirs)):
+            chances = calibrator[subjects[-1]](others.features)
+            # A word that the teacher did not read is at best one of its rivals.
+            chances = np.append(chances, _IF_UNCONFIRMED)
+            lines.append((words, chances[matched_words(words.texts, others.texts)]))
+    found = [(name, word_outcomes(lines)) for name in subjects if lines]
+    if wholes:
+        found.append((reader.subject, Outcomes.of(*map(np.array, zip(*wholes, strict=True)))))
+    for subject, outcomes in found:
+        yield subject, outcomes._replace(weights=_TEACHERS_WEIGHT * outcomes.weights)
+
+
+def _word_subjects(reader: NBestReader) -> list[Subject]:
+    if reader.subject == Subject.STRING:
+        return [Subject.WORD_BY_INK] + [Subject.WORD_BY_SPELLING] * bool(reader.model.letters)
+    return [] if reader.subject in _WHOLES else [reader.subject]
+
+
+def _refitted(model: Model, found: Sequence[tuple[Subject, Outcomes]], seed: int) -> Model:
+    """The words of running text move as all words do, unless some were read so."""
+    earlier, networks = calibrator_of(model), {}
+    for subject in dict(found):
+        outcomes = joined([own for name, own in found if name == subject])
+        # What a recipe scores in its own way must not begin from the general network.
+        is_own = subject not in _WHOLES or (model.calibrator[subject] or model.calibrator.entry)
+        networks[subject] = fit_confidence(
+            outcomes, earlier[subject] if is_own else None, seed=seed
         )
-        cells = [valid[row] for row in rows]
-        real = reader(cells, "validating")
-        if any(nbest.ranking.rows[0] >= 0 for nbest in real):
-            fields = {Lexicon: "confidence", Pattern: "pattern_confidence"}
-            field = fields.get(type(grammar), "free_confidence")
-            outcomes.setdefault(field, []).append(outcomes_of(real, reader, cells, random))
-    fitted = {}
-    for field, own in outcomes.items():
-        features, right, weights = map(np.concatenate, zip(*own, strict=True))
-        earlier = getattr(model, field) or model.confidence
-        fitted[field] = fit_confidence(features, right, weights, run.seed, earlier)
-    return model.replace(**fitted)
+    if words := dict(found).get(Subject.WORD_BY_INK):
+        fits = networks[Subject.WORD_BY_INK], earlier[Subject.WORD_BY_INK]
+        after, before = (logits(one.params, words.features).mean() for one in fits)
+        for subject in {Subject.WORD_IN_TEXT, Subject.WORD_IN_SENTENCE} - set(networks):
+            params = earlier[subject].params
+            moved = params | {"bias": np.float32(params["bias"] + after - before)}
+            networks[subject] = earlier[subject].replace(params=moved)
+    return model.replace(calibrator=model.calibrator.replace(**networks))
 
 
 def best_weight(lists: Sequence[NBestList]) -> float:
@@ -153,25 +234,24 @@ def _with_confidence(
     if not any(nbest.ranking.rows[0] >= 0 for nbest in real):
         raise HwrjaxError("no entry fits any validation image. Check that each shows one word.")
     random = run.random("judging")
-    network = fit_confidence(*outcomes_of(real, reader, words, random), run.seed, model.confidence)
-    return _with_other_confidences(model.replace(confidence=network), valid, run, random)
+    listed = [(Subject.ENTRY, outcomes_of(real, reader, words, random))]
+    return _with_other_confidences(model, valid, run, random, listed)
 
 
 def _with_other_confidences(
-    model: Model, valid: list[Example], run: TrainingRun, random: np.random.Generator
+    model: Model,
+    valid: list[Example],
+    run: TrainingRun,
+    random: np.random.Generator,
+    found: Sequence[tuple[Subject, Outcomes]] = (),
 ) -> Model:
-    reader, few = NBestReader(model, None, run.track), valid[:_MOST_FREE_WORDS]
-    outcomes = outcomes_of(reader(few, "reading freely"), reader, few, random)
-    network = fit_confidence(*outcomes, run.seed, model.free_confidence)
-    model = model.replace(free_confidence=network)
-    known = set(model.alphabet)
+    reader, known = NBestReader(model, None, run.track), set(model.alphabet)
+    found = [*found, *labelled_outcomes(reader, valid[:_MOST_FREE_WORDS], random)]
     cells = [one for one in valid if len(one.text) <= _LONGEST_CELL and known >= set(one.text)]
-    if model.pattern_confidence is None or not (cells := cells[:_MOST_FREE_WORDS]):
-        return model
-    reader = NBestReader(model, pattern_of([one.text for one in cells]), run.track)
-    outcomes = outcomes_of(reader(cells, "reading under a pattern"), reader, cells, random)
-    network = fit_confidence(*outcomes, run.seed, model.pattern_confidence)
-    return model.replace(pattern_confidence=network)
+    if model.calibrator.match and (cells := cells[:_MOST_FREE_WORDS]):
+        reader = NBestReader(model, pattern_of([one.text for one in cells]), run.track)
+        found += labelled_outcomes(reader, cells, random)
+    return _refitted(model, found, run.seed)
 
 
 def _reweighted(nbest: NBestList, weight: np.ndarray) -> NBestList:
@@ -179,94 +259,3 @@ def _reweighted(nbest: NBestList, weight: np.ndarray) -> NBestList:
     scores = np.asarray(weighted_sum(ranking.first_pass_scores, ranking.second_scores, weight))
     order = np.argsort(-scores, kind="stable")
     return NBestList(select(ranking._replace(scores=scores), order), nbest.right[order])  # type: ignore[arg-type]
-
-
-# Fit the rejection network, and the thresholds behind `--max-error`.
-
-
-_STEPS = 600
-_DECAY = {"direct": 0.3, "hidden": 3.0, "output": 3.0, "bias": 0.04}
-"""A Gaussian prior on the weights. A validation set holds few errors, so it has to be firm."""
-_DECAY_TO_EARLIER = {
-    "direct": 6.0,
-    "hidden": 60.0,
-    "output": 60.0,
-    "bias": 6.0,
-    "hidden_bias": 60.0,
-}
-_EARLIER_WORDS = 100
-"""An earlier network was fitted to many words. Its error rates count as those of so many."""
-
-
-def fit_confidence(
-    features: Float[np.ndarray, "words features"],
-    right: Bool[np.ndarray, " words"],
-    weights: Float[np.ndarray, " words"],
-    seed: int = 0,
-    earlier: ConfidenceNetwork | None = None,
-    damping: float = 1.0,
-) -> ConfidenceNetwork:
-    """Minimise the weighted cross-entropy, which makes the output a probability.
-
-    The prior is centred on an `earlier` network if there is one, so that a few words can refit it.
-    A network for unseen collections takes a `damping` of all but the `TELLING_FEATURES`.
-    """
-    random, size = np.random.default_rng(seed), features.shape[1]
-    start = {
-        "hidden": random.normal(0, 0.3, (size, HIDDEN)),
-        "hidden_bias": np.zeros(HIDDEN),
-        "output": random.normal(0, 0.3, HIDDEN),
-        "direct": np.zeros(size),
-        "bias": np.zeros(()),
-    }
-    scale = features.std(0) + 0.05
-    scale[~np.isin(np.arange(size), TELLING_FEATURES)] *= damping
-    fixed = {"mean": features.mean(0), "scale": scale}
-    centre: dict[str, Any] = dict.fromkeys(start, 0)
-    if earlier:
-        fixed, start = ({name: earlier.params[name] for name in part} for part in (fixed, start))
-        centre = start
-    decay = _DECAY_TO_EARLIER if earlier else _DECAY
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, _STEPS))
-
-    def cost(params: dict) -> Any:
-        losses = optax.sigmoid_binary_cross_entropy(logits(params | fixed, features), 1.0 * right)
-        prior = sum(k * ((params[name] - centre[name]) ** 2).sum() for name, k in decay.items())
-        return losses @ weights + prior / 2
-
-    def step(_: int, state: Any) -> Any:
-        updates, moments = optimiser.update(jax.grad(cost)(state[0]), state[1])
-        return optax.apply_updates(state[0], updates), moments
-
-    params = jax.tree.map(jnp.float32, start)
-    params = jax.device_get(jax.lax.fori_loop(0, _STEPS, step, (params, optimiser.init(params)))[0])
-    params |= fixed
-    curve = _error_curve(sigmoid(logits(params, features)), right, weights)
-    fitted = ConfidenceNetwork(params, *curve)
-    share = weights.sum() / (weights.sum() + _EARLIER_WORDS)
-    return _with_rates_of(earlier, fitted, share) if earlier else fitted
-
-
-def _with_rates_of(
-    earlier: ConfidenceNetwork, fitted: ConfidenceNetwork, share: float
-) -> ConfidenceNetwork:
-    """A few words that were all right must not make every threshold look safe."""
-    thresholds = np.unique(np.r_[earlier.thresholds, fitted.thresholds])[::-1]
-
-    def errors_of(network: ConfidenceNetwork) -> np.ndarray:
-        reached = np.searchsorted(-np.asarray(network.thresholds), -thresholds, "right")
-        return np.asarray(network.errors)[np.maximum(reached - 1, 0)]
-
-    errors = share * errors_of(fitted) + (1 - share) * errors_of(earlier)
-    return fitted.replace(thresholds=thresholds, errors=errors.astype(np.float32))
-
-
-def _error_curve(
-    confidences: np.ndarray, right: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The worse of the errors seen and the errors expected, as few are seen at high confidence."""
-    order = np.argsort(-confidences)
-    wrong = np.maximum(*(np.cumsum((weights * (1 - x))[order]) for x in (1.0 * right, confidences)))
-    # However much error is allowed, a reading that is more likely wrong than right is rejected.
-    thresholds, errors = np.maximum(confidences[order], 0.5), wrong / np.cumsum(weights[order])
-    return thresholds.astype(np.float32), errors.astype(np.float32)

@@ -135,18 +135,40 @@ def _update(
     teaching: float,
     devices: Sequence[jax.Device],
 ) -> TrainState:
-    # One strip at a time stays in the processor's cache. Inside a scan, XLA's convolutions would
-    # take ten times as long.
     state = jax.device_put(state, devices[0])
+    if devices[0].platform == "cpu":
+        total = _strip_by_strip(network, state, scales, strips, teaching, devices)
+    else:
+        total = _all_at_once(network, _zeros_like(scales), state, strips, teaching)
+    decay = _DECAY if strips.targets else 0.0
+    characters = np.float32(max(strips.lengths.sum(), 1))
+    return _descend(_narrowest(network), state, scales, *total, characters, rate, decay)
+
+
+@partial(jax.jit, static_argnums=0)
+def _all_at_once(
+    network: nn.Module, zeros: Any, state: TrainState, strips: Strip, teaching: float
+) -> Any:
+    """The gradients and the loss, in one batch, as an accelerator needs them."""
+    of_one = partial(_add_gradients, network, (zeros, np.float32(0)), state.params, state.loss)
+    return jax.tree.map(lambda x: x.sum(0), jax.vmap(of_one, (0, None))(strips, teaching))
+
+
+def _strip_by_strip(
+    network: nn.Module,
+    state: TrainState,
+    scales: Any,
+    strips: Strip,
+    teaching: float,
+    devices: Sequence[jax.Device],
+) -> Any:
+    """One stays in a processor's cache. In a scan, XLA's convolutions take ten times as long."""
     copies = [jax.device_put((state.params, state.loss), device) for device in devices]
     totals = [jax.device_put((_zeros_like(scales), np.float32(0)), device) for device in devices]
     for index in range(len(strips.segment_ids)):
         strip, at = jax.tree.map(itemgetter(index), strips), index % len(devices)
         totals[at] = _add_gradients(network, totals[at], *copies[at], strip, teaching)
-    total = reduce(_added, jax.device_put(totals, devices[0]))
-    decay = _DECAY if strips.targets else 0.0
-    characters = np.float32(max(strips.lengths.sum(), 1))
-    return _descend(_narrowest(network), state, scales, *total, characters, rate, decay)
+    return reduce(_added, jax.device_put(totals, devices[0]))
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from hwrjax.models.line_model import LineModel
 from hwrjax.models.model import Model, Recogniser
 from hwrjax.models.model_files import RECIPES
 from hwrjax.text import visual_order
-from hwrjax.training.calibration import calibrate, refit_confidence, refit_to_form
+from hwrjax.training.calibration import calibrate, refit_confidence, refit_under
 from hwrjax.training.examples import Example, ExampleStore, HeldOut, Trained
 from hwrjax.training.fit_lines import is_new_script
 from hwrjax.training.fit_rescorer import MOST_CHARACTERS, fit_rescorer, nbest_examples
@@ -77,7 +77,7 @@ def train_model(
     else:
         model = calibrate(recogniser, train.texts, believed, rivals, run, base)
     if grammars is not None:
-        model = refit_to_form(model, believed, grammars, run)
+        model = refit_under(model, believed, grammars, run)
     trained = Trained(model, doubted, skipped)
     if base and isinstance(start, LineModel):
         checked = checked_rows(valid)
@@ -104,7 +104,7 @@ def with_rescorer(
     words = train.pick(short[:_MOST_LISTS])
     if len(words) < _FEWEST_LISTS:
         return recogniser
-    bare = Model(recogniser, np.zeros((), np.float32), None, None, None, letters=letters)  # type: ignore[arg-type]
+    bare = Model(recogniser, np.zeros((), np.float32), None, letters=letters)  # type: ignore[arg-type]
     reader = NBestReader(bare, lexicon_with(words.texts, rivals), run.track)
     lists = nbest_examples(reader.with_inputs(distorted(recogniser, words, random, 0.9), "rivals"))
     rescorer = fit_rescorer(recogniser.rescorer, recogniser.alphabet, lists, run)

@@ -7,21 +7,26 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
-from hwrjax.grammar.definitions import Pattern
+from hwrjax.grammar.definitions import Grammar, Pattern
 from hwrjax.lexicon.entries import Lexicon, make_lexicon
 from hwrjax.models.model import Model, Recogniser
-from hwrjax.reading.hypotheses import spelling_of
+from hwrjax.reading.hypotheses import spelling_of, word_evidence
+from hwrjax.reading.metrics import right_words
 from hwrjax.reading.reader import Ranker
+from hwrjax.reading.spelled_grammars import SpelledText, subject_of
 from hwrjax.reading.views import BATCH, observe_all
 from hwrjax.rescoring.confidence import features
 from hwrjax.rescoring.ranking import Ranking, select
 from hwrjax.results import Track, no_progress
-from hwrjax.text import canonical, logical_order
+from hwrjax.text import canonical, logical_order, visual_order
 from hwrjax.training.augmentation import distort, scribble
 from hwrjax.training.examples import Example
+from hwrjax.training.fit_confidence import Outcomes
 
 _DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.04, 0.01
+_SHORT_LIST_SHARE, _TWIN_SHARE = 0.15, 0.015
 """The weight of each kind of list, against 1 for the real words."""
 _ENOUGH_ERRORS, _MOST_SCRIBBLES = 40, 60
 
@@ -33,23 +38,20 @@ class NBestList(NamedTuple):
     right: np.ndarray
 
 
-class Outcomes(NamedTuple):
-    """What a confidence is fitted to: for each list its features, its outcome and its weight."""
+class JudgedWords(NamedTuple):
+    """The words of a reading from left to right, and what their confidences rest on."""
 
+    texts: list[str]
     features: np.ndarray
-    right: np.ndarray
-    weights: np.ndarray
 
 
 class NBestReader:
-    """Reads examples against a lexicon, under a pattern, or with neither."""
+    """Reads examples under any grammar."""
 
-    def __init__(
-        self, model: Model, grammar: Lexicon | Pattern | None, track: Track = no_progress
-    ) -> None:
+    def __init__(self, model: Model, grammar: Grammar, track: Track = no_progress) -> None:
         self.model, self._track = jax.device_put(model), track
         self.lexicon = grammar if isinstance(grammar, Lexicon) else None
-        self._rank = Ranker(model, grammar)
+        self._rank, self.subject = Ranker(model, grammar), subject_of(grammar)
         self._listed = set(map(canonical, self.lexicon.entries if self.lexicon else ()))
 
     def __call__(self, examples: Sequence[Example], name: str) -> list[NBestList]:
@@ -67,6 +69,22 @@ class NBestReader:
             rankings = self._rank(inputs, recogniser.shortlist + 1)
             for one, own, ranking in zip(batch, inputs, rankings, strict=True):
                 yield own, NBestList(ranking, self._right(ranking, one.text) & (ranking.rows >= 0))
+
+    def words(self, inputs: Any, ranking: Ranking) -> JudgedWords | None:
+        """Those of the best candidate, if it has any and the model can judge them."""
+        text, spelled = spelling_of(ranking.candidates, 0, self.model.alphabet), self._rank.spelled
+        posteriors, trace = self.model.recogniser.posteriors_of(inputs), ranking.trace
+        if ranking.rows[0] < 0 or not text.split():
+            return None
+        if isinstance(spelled, SpelledText):
+            is_traced = trace and (trace.agreement is not None or trace.evidence is not None)
+            rows = spelled.features(text, trace, 0) if trace and is_traced else None
+        elif posteriors is None or len(text.split()) < 2:
+            return None
+        else:
+            parts = ranking.candidates, 0, self.model.alphabet, self.model.letters
+            rows = word_evidence(posteriors, *parts).tolist()
+        return JudgedWords(text.split(), np.array(rows)) if rows else None
 
     def _right(self, ranking: Ranking, truth: str) -> np.ndarray:
         if self.lexicon is None:
@@ -118,6 +136,12 @@ def without_truth(nbest: NBestList) -> NBestList:
     return NBestList(select(nbest.ranking, np.flatnonzero(~nbest.right)), nbest.right[~nbest.right])
 
 
+def alone(nbest: NBestList, is_right: bool) -> NBestList:
+    """What a short list would have given that holds only the right entry, or only its twin."""
+    place = np.flatnonzero(nbest.right == is_right)[:1]
+    return NBestList(select(nbest.ranking, place), nbest.right[place])
+
+
 def outcomes_of(
     real: list[NBestList],
     reader: NBestReader,
@@ -133,10 +157,40 @@ def outcomes_of(
         kinds.append((reader(worse, "distorted words"), _DISTORTED_SHARE))
     if reader.lexicon is not None:
         kinds.append(([without_truth(nbest) for nbest in real], _ABSENT_SHARE))
+        for is_right, share in ((True, _SHORT_LIST_SHARE), (False, _TWIN_SHARE)):
+            kinds.append(([alone(nbest, is_right) for nbest in real], share))
     rows = [
-        (features(nbest.ranking), nbest.right[0], share * len(real) / len(lists))
+        (
+            features(nbest.ranking),
+            1.0 * nbest.right[0],
+            share * len(real) / len(lists),
+            lists is real,
+        )
         for lists, share in kinds
         for nbest in lists
         if len(nbest.right) and nbest.ranking.rows[0] >= 0
     ]
-    return Outcomes(*map(np.array, zip(*rows, strict=True)))
+    seen, right, weights, is_real = map(np.array, zip(*rows, strict=True))
+    return Outcomes(seen, right, weights, np.arange(len(rows)), is_real)
+
+
+def word_outcomes(lines: Sequence[tuple[JudgedWords, np.ndarray]]) -> Outcomes:
+    """From the words of each line, and whether they are right."""
+    seen, right = np.vstack([x.features for x, _ in lines]), np.hstack([x for _, x in lines])
+    images = np.repeat(np.arange(len(lines)), [len(own) for _, own in lines])
+    return Outcomes.of(seen, right)._replace(images=images)
+
+
+def matched_words(read: Sequence[str], other: Sequence[str]) -> np.ndarray:
+    """For each word of a reading, the place of the same word in another text, or else -1."""
+    places = np.full(len(read), -1)
+    for start, place, size in Levenshtein.opcodes(read, other).as_matching_blocks():
+        places[start : start + size] = range(place, place + size)
+    return places
+
+
+def are_right(words: JudgedWords, truth: str) -> np.ndarray:
+    """A word that is missing counts against the last, or a line with a gap would pass as right."""
+    right = np.array(right_words(" ".join(words.texts), visual_order(truth)))
+    right[-1] &= not right.all() or len(right) == len(truth.split())
+    return right

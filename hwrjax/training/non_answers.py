@@ -58,6 +58,10 @@ def mirrored(canvas: Canvas, random: np.random.Generator) -> MarkedLine:
     """The line as it shows on the back of its sheet."""
     left = random.integers(max(1, canvas.shape[1] - _MOST_COLUMNS))
     canvas = np.ascontiguousarray(canvas[:, left : left + _MOST_COLUMNS][:, ::-1])
+    # Or a backward slant would be all that the network goes by.
+    slant = random.uniform(-0.5, 0)
+    lean = np.array([[1, slant, -slant * HEIGHT / 2], [0, 1, 0]])
+    canvas = cv2.warpAffine(canvas, lean, canvas.shape[::-1])
     canvas = cv2.GaussianBlur(canvas, (0, 0), random.uniform(0.3, 1.5))
     return MarkedLine(canvas, "", np.full(canvas.shape[1], InkKind.MIRRORED))
 

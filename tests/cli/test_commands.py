@@ -38,7 +38,7 @@ def test_json_keeps_the_order_and_a_bad_image_costs_only_itself(cli, towns_file)
     ]
     best = good["hypotheses"][0]
     assert list(best) == ["text", "score", "confidence", "characters"] and best["text"] == TEXT
-    assert list(best["characters"][0]) == ["char", "box"]
+    assert list(best["characters"][0]) == ["char", "box", "confidence"]
 
 
 def test_csv_has_a_row_a_hypothesis(cli, towns_file):
@@ -102,6 +102,7 @@ def test_decode_reads_each_kind_of_file(cli, tmp_path, name):
         cli("decode", tmp_path / name, "--lexicon", tmp_path / "w.txt", "--format", "json")
     )
     best = reading["hypotheses"][0]
+    assert best["characters"][0].pop("confidence") > 0.9
     assert (best["text"], best["characters"][0]) == ("a ll", {"char": "a", "frames": [0, 1]})
 
 
@@ -117,6 +118,14 @@ def test_one_field_of_a_composed_block_settles_another(cli, tmp_path):
     )
     assert read["records"][0]["record"] == {"a": "Heidelburg", "b": "San Diego"}
     assert sum(match["share"] for match in read["records"]) == pytest.approx(1)
+
+    def best(rows):
+        (tmp_path / "t.csv").write_text(f"a,b\n{rows}")
+        command = "records", tmp_path / "block.png", "--table", tmp_path / "t.csv"
+        return lines(cli(*command, "--format", "json"))[0]["records"][0]
+
+    listed, unlisted = (best(f"{town},San Diego\nUlm,Rome") for town in ("Heidelberg", "Hamburg"))
+    assert unlisted["share"] > 0.99 and unlisted["confidence"] < 0.3 < 0.8 < listed["confidence"]
 
 
 def test_starting_a_command_imports_no_library_that_only_some_need():

@@ -96,7 +96,10 @@ def test_a_finite_pattern_gives_what_the_list_of_its_matches_gives():
     )
     for one, other in zip(ours, lists, strict=True):
         assert one.proved and other.proved
-        assert [h.characters for h in one.hypotheses] == [h.characters for h in other.hypotheses]
+        for ours, theirs in zip(one.hypotheses, other.hypotheses, strict=True):
+            assert [(c.char, c.frames) for c in ours.characters] == [
+                (c.char, c.frames) for c in theirs.characters
+            ]
         scores = ([h.score for h in reading.hypotheses] for reading in (one, other))
         np.testing.assert_allclose(*scores, atol=1e-3)
 

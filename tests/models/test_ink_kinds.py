@@ -42,10 +42,24 @@ def test_a_lines_only_word_is_read_unless_its_strike_is_clear(struck, kind):
 
 
 def test_each_word_of_each_line_has_one_kind():
-    """Half the frames are enough to show a strike, but not to call a word a rule."""
+    """Half the frames are enough to suspect a strike, but not to call a word a rule."""
     posteriors = np.exp(spoken("abab abab" + "a" + "abab", ALPHABET))
     segment_ids = np.repeat([0, -1, 1], [27, 3, 12])
     votes = np.repeat([0, 1, 0, 2, 0, 3], [1, 6, 11, 4, 5, 15])
     logits = 9.0 * np.eye(LEARNED_KINDS)[votes]
     kinds = likeliest_kinds(logits, posteriors, segment_ids, ALPHABET).tolist()
-    assert kinds == [InkKind.STRUCK_OUT] * 12 + [InkKind.WRITING] * 18 + [InkKind.MIRRORED] * 12
+    assert (
+        kinds
+        == [InkKind.PERHAPS_STRUCK_OUT] * 12 + [InkKind.WRITING] * 18 + [InkKind.MIRRORED] * 12
+    )
+
+
+@pytest.mark.parametrize(
+    ("frames", "kind"), [(10, InkKind.PERHAPS_MIRRORED), (12, InkKind.MIRRORED)]
+)
+def test_a_word_is_read_unless_it_is_clearly_mirrored(frames, kind):
+    posteriors = np.exp(spoken("abab", ALPHABET))
+    logits = 9.0 * np.eye(LEARNED_KINDS)[InkKind.MIRRORED * (np.arange(12) < frames)]
+    kinds = likeliest_kinds(logits, posteriors, np.zeros(12, int), ALPHABET)
+    kept = only_answers(jax.numpy.asarray(posteriors), kinds, ALPHABET).argmax(1).any()
+    assert (kinds.tolist(), kept) == ([kind] * 12, kind != InkKind.MIRRORED)

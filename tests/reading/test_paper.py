@@ -83,3 +83,13 @@ def test_sharp_s_is_two_letters_in_block_capitals_and_only_there(neural):
     readings = read(images, neural, towns, max_error=0.01)
     assert [one.text for one in readings] == ["Gießen", "Meißen", "Giesen"]
     assert not any(one.rejected for one in readings[:2])
+
+
+@pytest.mark.parametrize("margins", [(400, 30, 60, 300), (20, 250, 350, 200)])
+def test_a_small_slip_on_a_dark_desk_is_no_light_ink(margins):
+    slip = cropped(Image.open(WORD))
+    plain, on_desk = (
+        find_line(np.asarray(x)) for x in (slip, ImageOps.expand(slip, margins, "#202020"))
+    )
+    assert on_desk.pixels.mean() == pytest.approx(plain.pixels.mean(), rel=0.2)
+    np.testing.assert_allclose((on_desk.to_user - plain.to_user)[:2, 2], margins[:2], atol=6)

@@ -2,11 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from hwrjax.rescoring.confidence import logits, share_out, sigmoid
+from hwrjax.rescoring.calibrator import logits, sigmoid
+from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import borda_count, majority_vote, per_character, weighted_sum
 from hwrjax.rescoring.rescorers import SpanRescorer, merged_classes
 from hwrjax.search.candidates import Alignment, Candidates
-from hwrjax.training.calibration import fit_confidence
+from hwrjax.training.fit_confidence import Outcomes, fit_confidence
 from hwrjax.training.fit_rescorer import NBestExample, fit_rescorer, untrained_rescorer
 from hwrjax.training.run import TrainingRun
 
@@ -41,7 +42,7 @@ def test_the_network_is_calibrated_and_keeps_the_error_it_promises():
     features = random.normal(size=(12_000, 4)).astype(np.float32)
     chance = sigmoid(3 + 2.5 * features[:, 0])
     right = random.random(len(chance)) < chance
-    network = fit_confidence(features[:2000], right[:2000], np.ones(2000))
+    network = fit_confidence(Outcomes.of(features[:2000], right[:2000]))
     confidence = sigmoid(logits(network.params, features[2000:]))
     assert np.abs(confidence - chance[2000:]).mean() < 0.025
     assert 0.01 < 1 - right[2000:][confidence >= network.threshold(0.02)].mean() < 0.03
@@ -92,10 +93,39 @@ def test_a_few_easy_words_leave_the_threshold_of_an_earlier_confidence_nearly_as
     random = np.random.default_rng(0)
     features = random.normal(size=(2000, 3))
     right = random.random(2000) < sigmoid(1 + 3 * features[:, 0])
-    earlier = fit_confidence(features, right, np.ones(2000))
-    refitted = fit_confidence(features[:8], np.ones(8, bool), np.ones(8), earlier=earlier)
+    earlier = fit_confidence(Outcomes.of(features, right))
+    refitted = fit_confidence(Outcomes.of(features[:8], np.ones(8, bool)), earlier)
     accepted = sigmoid(logits(refitted.params, features)) >= refitted.threshold(0.02)
     assert accepted.mean() > 0.2 and 1 - right[accepted].mean() < 0.04
+    assert refitted.lacks_labels_for(0.02) and not earlier.lacks_labels_for(0.02)
+
+
+def test_the_threshold_holds_on_average_even_where_the_confidence_flatters():
+    """One reading in forty is wrong whatever its evidence, but for the very best."""
+    random, errors = np.random.default_rng(0), []
+
+    def readings(count):
+        features = random.normal(size=(count, 2))
+        chance = sigmoid(4 + 3 * features[:, 0]) * np.where(features[:, 0] < 0.3, 0.975, 1)
+        return Outcomes.of(features, random.random(count) < chance)
+
+    fresh = readings(20_000)
+    for _ in range(12):
+        network = fit_confidence(readings(600))
+        accepted = network(fresh.features) >= network.threshold(0.02)
+        errors.append(1 - fresh.right[accepted].mean())
+        assert accepted.mean() > 0.3 and not network.lacks_labels_for(0.02)
+    assert np.mean(errors) < 0.02
+
+
+def test_in_running_text_the_threshold_is_for_whole_lines():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(2, 4000, 1))
+    right = random.random((2, 4000)) < sigmoid(5 + 2 * features[..., 0])
+    lines = Outcomes.of(features[0], right[0])._replace(images=np.arange(4000) // 5)
+    network = fit_confidence(lines)
+    accepted = network(features[1]).reshape(-1, 5).prod(1) >= network.threshold(0.05)
+    assert accepted.mean() > 0.2 and right[1].reshape(-1, 5).all(1)[accepted].mean() > 0.92
 
 
 def test_damping_leaves_the_judgement_to_the_telling_features():
@@ -104,7 +134,7 @@ def test_damping_leaves_the_judgement_to_the_telling_features():
     right = features.sum(1) > random.logistic(size=300) / 2
 
     def effects(damping):
-        network = fit_confidence(features, right, np.ones(300), damping=damping)
+        network = fit_confidence(Outcomes.of(features, right), damping=np.array([1, damping]))
         return logits(network.params, np.eye(2)) - logits(network.params, -np.eye(2))
 
     assert effects(1).min() > 2

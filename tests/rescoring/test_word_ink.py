@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from hwrjax import Hypothesis
+from hwrjax.models.model_files import general_calibrator
 from hwrjax.reading.hypotheses import with_words, word_evidence
-from hwrjax.rescoring.confidence import ink_confidences, ink_features
+from hwrjax.rescoring.confidence import ink_features
 from hwrjax.search.candidates import Alignment, Candidates
 from tests.factories import spoken
 
 ALPHABET, TEXT, WORDS = "abc ", "abababab ab aba", [(0, 8), (9, 11), (12, 15)]
+ink_confidences = general_calibrator().word_by_ink
 
 
 def evidence(posteriors):
@@ -46,14 +48,16 @@ def test_of_two_words_with_like_ink_the_one_that_is_no_word_is_doubted(neural):
     candidates = Candidates(symbols, np.array([len(text)]), Alignment(0, begins, begins + 1, 0))
     posteriors = 0.9 * np.exp(spoken(text, alphabet)) + 0.1 / (len(alphabet) + 1)
     by_ink, by_both = (
-        ink_confidences(word_evidence(posteriors, candidates, 0, alphabet, letters))
-        for letters in (None, neural.letters)
+        network(word_evidence(posteriors, candidates, 0, alphabet, neural.letters))
+        for network in (ink_confidences, general_calibrator().word_by_spelling)
     )
     assert by_ink[0] == pytest.approx(by_ink[1], abs=0.02) and by_both[0] > 2 * by_both[1]
 
 
 def test_under_a_list_the_words_share_the_doubt_of_the_entry():
     entry = Hypothesis(text=TEXT, score=0.0, confidence=0.7)
-    words = with_words(entry, with_doubt(27, [0, 0.5, 0, 0.5, 0]), constrained=True).words
+    words = with_words(
+        entry, ink_confidences(with_doubt(27, [0, 0.5, 0, 0.5, 0])), constrained=True
+    ).words
     confidences = [word.confidence for word in words]
     assert np.prod(confidences) == pytest.approx(0.7) and np.argmin(confidences) == 1

@@ -73,7 +73,7 @@ def test_damaged_programs_are_compiled_again(tmp_path, towns_file):
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX modes")
 @pytest.mark.parametrize("exposed", ["cache", "cache/programs", "."])
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch, exposed):
-    monkeypatch.setattr(cache.platformdirs, "user_cache_dir", lambda _: None)
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda _: None)
     cache.store_cached(cache.cache_path("programs", b"key"), {}, {"by": "anyone"})
     (tmp_path / exposed).chmod(0o777)
     with pytest.warns(HwrjaxWarning, match="others can write there"):
