@@ -89,13 +89,15 @@ def train_stage(index: int, model: LineModel, draw: DrawAnyLine, run: TrainingRu
     )
 
 
-def draw_for(index: int, model: LineModel, *folders: Path) -> DrawAnyLine:
-    """Draws the lines of a stage. The `folders` are those of `Sources`."""
+def draw_for(
+    index: int, model: LineModel, data: Path, fonts: Path, share: Path, work: Path
+) -> DrawAnyLine:
+    """Draws the lines of a stage. The folders are those of `Sources`."""
     # Training from packs does without the fonts' tools.
     from experiments.sources import Sources
 
     shares = shares_in(index)
-    sources = Sources(model, *folders, in_use=shares)  # type: ignore[misc]
+    sources = Sources(model, data, fonts, share, work, shares)
     return mixture([sources[name] for name in shares], list(shares.values()), TrainingRun())
 
 

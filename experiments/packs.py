@@ -79,7 +79,8 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=8)
     options = parser.parse_args()
     deadline, model = time.monotonic() + 60 * options.minutes, load_model(options.start)
-    assert isinstance(recogniser := model.recogniser, LineModel)
+    recogniser = model.recogniser
+    assert isinstance(recogniser, LineModel)
     if options.job == "make":
         if not (options.data and options.fonts):
             parser.error("make needs --data and --fonts")

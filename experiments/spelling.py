@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import islice, zip_longest
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,7 +86,7 @@ def count_letters(
     """The `size` commonest contexts. Each leans on the next shorter (Witten and Bell, 1991)."""
     grams = [_grams(words) for words in languages]
     shares = Counter[str]()
-    for own, say in zip_longest(grams, says, fillvalue=1.0):
+    for own, say in zip(grams, says or [1.0] * len(grams), strict=True):
         total = own[""] / say
         shares.update({gram: n / total for gram, n in own.items() if " " not in gram[1:]})
     # No part of a context is rarer than the whole, so its parts are kept too.

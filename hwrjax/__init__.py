@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hwrjax import research
+    from hwrjax.collection.documents import export
+    from hwrjax.collection.searching import find
+    from hwrjax.collection.server import serve
     from hwrjax.errors import HwrjaxError, HwrjaxWarning
     from hwrjax.evaluation import evaluate
     from hwrjax.formats.language_models import common_words, load_language_model
@@ -26,7 +29,6 @@ if TYPE_CHECKING:
     from hwrjax.pages.aligning import align
     from hwrjax.pages.transcribing import read_pages, transcribe
     from hwrjax.reading.decoding import decode
-    from hwrjax.reading.finding import find
     from hwrjax.reading.plotting import plot_word
     from hwrjax.reading.reader import read
     from hwrjax.reading.views import prepare_images, prepare_lexicon
@@ -59,6 +61,7 @@ __all__ = [
     "decode",
     "draw_form",
     "evaluate",
+    "export",
     "extract",
     "find",
     "fit_weights",
@@ -72,11 +75,15 @@ __all__ = [
     "read_pages",
     "recognize",
     "research",
+    "serve",
     "train",
     "transcribe",
 ]
 
 _MODULES = {
+    "collection.documents": "export",
+    "collection.searching": "find",
+    "collection.server": "serve",
     "errors": "HwrjaxError HwrjaxWarning",
     "evaluation": "evaluate",
     "formats.language_models": "common_words load_language_model",
@@ -92,7 +99,6 @@ _MODULES = {
     "pages.aligning": "align",
     "pages.transcribing": "read_pages transcribe",
     "reading.decoding": "decode",
-    "reading.finding": "find",
     "reading.plotting": "plot_word",
     "reading.reader": "read",
     "reading.views": "prepare_images prepare_lexicon",

@@ -89,6 +89,8 @@ class Hit:
     probability: float
     """The sum over all readings of the line that hold the query as a whole word."""
     box: Box | None
+    line: str = ""
+    """The text of the whole line."""
 
 
 # The words of a hypothesis, and where they lie.

@@ -18,6 +18,7 @@ from hwrjax.cli.commands import app
 from hwrjax.storage.cache import use_compilation_cache
 from tests.factories import TOWNS
 
+pytest_plugins = ["tests.browsers"]
 QUICK_COMPILER = [
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_backend_optimization_level=1",

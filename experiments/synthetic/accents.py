@@ -81,6 +81,7 @@ def accent(
     )
     # Handwriting has more forms of a few letters than print has.
     through = char in "øØŁĐ" or random.random() < {"ł": 0.4, "ż": 0.1}.get(char, 0)
+    place: tuple
     if through:
         shapes = [_THROUGH.get(base.lower(), _THROUGH["z"])]
         place = (inked.min() + 2 if char in "ŁĐ" else middle), (top + BASELINE) / 2

@@ -71,7 +71,7 @@ class Splicer:
             for line in hand:
                 for first, last in combinations_with_replacement(np.flatnonzero(next(clear)), 2):
                     if last - first < _LONGEST_RUN:
-                        runs[line.text[first : last + 1]].append((line, first))
+                        runs[line.text[first : last + 1]].append((line, int(first)))
             letters = [run for run in runs if len(run) == 1]
             for letter in letters:
                 self._lenders[letter] += runs[letter]
@@ -214,7 +214,7 @@ def _without_scraps(canvas: UInt8[np.ndarray, "rows columns"]) -> np.ndarray:
     tops, bottoms = stats[:, 1], stats[:, 1] + stats[:, 3]
     kept = (tops < BASELINE + 2) & (bottoms > BASELINE - 2.2 * X_HEIGHT) & (stats[:, 4] > 3)
     kept[0] = False
-    return canvas * cv2.dilate(kept[labels].astype(np.uint8), np.ones((3, 3)))
+    return canvas * cv2.dilate(kept[np.asarray(labels, int)].astype(np.uint8), np.ones((3, 3)))
 
 
 def _seams(

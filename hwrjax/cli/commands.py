@@ -3,6 +3,7 @@
 import typer
 
 from hwrjax.cli import (
+    collection_commands,
     form_commands,
     measure_commands,
     read_commands,
@@ -20,7 +21,9 @@ app = typer.Typer(
 )
 for command in (
     measure_commands.demo,
+    collection_commands.serve,
     read_commands.recognize,
+    collection_commands.export,
     form_commands.form,
     form_commands.extract,
     search_commands.find,

@@ -20,6 +20,7 @@ from hwrjax.grammar.definitions import RunningText
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.models.model import Model
 from hwrjax.models.model_files import BUNDLED_FOLDER, DEFAULT, load_model
+from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.reading.reader import Reader
 from hwrjax.review.report import REVIEW_PAGE, Report, reporting
 from hwrjax.training.weight_fitting import fit_to_samples
@@ -80,7 +81,7 @@ def evaluate(
             "--form gives each box its own grammar. Leave out --page and the grammar's options."
         )
     with reporting(report) as review:
-        grammar = options.grammar_of(
+        grammar = grammar_of(
             lexicon,
             column,
             language,

@@ -6,6 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -25,6 +26,7 @@ from hwrjax.formats.printing import Format
 from hwrjax.limits import DEFAULT_TOP
 from hwrjax.models.model_files import DEFAULT, load_model
 from hwrjax.pages.transcribing import check_apart, open_folder, stream_pages
+from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.reading.reader import Reader
 from hwrjax.results import Reading
 from hwrjax.review.corrections import Corrections
@@ -91,7 +93,7 @@ def recognize(
     REVIEW_PAGE.check(report)
     _check_xml_out(xml_out, inputs)
     with joined_hosts(coordinator, processes, process) as all_devices, ExitStack() as outputs:
-        grammar = options.grammar_of(
+        grammar = grammar_of(
             lexicon,
             column,
             language,
@@ -133,8 +135,10 @@ def recognize(
             results = _read_all(partial(_read, reader, sharing, review, edits), inputs, copy)
         with closing(results):
             if writes:
-                show = emit_pages if page else emit_readings
-                failed = show(track(results, "reading"), style, proof=proof)
+                show, shown = emit_pages if page else emit_readings, track(results, "reading")
+                if style == Format.CSV and not _was_typed(context, "top"):
+                    shown = map(_best_alone, shown)  # type: ignore[assignment]
+                failed = show(shown, style, proof=proof)
             else:
                 failed = sum(result.error is not None for result in results) > 0
     if not page:
@@ -182,6 +186,13 @@ def _write_copy(folder: Path, ranked: bool, layout: Layout, readings: list[Readi
 def _was_typed(context: typer.Context, option: str) -> bool:
     source = context.get_parameter_source(option)
     return source is not None and source.name != "DEFAULT"
+
+
+def _best_alone(result: Any) -> Any:
+    """A spreadsheet is expected to have one row for each input."""
+    if isinstance(result, Page):
+        return replace(result, lines=tuple(map(_best_alone, result.lines)))
+    return replace(result, hypotheses=result.hypotheses[:1])
 
 
 def _read(

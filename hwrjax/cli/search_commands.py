@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, emit_readings, say, track
+from hwrjax.collection.searching import find_in_folders, folders_of_results
 from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.formats.ctc_alphabets import read_alphabet
 from hwrjax.formats.ctc_output import Blank, Order, Values, read_posteriors
@@ -28,7 +29,14 @@ from hwrjax.reading.addresses import (
     split_block,
 )
 from hwrjax.reading.decoding import decode_saved
-from hwrjax.reading.finding import DEFAULT_HITS, Finder, LineSource, stream_frames
+from hwrjax.reading.finding import (
+    DEFAULT_HITS,
+    LEAST_PROBABILITY,
+    Finder,
+    LineSource,
+    stream_frames,
+)
+from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.reading.spotters import Queries
 
 
@@ -37,7 +45,7 @@ def find(
         list[Path],
         Argument(
             metavar="IMAGE_OR_FOLDER...",
-            help="Images, folders, or PAGE XML and ALTO files.",
+            help="Images, folders, PAGE XML and ALTO files, or folders of results.",
             readable=False,
         ),
     ],
@@ -64,16 +72,24 @@ def find(
         queries = load_lexicon(lexicon, column=column, encoding=encoding)
     elif pattern is not None:
         queries = Pattern(pattern)
-    loaded, failed = load_model(model), False
-    finder = Finder(queries, loaded, top)
-    lines = stream_frames(loaded, _sources(inputs), page, scheduler=scheduler)
-    for frames in track(lines, "searching"):
-        if frames.error:
-            say(f"error: {frames.error}")
-            failed = True
-        finder.add(frames)
-    for text in format_hits(finder.hits(), style):
+    failed = False
+    if folders := folders_of_results(inputs):
+        hits = find_in_folders(folders, queries, top)
+    else:
+        finder = Finder(queries, loaded := load_model(model), top, LEAST_PROBABILITY)
+        lines = stream_frames(loaded, _sources(inputs), page, scheduler=scheduler)
+        for frames in track(lines, "searching"):
+            if frames.error:
+                say(f"error: {frames.error}")
+                failed = True
+            finder.add(frames)
+        hits = finder.hits()
+    for text in format_hits(hits, style):
         emit(text)
+    found = {hit.query for hit in hits}
+    for query in (word or ()) if hits else word or [str(pattern or lexicon)]:
+        if query not in found:
+            say(f"{query}: not found")
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
@@ -125,7 +141,7 @@ def decode(
         alphabet = posteriors.parent / "syms.txt"
     tokens = read_alphabet(alphabet, encoding) if alphabet else saved.alphabet
     saved = saved._replace(alphabet=tokens, axes=axes or saved.axes)
-    grammar = options.grammar_of(
+    grammar = grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding, prove
     )
     readings = decode_saved(saved, posteriors, grammar, top, blank, values, order)

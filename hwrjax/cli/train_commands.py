@@ -12,6 +12,7 @@ from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.formats.word_lists import load_lexicon
 from hwrjax.models.model_files import CHOICES, DEFAULT, MODEL_FILE, load_model
 from hwrjax.pages.aligning import Tally, stream_alignment
+from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.training import api
 from hwrjax.training.examples import Remark
 
@@ -107,7 +108,7 @@ def adapt(
     """Learn a collection from its unlabelled images, under a word list or any other grammar."""
     MODEL_FILE.check(out, [Path(model)])
     _say_if_resuming(out)
-    grammar = options.grammar_of(
+    grammar = grammar_of(
         lexicon, column, language, pattern, running_text, language_model, weights, encoding
     )
     adapted = api.adapt(
@@ -145,7 +146,7 @@ def calibrate(
 ) -> None:
     """Refit a model's confidence to a few hundred transcribed images."""
     MODEL_FILE.check(out, [Path(model)])
-    grammar = options.grammar_of(
+    grammar = grammar_of(
         lexicon, column, language, pattern, running_text, language_model, None, encoding
     )
     refitted = api.calibrate(

@@ -26,7 +26,9 @@ class Edit(NamedTuple):
     """Empty if the line was removed, and None if it was only drawn or moved."""
     checked: bool
     time: float
-    """Milliseconds since 1970. With it, a browser tells which of two edits is the later."""
+    """Milliseconds since 1970. Of two edits, the later counts."""
+    undone: bool = False
+    """Whether it withdraws the earlier edits of its line."""
 
 
 class Correction(NamedTuple):
@@ -42,6 +44,9 @@ class Correction(NamedTuple):
     page_size: tuple[float, float] | None
     page_bands: list[Band] | None
     """All the lines of its page in reading order. Only a page's first row has them."""
+    arranged: float | None = None
+    """When those were last changed."""
+    is_cell: bool = False
 
     @property
     def input(self) -> str:
@@ -78,12 +83,14 @@ def _correction(path: Path, number: int, row: dict[str, Any]) -> Correction:
         return Correction(
             number,
             name.strip(),
-            Edit(text and tidy(text), is_checked(row), float(time)),
+            Edit(text and tidy(text), is_checked(row), float(time), row.get("undone") is True),
             image if isinstance(image, str) else None,
             str(ink).strip().lower() if ink else None,
-            _band(row["line"]) if ink and row.get("line") else None,
+            band_of(row["line"]) if ink and row.get("line") else None,
             tuple(_numbers(page["size"], (2,)).clip(1).tolist()) if page else None,
-            [_band(line) for line in page["lines"]] if page else None,
+            [band_of(line) for line in page["lines"]] if page else None,
+            float(_numbers(page["arranged"], ())) if page and "arranged" in page else None,
+            row.get("cell") is True,
         )
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -92,7 +99,8 @@ def _correction(path: Path, number: int, row: dict[str, Any]) -> Correction:
         ) from error
 
 
-def _band(line: dict[str, Any]) -> Band:
+def band_of(line: dict[str, Any]) -> Band:
+    """From the fields of a line. Raises `ValueError` for one that no page can have."""
     baseline = _numbers(line["baseline"], (len(line["baseline"]), 2))
     ascent, descent, region = _numbers([line[key] for key in ("ascent", "descent", "region")], (3,))
     if np.linalg.norm(baseline[-1] - baseline[0]) < 1 or ascent + descent < 1:

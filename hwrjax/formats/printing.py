@@ -54,7 +54,7 @@ def format_hits(hits: Iterable[Hit], style: Format) -> Iterator[str]:
                 (hit.query, hit.input, hit.text, hit.probability, *(hit.box or [""] * 4))
             )
         else:
-            yield f"{hit.probability:8.2g}  {hit.text}  {hit.input}  {hit.box or ''}\n"
+            yield f"{hit.probability:8.2g}  {hit.text}  {hit.input}  {hit.box or ''}  {hit.line}\n"
 
 
 def json_line(value: Any) -> str:

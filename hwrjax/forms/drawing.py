@@ -42,15 +42,24 @@ def draw_form(image: str | os.PathLike[str], out: str | os.PathLike[str]) -> Non
     _DRAWING_PAGE.check(out)
     if out.suffix.lower() not in (".html", ".htm"):
         raise HwrjaxError(f"{out}: is to be opened in a browser. End its name in .html.")
+    page = drawing_page(path, out.parent)
+    with _DRAWING_PAGE.write(out) as file:
+        file.write(page)
+        IN_MARKUP.close(file)
+
+
+def drawing_page(path: Path, folder: Path, *, is_served: bool = False) -> bytes:
+    """For an image or a form file. A new form is to be saved in `folder`."""
     if path.suffix.lower() == ".toml":
         content, name = read_entries(path), path.name
         pixels = image_of(path, content)
     else:
         pixels, name = load_image(path), "form.toml"
-        content = {"image": Path(path_from(out.parent, path)).as_posix()}
+        content = {"image": Path(path_from(folder, path)).as_posix()}
     sheet = {
         "name": name,
-        "folder": str((path if name == path.name else out).absolute().parent),
+        "folder": str((path.parent if name == path.name else folder).absolute()),
+        "isServed": is_served,
         "content": content,
         "text": read_pasted(path) if name == path.name else "",
         "size": pixels.shape[1::-1],
@@ -59,11 +68,13 @@ def draw_form(image: str | os.PathLike[str], out: str | os.PathLike[str]) -> Non
         "proposals": propose(pixels),
     }
     opening, closing = page_ends(
-        "form", "form/body.html", ["style.css", "form/style.css"], "form/main.js"
+        "form",
+        "form/body.html",
+        ["style.css", "form/style.css"],
+        "form/main.js",
+        is_served=is_served,
     )
-    with _DRAWING_PAGE.write(out) as file:
-        file.write(opening.encode() + as_data("form", sheet) + closing.encode())
-        IN_MARKUP.close(file)
+    return opening.encode() + as_data("form", sheet) + closing.encode()
 
 
 # The ruled boxes and tables on a form's image, for a person to choose from.

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.formats.exports import Edit, read_corrections
+from hwrjax.formats.exports import Correction, read_corrections
 from hwrjax.formats.images import ImageLike, Pixels, Source, sources_of
 from hwrjax.formats.layout import Points
-from hwrjax.forms.form import FilledPage, Form, Place, Record
+from hwrjax.forms.form import TICKED, FilledPage, Form, Place, ReadCell, Record
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.form_truth import tick_text
@@ -23,9 +23,16 @@ from hwrjax.forms.spreadsheet import OutFile, sure_above
 from hwrjax.line_finder.lines import Line, cut_strip
 from hwrjax.models.model import Model
 from hwrjax.models.model_files import load_model
-from hwrjax.results import Reading
+from hwrjax.review.edits import EditedLine, Work, WorkStore, placed
 from hwrjax.review.offline import ink_of, scan_url
-from hwrjax.review.report import ALTERNATIVES, Report, reporting, sheet_of
+from hwrjax.review.report import (
+    ALTERNATIVES,
+    Report,
+    ReviewSheet,
+    failed_sheet,
+    reporting,
+    sheet_of,
+)
 from hwrjax.runtime.jobs import map_job, may_look_ahead
 from hwrjax.storage.outputs import real_path
 
@@ -73,6 +80,7 @@ def stream_forms(
     report: Path | None,
     corrections: Path | None,
     scheduler: str | None,
+    store: WorkStore | None = None,
 ) -> Generator[FilledPage, None, None]:
     """Each page as corrected, once it is in the file. Close it, or run it to its end."""
     if out and report and real_path(out) == real_path(report):
@@ -84,9 +92,10 @@ def stream_forms(
         review = outputs.enter_context(reporting(report))
         pages = outputs.enter_context(closing(_read_pages(job, images, file, scheduler)))
         for source, read in pages:
-            page, used = edits.correct(read, file.edits if file else {})
+            earlier = [file.work_on(read.ink)] if file else []
+            page = edits.correct(read, *earlier, *([store[read.ink]] if store else []))
             if file:
-                file.add(read, used)
+                file.add(read, page.work)
             if review:
                 add_to_report(review, page, source)
             for remark in page.remarks:
@@ -135,32 +144,46 @@ class CellCorrections:
 
     def __init__(self, path: str | os.PathLike[str] | None, form: Form) -> None:
         rows = [] if path is None else read_corrections(Path(path))
-        # Where exports were put end to end, the later row counts.
-        self._rows = {row.ink or row.name: row for row in rows if row.edit.text is not None}
+        self._rows = defaultdict[str, list[Correction]](list)
+        for row in rows:
+            self._rows[row.ink or row.name].append(row)
         self._path, self._unused, self._named = path, set(self._rows), form.named
 
-    def correct(
-        self, page: FilledPage, earlier: dict[str, Edit]
-    ) -> tuple[FilledPage, dict[str, Edit]]:
-        """The page with its edits, and those by their ink. Earlier ones stay unless overruled."""
-        cells, edits = [], dict[str, Edit]()
-        for cell in page.cells:
-            edit = earlier.get(ink := cell.ink(page.ink))
-            # A row that was typed by hand has only its cell's name.
-            for key in (f"{page.name}#{cell.place}", ink):
-                if row := self._rows.get(key):
-                    self._unused.discard(key)
-                    edit, where = row.edit, f"{self._path}, line {row.number} ({row.name})"
-                    if self._named[cell.place.table][cell.place.name].tick:
-                        edit = edit._replace(text=tick_text(edit.text or "", where))
-            edits |= {ink: edit} if edit else {}
-            cells.append(cell._replace(edit=edit))
-        return page._replace(cells=cells), edits
+    def correct(self, page: FilledPage, *earlier: Work) -> FilledPage:
+        """The page with its edits. A correction stays with its ink if the form changes."""
+        edits = [EditedLine(Line(*row.band), row.edit) for row in self._taken(page.ink) if row.band]
+        for cell in page.cells if self._rows else ():
+            # Rows of release 0.3, and those that were typed by hand, name their cell.
+            named = self._taken(cell.ink(page.ink)) + self._taken(f"{page.name}#{cell.place}")
+            edits += [EditedLine(cell.line, row.edit) for row in named]
+        page = page.corrected(*earlier, Work(aside=edits[::-1]))
+        if strays := page.work.strays:
+            warn(
+                f"{page.name}: {len(strays):,} corrections, such as {strays[0]!r}, lie in no box "
+                "of this form. They are kept, and come back with a box that holds them."
+            )
+        return page._replace(cells=[self._as_tick(page.name, cell) for cell in page.cells])
+
+    def _taken(self, key: str) -> list[Correction]:
+        self._unused.discard(key)
+        return self._rows.get(key, [])
+
+    def _as_tick(self, name: str, cell: ReadCell) -> ReadCell:
+        if not (
+            cell.edit and cell.edit.text and self._named[cell.place.table][cell.place.name].tick
+        ):
+            return cell
+        try:
+            text = tick_text(cell.edit.text, f"{name}#{cell.place}")
+        except HwrjaxError as error:
+            warn(f"{error} It counts as ticked.")
+            text = TICKED
+        return cell._replace(edit=cell.edit._replace(text=text))
 
     def finish(self) -> None:
         """Say what was left over."""
         if self._unused:
-            first = min((self._rows[key] for key in self._unused), key=lambda row: row.number)
+            first = min((self._rows[key][0] for key in self._unused), key=lambda row: row.number)
             warn(
                 f"{self._path}: {len(self._unused):,} of its rows, from line {first.number} "
                 f"({first.name}) on, fit no cell that was read, and were left out. Give the images "
@@ -178,26 +201,43 @@ _LINE, _MARGIN = 0.035, 0.008
 def add_to_report(
     report: Report, page: FilledPage, source: Source, truths: dict[Place, str] | None = None
 ) -> None:
-    """Each cell of a filled form is a sheet by itself, with its truth if that is known."""
+    """With each cell's truth, if that is known."""
     if page.error:
-        report.add(Reading(input=page.name, error=page.error), None)
+        report.add_sheet(failed_sheet(page.name, page.error))
         return
-    pixels, truths = source.load().pixels, truths or {}
-    shown = {cell.place for row in page.rows() for cell in row}
-    for cell in (one for one in page.cells if one.place in shown or truths.get(one.place)):
+    sheet = form_sheet(page, source.load().pixels)
+    for cell, item in zip(page.cells, sheet.fields["items"], strict=True):
+        report.note_truth(item, cell.readings[0][0], (truths or {}).get(cell.place))
+        item["unlisted"] &= "truth" not in item
+    report.add_sheet(sheet)
+
+
+def form_sheet(page: FilledPage, pixels: Pixels) -> ReviewSheet:
+    """The cells of an empty row are seen only on the scan, where a click brings one up."""
+    listed, items, drawings = {cell.place for row in page.rows() for cell in row}, [], []
+    for cell in page.cells:
         text, confidence = cell.readings[0]
-        item = {
-            "readings": [(own, round(sure, 6)) for own, sure in cell.readings[:ALTERNATIVES]],
-            "words": [(text, round(confidence, 3))],
-            "certainty": confidence - cell.rejected,
-            "note": cell.note or "Rejected" * cell.rejected,
-            "edit": cell.edit and cell.edit._asdict(),
-            "firstKeys": [],
-        }
-        report.note_truth(item, text, truths.get(cell.place))
-        fields = {"name": f"{page.name}#{cell.place}", "ink": cell.ink(page.ink), "cell": True}
-        drawing = cell_drawing(pixels, np.array(cell.corners))
-        report.add_sheet(sheet_of(fields | {"items": [item]}, [drawing]), is_named=True)
+        items.append(
+            placed(cell.line)
+            | {
+                "name": str(cell.place),
+                "readings": [(own, round(sure, 6)) for own, sure in cell.readings[:ALTERNATIVES]],
+                "words": cell.words or [(text, round(confidence, 3))],
+                "certainty": confidence - cell.rejected,
+                "note": cell.note or "Rejected" * cell.rejected,
+                "edit": cell.edit and cell.edit._asdict(),
+                "tick": cell.is_tick,
+                "unlisted": cell.place not in listed,
+                "earlierInk": cell.ink(page.ink),
+                "firstKeys": [],
+            }
+        )
+        drawings.append(
+            cell_drawing(pixels, np.array(cell.corners)) if cell.place in listed else None
+        )
+    fields = {"name": page.name, "ink": page.ink, "size": pixels.shape[1::-1], "cell": True}
+    aside = Work(aside=page.aside).as_json()["aside"]
+    return sheet_of(fields | {"items": items, "aside": aside}, drawings, scan_url(pixels))
 
 
 def cell_drawing(pixels: Pixels, corners: Points) -> dict[str, Any]:

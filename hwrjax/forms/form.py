@@ -2,18 +2,20 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hwrjax.formats.exports import Edit
 from hwrjax.formats.images import Pixels
 from hwrjax.grammar.definitions import Grammar
+from hwrjax.line_finder.lines import Line
 from hwrjax.results import Box
+from hwrjax.review.edits import EditedLine, Work, on_cells
 
 Rectangle = tuple[float, float, float, float]
 """Left, top, right and bottom."""
@@ -113,8 +115,9 @@ class ReadCell(NamedTuple):
     Attributes:
         readings: Texts and their confidences, best first. There is at least one.
         corners: On the page, clockwise from the cell's top left.
-        anchor: What it was cut from. A correction holds only while this stays the same.
+        anchor: What it was cut from.
         note: Why a person should look at it, apart from its confidence.
+        words: Those of an answer in running text, each with its confidence.
     """
 
     place: Place
@@ -124,14 +127,27 @@ class ReadCell(NamedTuple):
     anchor: str
     note: str = ""
     edit: Edit | None = None
+    words: Sequence[tuple[str, float]] = ()
+
+    @property
+    def is_tick(self) -> bool:
+        """Whether it can only be ticked or empty."""
+        return {text for text, _ in self.readings} == {TICKED, ""}
+
+    @property
+    def line(self) -> Line:
+        """Its place on the page, to which a correction belongs."""
+        top, _, end, start = np.array(self.corners, float)
+        end = end if np.linalg.norm(end - start) > 2 else start + np.array([2, 0])
+        return Line(np.array([start, end]), max(float(np.linalg.norm(top - start)), 2), 0)
 
     @property
     def text(self) -> str:
         """A person's, or else the best reading."""
-        return self.readings[0][0] if self.edit is None else self.edit.text or ""
+        return self.edit.text if self.edit and self.edit.text is not None else self.readings[0][0]
 
     def ink(self, page_ink: str) -> str:
-        """Its name in browsers and in exports, which must never change."""
+        """Its name in the browsers, the exports and the journals of release 0.3."""
         named = f"{page_ink} {self.place} {self.anchor}"
         return hashlib.sha256(named.encode(errors="replace")).hexdigest()[:20]
 
@@ -142,6 +158,7 @@ class FilledPage(NamedTuple):
     Attributes:
         ink: Stands for its pixels.
         remarks: The guesses that were made.
+        aside: As in `Work`.
     """
 
     name: str
@@ -150,6 +167,26 @@ class FilledPage(NamedTuple):
     remarks: list[str]
     file_scale: tuple[float, float] = (1, 1)
     error: str | None = None
+    aside: Sequence[EditedLine] = ()
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], name: str) -> "FilledPage":
+        """From what `json` makes of one that has no edits."""
+        cells = [ReadCell(Place(*place), *rest) for place, *rest in fields["cells"]]
+        return cls(name, fields["ink"], cells, fields["remarks"], tuple(fields["file_scale"]))
+
+    @property
+    def work(self) -> Work:
+        """Its cells and their edits."""
+        return Work([EditedLine(cell.line, cell.edit) for cell in self.cells], self.aside)
+
+    def corrected(self, *versions: Work) -> "FilledPage":
+        """With these edits, and no others."""
+        if not any(one.edits for one in versions):
+            return self
+        work = on_cells([cell.line for cell in self.cells], *versions)
+        cells = [x._replace(edit=own.edit) for x, own in zip(self.cells, work.lines, strict=True)]
+        return self._replace(cells=cells, aside=work.aside)
 
     def rows(self) -> Iterator[list[ReadCell]]:
         """The single fields, and each row that is not empty."""

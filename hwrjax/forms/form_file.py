@@ -22,6 +22,7 @@ from hwrjax.formats.word_lists import load_lexicon
 from hwrjax.forms.form import OWN_COLUMNS, Field, Form, Rectangle, Table
 from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
 from hwrjax.limits import MAX_CELLS, MAX_FIELDS, MAX_FORM_BYTES, MAX_LINES
+from hwrjax.storage.outputs import real_path
 from hwrjax.text import tidy
 
 Entry = dict[str, Any]
@@ -63,14 +64,16 @@ _SMALLEST, _SLACK = 4, 2
 """Pixels: of a box's side, and by which it may pass an edge."""
 
 
-def load_form(source: str | os.PathLike[str]) -> Form:
-    """The form with its image and its grammars."""
+def load_form(source: str | os.PathLike[str], *, within: Path | None = None) -> Form:
+    """The form with its image and its grammars. It may name only files `within` a folder."""
     path = Path(source)
     content, files = read_entries(path), [path]
     words_of, lexicon_of = cache(common_words), cache(load_lexicon)
 
     def beside(name: str) -> Path:
         files.append(_beside(path, name))
+        if within and not real_path(files[-1]).is_relative_to(real_path(within)):
+            raise HwrjaxError(f"{name}: is not in this collection. Add it, and give its bare name.")
         return files[-1]
 
     grammars: dict[str, Grammar] = {}
@@ -84,8 +87,8 @@ def load_form(source: str | os.PathLike[str]) -> Form:
         flags = entry.get("tick", False), entry.get("starts_row", False)
         return Field(_name(entry), box, grammars[key], *flags)
 
-    image, fields, tables = image_of(path, content), [], []
     beside(content["image"])
+    image, fields, tables = image_of(path, content), [], []
     for number, entry in enumerate(content.get("field", []), 1):
         with _within(path), _within(_called("field", entry, number)):
             fields.append(field_of(entry, _box(entry["box"], image)))

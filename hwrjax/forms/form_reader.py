@@ -18,7 +18,7 @@ from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.spelled_grammars import subject_of
 from hwrjax.reading.views import Prepared
-from hwrjax.results import Hypothesis, Reading
+from hwrjax.results import Hypothesis, Reading, words_of
 from hwrjax.review.offline import ink_of
 from hwrjax.runtime.jobs import Job
 
@@ -94,8 +94,12 @@ class FormReader(Job[FilledPage]):
             cell.field is x for one in self.form.tables if not one.rows for x in one.columns
         )
         anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
+        best = [reading.hypotheses[0] for reading, _ in lines if reading.hypotheses]
+        words = [(x.text, round(x.confidence, 3)) for one in best for x in words_of(one)]
+        is_prose = not _has_one_answer(cell) and [x for x, _ in words] == readings[0][0].split()
+        corners = cell.corners.round(1).tolist()
         return ReadCell(
-            cell.place, readings, rejected, cell.corners.round(1).tolist(), anchor, note
+            cell.place, readings, rejected, corners, anchor, note, None, words * is_prose
         )
 
     def _verdict(self, cell: CutCell, lines: Lines) -> tuple[list[tuple[str, float]], bool, str]:

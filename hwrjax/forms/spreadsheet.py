@@ -19,8 +19,9 @@ from hwrjax.formats.exports import Edit
 from hwrjax.formats.images import file_and_page
 from hwrjax.formats.printing import csv_line, json_line
 from hwrjax.formats.tabular import read_json_rows, read_table
-from hwrjax.forms.form import Cell, FilledPage, Form, Place, ReadCell, Record
+from hwrjax.forms.form import Cell, FilledPage, Form, Place, Record
 from hwrjax.limits import MAX_SHEET_ROWS
+from hwrjax.review.edits import EditedLine, Work, unplaced
 from hwrjax.storage.outputs import Output, digest_of, path_from, real_path, sole_writer
 from hwrjax.text import xml_safe
 
@@ -57,9 +58,6 @@ class OutFile(ExitStack):
     for each version of the file with the pages in it. A run replaces the rows of the pages that it
     reads, and keeps all others. `settings` stands for all that a reading depends on besides the
     pixels.
-
-    Attributes:
-        edits: The corrections that it remembers, by their cell's ink.
     """
 
     def __init__(self, path: Path, form: Form, sure: float, settings: str) -> None:
@@ -69,7 +67,7 @@ class OutFile(ExitStack):
         self._path, self._form, self._sure, self._settings = path, form, sure, settings
         self._folder, self._kind = real_path(path).parent, _KINDS[path.suffix.lower()]
         self._journal = self._folder / f".{real_path(path).name}.hwrjax"
-        self._offsets, self.edits = dict[str, int](), dict[str, Edit]()
+        self._offsets, self._work = dict[str, int](), dict[str, Work]()
         self._versions = versions = set[str]()
         self._output = Output("a file that extract wrote", lambda _: self._digest() in versions)
         self._read, self._written, self._has_news = list[_Listed](), 0, False
@@ -89,15 +87,20 @@ class OutFile(ExitStack):
         """The page as it was read before, if that was with the same pixels and settings."""
         return self._page_at(self._offsets[ink], name) if ink in self._offsets else None
 
-    def add(self, page: FilledPage, edits: dict[str, Edit]) -> None:
+    def work_on(self, ink: str) -> Work:
+        """The corrections that it remembers of a page, under any version of the form."""
+        return self._work.get(ink, Work())
+
+    def add(self, page: FilledPage, work: Work) -> None:
         """Keep a page as it was read, and put its corrected records into the file."""
         is_new = page.error is None and page.ink not in self._offsets
         self._has_news |= is_new
         if is_new:
             self._offsets[page.ink] = self._append(page._asdict() | {"settings": self._settings})
-        if fresh := {ink: edit for ink, edit in edits.items() if self.edits.get(ink) != edit}:
-            self._append({"edits": fresh})
-            self.edits |= fresh
+        earlier = self.work_on(page.ink)
+        if (fields := (work := unplaced(earlier, work)).as_json()) != earlier.as_json():
+            self._append({"work": {page.ink: fields}})
+            self._work[page.ink] = work
         offset, file = self._offsets.get(page.ink), self._file_of(page.name)
         self._read.append(_Listed(page.name, file, page.ink, offset, self._sure, page.error))
         if is_new and len(self._earlier) + len(self._read) >= _GROWTH * self._written:
@@ -158,14 +161,12 @@ class OutFile(ExitStack):
     def _corrected(self, one: _Listed) -> FilledPage:
         if one.offset is None:
             return FilledPage(one.name, "", [], [], error=one.error)
-        page = self._page_at(one.offset, one.name)
-        cells = [cell._replace(edit=self.edits.get(cell.ink(page.ink))) for cell in page.cells]
-        return page._replace(cells=cells)
+        return self._page_at(one.offset, one.name).corrected(self.work_on(one.ink))
 
     def _page_at(self, offset: int, name: str) -> FilledPage:
         with self._journal.open("rb") as journal:
             journal.seek(offset)
-            return _page_of(json.loads(journal.readline()), name)
+            return FilledPage.from_json(json.loads(journal.readline()), name)
 
     def _file_of(self, name: str) -> str | None:
         file = file_and_page(name)[0]
@@ -184,11 +185,13 @@ class OutFile(ExitStack):
     def _read_journal(self) -> list[_Listed]:
         """Returns the pages of the version that is on the disk."""
         digest, listed, readings = self._digest(), list[_Listed](), dict[int, _Listed]()
+        by_cell: dict[str, Edit] = {}
         for offset, entry in self._entries():
             with suppress(ValueError, LookupError, TypeError, AttributeError):
-                self.edits |= {ink: Edit(*one) for ink, one in entry.get("edits", {}).items()}
+                by_cell |= {ink: Edit(*one) for ink, one in entry.get("edits", {}).items()}
+                self._work |= {ink: Work.from_json(x) for ink, x in entry.get("work", {}).items()}
                 if "cells" in entry:
-                    page = _page_of(entry, entry["name"])
+                    page = FilledPage.from_json(entry, entry["name"])
                     is_alike = entry["settings"] == self._settings
                     sure = self._sure if is_alike else SURE
                     readings[offset] = _Listed(page.name, None, page.ink, offset, sure)
@@ -201,6 +204,10 @@ class OutFile(ExitStack):
                     # Rows that cannot be made again are a person's own.
                     if all(one.offset is None or one.offset in readings for one in listed):
                         self._versions.add(digest)
+        # Release 0.3 kept a correction under the name of its cell.
+        for page in (self._page_at(offset, "") for offset in readings if by_cell):
+            edits = [EditedLine(x.line, by_cell.get(x.ink(page.ink))) for x in page.cells]
+            self._work[page.ink] = unplaced(Work(edits), self.work_on(page.ink))
         return listed
 
     def _listed_by_name(self, readings: list[_Listed]) -> list[_Listed]:
@@ -239,11 +246,6 @@ class OutFile(ExitStack):
                 "the same command again."
             ) from error
         return offset
-
-
-def _page_of(entry: dict[str, Any], name: str) -> FilledPage:
-    cells = [ReadCell(Place(*place), *rest) for place, *rest in entry["cells"]]
-    return FilledPage(name, entry["ink"], cells, entry["remarks"], tuple(entry["file_scale"]))
 
 
 # Records as JSON lines, CSV or a workbook. A spreadsheet is laid out as a form's truth is.

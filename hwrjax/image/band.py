@@ -289,6 +289,12 @@ def has_light_ink(image: UInt8[np.ndarray, "height width *colours"]) -> bool:
     return lighter > _DARK_INK_ODDS * darker
 
 
+def is_mostly_dark(image: UInt8[np.ndarray, "height width *colours"]) -> bool:
+    """As a photo is of which a desk takes more than the paper does."""
+    few = image[::4, ::4]
+    return bool(2 * few.mean() < few.max())
+
+
 def slip_in(image: UInt8[np.ndarray, "height width *colours"]) -> tuple[int, int, int, int] | None:
     """The box of a light slip with writing on it, which a dark desk makes pass for light ink."""
     grey = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)

@@ -12,6 +12,7 @@ from hwrjax.image.band import (
     Framing,
     find_bands,
     has_light_ink,
+    is_mostly_dark,
     one_channel_if_grey,
     shade_of,
     slip_in,
@@ -55,7 +56,7 @@ def find_line(
         to_user = to_user @ [[0, -1, (width, height)[turn % 2]], [1, 0, 0], [0, 0, 1]]
     pixels = one_channel_if_grey(np.ascontiguousarray(np.rot90(pixels, turns)))
     image, is_light = Ink(pixels, to_user, (width, height)), has_light_ink(pixels)
-    if is_light and (slip := slip_in(pixels)):
+    if (is_light or is_mostly_dark(pixels)) and (slip := slip_in(pixels)):
         image, is_light = crop(image, *slip), False
     image = image._replace(pixels=255 - image.pixels) if is_light != negative else image
     height, width = image.pixels.shape[:2]

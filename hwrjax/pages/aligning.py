@@ -167,7 +167,7 @@ def _open_folder(
 def _add(folder: PageFolder, one: AlignedPage) -> None:
     page = one.edition()
     source = folder.source(Source(page.name, partial(Picture, page.pixels)))
-    if not page.error and source.earlier and source.earlier.edited_lines(page.name, page.pixels):
+    if not page.error and source.earlier and source.earlier.work_on(page.name, page.pixels):
         raise HwrjaxError(
             f"{page.name}: has corrections in that folder, which would be lost. Name a new one."
         )

@@ -1,82 +1,31 @@
 """A folder that gains a page's files as soon as it is read, and from which a batch can go on."""
 
 import filecmp
-import hashlib
 import io
-import json
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
-from functools import lru_cache
-from itertools import count
+from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
-import numpy as np
 from PIL import Image
 
 from hwrjax.errors import HwrjaxError, warn
-from hwrjax.formats.exports import Edit
-from hwrjax.formats.images import Picture, Pixels, Source, file_and_page
-from hwrjax.line_finder.lines import Line
+from hwrjax.formats.images import Picture, Source, file_and_page
 from hwrjax.pages.page_xml import as_alto, as_page_xml
+from hwrjax.pages.records import Earlier, digest, parsed, record_of, state_of
 from hwrjax.pages.searchable_pdf import PdfLeaf, SearchablePdf, leaf_of, seems_untouched
-from hwrjax.results import Character, Hypothesis, Reading, Word
+from hwrjax.review.edits import WorkStore
 from hwrjax.review.offline import ink_of
-from hwrjax.review.transcript import EditedLine, Transcript, place_of
+from hwrjax.review.transcript import Transcript
 from hwrjax.storage.outputs import atomic_write, digest_of, link_or_copy, path_from, sole_writer
 
-_RECORDS = ".hwrjax"
+RECORDS, SCANS = ".hwrjax", "scans"
+"""The hidden part of a folder, and where `serve` puts the files that it is given."""
 _LONGEST_JPEG = 65_500
-
-
-class _Record(NamedTuple):
-    """What is kept of a page. `key` stands for its pixels and the settings of its readings."""
-
-    key: str = ""
-    state: str = ""
-    ink: str = ""
-    lines: Sequence[EditedLine] = ()
-    readings: Sequence[Reading] = ()
-    digests: tuple[str, ...] = ()
-
-    @property
-    def is_edited(self) -> bool:
-        return any(one.edit for one in self.lines)
-
-
-class Earlier(NamedTuple):
-    """What a folder knows of a page.
-
-    Attributes:
-        settings: Stands for all that its readings depend on besides the pixels.
-        records: Its own, and those of any corrected scans that had its name before.
-    """
-
-    settings: str = ""
-    records: tuple[bytes, ...] = (b"",)
-
-    def recall(self, pixels: Pixels) -> _Record | None:
-        """Its record, if that was made with the same pixels and settings."""
-        record = _parsed(self.records[0])
-        return record if record.key and record.key == self.key(pixels) else None
-
-    def edited_lines(self, name: str, pixels: Pixels) -> list[EditedLine]:
-        """Its lines if a person has corrected it, whatever the settings were then."""
-        edited = [one for one in map(_parsed, self.records) if one.is_edited]
-        lines = next((list(one.lines) for one in edited if one.ink == ink_of(pixels)), [])
-        if not lines and _parsed(self.records[0]).is_edited:
-            warn(
-                f"{name}: has other pixels than when it was corrected, so it is read anew. The "
-                "folder keeps those corrections for the earlier scan. Give --corrections again."
-            )
-        return lines
-
-    def key(self, pixels: Pixels) -> str:
-        """Stands for the pixels and the settings."""
-        return _digest(f"{self.settings} {pixels.shape} {_digest(pixels.tobytes())}".encode())
 
 
 class PageSource(NamedTuple):
@@ -106,7 +55,7 @@ class PageFiles(NamedTuple):
 
     document: str
     stem: str
-    leaf: PdfLeaf
+    leaf: PdfLeaf | None
     files: Mapping[str, bytes] = {}
     record: bytes = b""
     is_unchanged: bool = False
@@ -125,57 +74,55 @@ def files_of(page: Transcript, source: PageSource) -> PageFiles | None:
     leaf = leaf_of(corrected, source.file, jpeg.getvalue())
     if page.error:
         return PageFiles(source.document, stem, leaf)
-    files = {
-        (image := f"{stem}.jpg"): jpeg.getvalue(),
-        f"{stem}.txt": corrected.text.encode(errors="replace"),
-        f"page/{stem}.xml": as_page_xml(corrected, image),
-        f"alto/{stem}.xml": as_alto(corrected, image),
-    }
-    old = _parsed(earlier.records[0])
+    files = {f"{stem}.jpg": jpeg.getvalue()} | text_files(corrected, stem)
+    old, key = parsed(earlier.records[0]), earlier.key(page.pixels)
     return PageFiles(
         source.document,
         stem,
         leaf,
         files,
-        record_of(page, earlier),
-        is_unchanged=old.state == _state(earlier.key(page.pixels), page),
-        set_aside=old.ink if old.is_edited and old.ink != ink_of(page.pixels) else None,
+        record_of(page, key),
+        is_unchanged=old.state == state_of(key, page),
+        set_aside=old.ink if old.is_edited and old.ink != page.ink else None,
         recorded=old.digests,
     )
 
 
-def record_of(page: Transcript, earlier: Earlier) -> bytes:
-    """Its lines, its readings and a person's edits, under these settings."""
-    fields = {
-        "key": (key := earlier.key(page.pixels)),
-        "state": _state(key, page),
-        "ink": ink_of(page.pixels),
-        "edits": [one.edit for one in page.lines],
-        "lines": [(one.line.baseline.tolist(), *one.line[1:]) for one in page.lines],
-        "readings": [asdict(one.reading) for one in page.lines],
+def text_files(corrected: Transcript, stem: str) -> dict[str, bytes]:
+    """A page's text and XML, by their names."""
+    return {
+        f"{stem}.txt": corrected.text.encode(errors="replace"),
+        f"page/{stem}.xml": as_page_xml(corrected, f"{stem}.jpg"),
+        f"alto/{stem}.xml": as_alto(corrected, f"{stem}.jpg"),
     }
-    # A line that was just found may have NumPy's own numbers in it.
-    return json.dumps(fields, default=lambda number: number.item()).encode()
+
+
+def store_of(folder: Path) -> WorkStore:
+    """Where a folder keeps its corrections."""
+    return WorkStore(folder / RECORDS / "corrections")
 
 
 class PageFolder(ExitStack):
     """Use it in a `with` block, whose end writes the last PDF. Other commands wait for that.
 
     Each page has a hidden record, and a list of the digests of all files written for it.
+
+    Attributes:
+        store: Its corrections.
     """
 
-    def __init__(self, folder: Path, settings: str) -> None:
+    def __init__(self, folder: Path, settings: str | None) -> None:
         super().__init__()
-        self._folder, self._hidden, self._settings = folder, folder / _RECORDS, settings
+        self._folder, self._hidden, self._settings = folder, folder / RECORDS, settings
         self._pdf: SearchablePdf | None = None
-        self._pdf_stem = ""
+        self._pdf_stem, self.store = "", store_of(folder)
         try:
             visible = (one for one in folder.glob("*") if not one.name.startswith("."))
             if not self._hidden.is_dir() and any(visible):
                 raise HwrjaxError(
                     f"{folder}: holds other files, which might be lost. Name a new one."
                 )
-            for name in (_RECORDS, "page", "alto"):
+            for name in (RECORDS, "page", "alto"):
                 (folder / name).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise HwrjaxError(
@@ -192,8 +139,11 @@ class PageFolder(ExitStack):
         file, number = file_and_page(page.name)
         owner = path_from(self._folder, file)
         is_slip = bool(file.suffix) and not os.path.lexists(file)
+        is_numbered = bool(re.search(r"#[1-9]\d*$", page.name))
+        if owner not in self._stems and not is_slip:
+            self._follow_renaming(page, owner, number if is_numbered else None)
         document = stem = self._claim(file.stem[:100], owner, keep=not is_slip)
-        if re.search(r"#[1-9]\d*$", page.name):
+        if is_numbered:
             stem = self._claim(f"{document}-{number + 1:04}", f"{owner}#{number + 1}", not is_slip)
         paths = [self._hidden / f"{stem}.json", *(self._hidden / f"{stem}.earlier").glob("*.json")]
         earlier = Earlier(self._settings, tuple(map(_content_of, paths)))
@@ -201,12 +151,13 @@ class PageFolder(ExitStack):
 
     def add(self, page: PageFiles) -> None:
         """Write a page's files, but for those that a person has changed or put there."""
-        if self._pdf is None or page.document != self._pdf_stem:
+        if page.leaf and (self._pdf is None or page.document != self._pdf_stem):
             self._write_pdf()
             self._pdf, self._pdf_stem = SearchablePdf(), page.document
             if page.recorded and not self._digests(page.document).exists():
-                self._note_unlisted_pdf(page)
-        self._pdf.add(page.leaf)
+                self._note_unlisted_pdf(page.document, page.leaf)
+        if page.leaf and self._pdf:
+            self._pdf.add(page.leaf)
         if not page.files:
             return
         wanted = {
@@ -214,7 +165,7 @@ class PageFolder(ExitStack):
             for name, content in page.files.items()
             if not (page.is_unchanged and (self._folder / name).is_file())
         }
-        self._note(page.stem, *page.recorded, *map(_digest, wanted.values()))
+        self._note(page.stem, *page.recorded, *map(digest, wanted.values()))
         for name, content in wanted.items():
             if self._may_replace(name, page.stem):
                 _write(self._folder / name, content)
@@ -227,8 +178,14 @@ class PageFolder(ExitStack):
         record = self._hidden / f"{page.stem}.json"
         if page.set_aside:
             (aside := self._hidden / f"{page.stem}.earlier").mkdir(exist_ok=True)
-            record.replace(aside / f"{_digest(page.set_aside.encode())[:20]}.json")
+            record.replace(aside / f"{digest(page.set_aside.encode())[:20]}.json")
         _write(record, page.record)
+
+    def put(self, name: str, content: bytes, stem: str) -> None:
+        """Write one more file of a page, by the same rule."""
+        self._note(stem, digest(content))
+        if self._may_replace(name, stem):
+            _write(self._folder / name, content)
 
     def _write_pdf(self) -> None:
         """That of the document whose pages came last."""
@@ -257,21 +214,53 @@ class PageFolder(ExitStack):
         if new := [f"{one}\n".encode() for one in digests if one.encode() not in known]:
             _write(self._digests(stem), known + b"".join(new))
 
-    def _note_unlisted_pdf(self, page: PageFiles) -> None:
+    def _note_unlisted_pdf(self, document: str, leaf: PdfLeaf) -> None:
         """Releases up to 0.3 kept no digest of a PDF."""
-        with suppress(OSError), (self._folder / f"{page.document}.pdf").open("rb") as file:
-            if seems_untouched(file, page.leaf.original):
-                self._note(page.document, digest_of(file))
+        with suppress(OSError), (self._folder / f"{document}.pdf").open("rb") as file:
+            if seems_untouched(file, leaf.original):
+                self._note(document, digest_of(file))
 
     def _claim(self, wanted: str, owner: str, keep: bool) -> str:
-        numbers, stem = count(2), wanted
-        while (claim := self._hidden / f"{stem}.input").exists():
-            if claim.read_bytes() == os.fsencode(owner):
-                return stem
-            stem = f"{wanted}_{next(numbers)}"
+        if owner in self._stems:
+            return self._stems[owner]
+        stems = chain([wanted], (f"{wanted}_{number}" for number in count(2)))
+        stem = next(one for one in stems if not (self._hidden / f"{one}.input").exists())
         if keep:
-            _write(claim, os.fsencode(owner))
+            self._give(stem, owner)
         return stem
+
+    def _give(self, stem: str, owner: str) -> None:
+        _write(self._hidden / f"{stem}.input", os.fsencode(owner))
+        self._stems[owner] = stem
+
+    @cached_property
+    def _stems(self) -> dict[str, str]:
+        """By the way from the folder to each input, with the number of a page."""
+        claims = self._hidden.glob("*.input")
+        return {
+            os.fsdecode(claim.read_bytes()): claim.name.removesuffix(".input") for claim in claims
+        }
+
+    @cached_property
+    def _orphans(self) -> dict[tuple[str, int | None], str]:
+        """The inputs that are gone, by the ink and the number of each of their pages."""
+        orphans = {}
+        for owner, stem in self._stems.items():
+            file, number = file_and_page(owner)
+            record = self._hidden / f"{stem}.json"
+            if not os.path.lexists(self._folder / file) and record.exists():
+                page = number if str(file) != str(Path(owner)) else None
+                orphans[parsed(record.read_bytes()).ink, page] = (
+                    owner.rpartition("#")[0] if page is not None else owner
+                )
+        return orphans
+
+    def _follow_renaming(self, page: Source, owner: str, number: int | None) -> None:
+        """A scan that was moved or renamed keeps its files, so that no page is there twice."""
+        with suppress(HwrjaxError):
+            if old := self._orphans and self._orphans.pop((ink_of(page.load().pixels), number), ""):
+                for own in [x for x in self._stems if re.fullmatch(rf"{re.escape(old)}(#\d+)?", x)]:
+                    self._give(self._stems.pop(own), owner + own.removeprefix(old))
 
     def _digests(self, stem: str) -> Path:
         return self._hidden / f"{stem}.written"
@@ -283,57 +272,6 @@ def _content_of(path: Path) -> bytes:
     return b""
 
 
-@lru_cache(1)
-def _parsed(content: bytes) -> _Record:
-    """One that is damaged counts as none, but for the corrections that it still has."""
-    record = _Record()
-    with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        fields = json.loads(content)
-        record = _Record(digests=tuple(map(str, fields.get("files", {}).values())))
-        record = record._replace(ink=str(fields.get("ink")), lines=_lines(fields))
-        readings = [_reading(one) for one in fields["readings"]]
-        if len(readings) == len(record.lines):
-            key = str(fields["key"])
-            record = record._replace(key=key, state=fields.get("state", key), readings=readings)
-    return record
-
-
-def _lines(record: dict[str, Any]) -> list[EditedLine]:
-    edits = record.get("edits") or [None] * len(record["lines"])
-    return [
-        EditedLine(
-            Line(np.array(baseline, float).reshape(-1, 2), float(ascent), float(descent), *rest),
-            edit and Edit(*edit),
-        )
-        for (baseline, ascent, descent, *rest), edit in zip(record["lines"], edits, strict=True)
-    ]
-
-
-def _state(key: str, page: Transcript) -> str:
-    """Stands for all that a page's files depend on."""
-    if not any(one.edit for one in page.lines):
-        return key
-    lines = [(place_of(line), line.region, edit and edit[:2]) for line, _, _, edit in page.lines]
-    return _digest(json.dumps([key, lines]).encode())
-
-
 def _write(path: Path, content: bytes) -> None:
     with atomic_write(path) as file:
         file.write(content)
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def _reading(fields: dict[str, Any]) -> Reading:
-    def build(kind: type, fields: dict[str, Any]) -> Any:
-        return kind(**{name: restore(name, value) for name, value in fields.items()})
-
-    def restore(name: str, value: Any) -> Any:
-        kind = {"hypotheses": Hypothesis, "characters": Character, "words": Word}.get(name)
-        if not isinstance(value, list):
-            return value
-        return tuple(build(kind, one) if kind else one for one in value)
-
-    return build(Reading, fields)

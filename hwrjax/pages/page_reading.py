@@ -17,12 +17,13 @@ from hwrjax.line_finder.finder import find_lines, sources_along
 from hwrjax.line_finder.lines import Line, covered_by, cut_strip
 from hwrjax.line_finder.maps import LineFinder
 from hwrjax.models.layers import InkKind
-from hwrjax.pages.folder import Earlier
+from hwrjax.pages.records import Earlier
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.views import Prepared
 from hwrjax.results import Reading, words_of
 from hwrjax.review.corrections import Corrections
-from hwrjax.review.transcript import EditedLine, ReadLine, Transcript, place_of
+from hwrjax.review.edits import EditedLine, Work, place_of
+from hwrjax.review.transcript import ReadLine, Transcript
 
 
 class _StripReading(NamedTuple):
@@ -49,18 +50,19 @@ def read_page(
     if (name := source.name).lower().endswith(".xml"):
         raise HwrjaxError(f"{name}: has its lines already. Give its image, or drop --page.")
     picture, earlier = source.load(), earlier or Earlier()
-    pixels, found = picture.pixels, list[Line]()
+    pixels, found, known = picture.pixels, list[Line](), dict[tuple, _StripReading]()
     if record := earlier.recall(pixels):
-        lines, strips = list(record.lines), list(map(_StripReading, record.readings))
-    elif lines := earlier.edited_lines(name, pixels):
-        strips = []
-    else:
+        work, known = record.work, {place_of(x): _StripReading(one) for x, one in record.known}
+    elif not (work := earlier.work_on(name, pixels)):  # type: ignore[assignment]
         found, strips = _find_and_read_front(name, pixels, reader, finder)
-        lines = [EditedLine(line) for line in found]
-    known = dict(zip((place_of(one.line) for one in lines), strips, strict=False))
+        work, known = (
+            Work(list(map(EditedLine, found))),
+            dict(zip(map(place_of, found), strips, strict=True)),
+        )
+    before = [line for line, _ in (record.known if record else ())]
 
-    if corrections:
-        lines = corrections.mend(name, pixels, lines)
+    work = corrections.mend(name, pixels, work) if corrections else work
+    lines = list(work.lines)
     places = [place_of(one.line) for one in lines]
     sources = sources_along(name, pixels, [one.line for one in lines])
     # A line that a person drew is read too, which tells where the words that they typed lie.
@@ -71,7 +73,14 @@ def read_page(
     # An order that was stored, or that a person gave, stays.
     is_as_found = places == list(map(place_of, found))
     ordered = _in_turned_order(read) if is_as_found else [one for one, _ in read]
-    return Transcript(name, pixels, ordered, file_scale=picture.file_scale)
+    spare = [
+        ReadLine(line, cut_strip(pixels, line), known[place].reading)
+        for line in before
+        if (place := place_of(line)) not in places
+    ]
+    return Transcript(
+        name, pixels, ordered, None, picture.file_scale, work.aside, work.arranged, spare
+    )
 
 
 def _find_and_read_front(

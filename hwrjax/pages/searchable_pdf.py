@@ -87,7 +87,7 @@ class SearchablePdf:
 
     def can_be_written(self) -> bool:
         """A new document could not have the password that guards its original's restrictions."""
-        if self._original and self._scans and _is_restricted(self._original):
+        if self._original and self._scans and is_restricted(self._original):
             warn(
                 f"{self._original}: has both redaction marks and restrictions, so it gets no "
                 "searchable copy. Apply the marks first."
@@ -178,7 +178,7 @@ def _upright_rotation(page: Transcript) -> int:
     return round(np.arctan2(-y, x) / (np.pi / 2)) % 4 * 90
 
 
-def _is_restricted(path: Path) -> bool:
+def is_restricted(path: Path) -> bool:
     from pypdfium2 import raw
 
     with open_pdf(path) as document:

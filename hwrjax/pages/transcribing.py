@@ -22,13 +22,13 @@ from hwrjax.limits import DEFAULT_TOP
 from hwrjax.line_finder.maps import LineFinder, line_finder
 from hwrjax.models.model import Model
 from hwrjax.models.model_files import STORED_NAMES, load_model, stored_fields
-from hwrjax.pages.folder import Earlier, PageFiles, PageFolder, PageSource, files_of, record_of
+from hwrjax.pages.folder import SCANS, PageFiles, PageFolder, PageSource, files_of
 from hwrjax.pages.page_reading import read_page
+from hwrjax.pages.records import Earlier, parsed, record_of
 from hwrjax.pages.scoring import page_source, score_page, true_lines
 from hwrjax.reading.reader import Reader
 from hwrjax.rescoring.calibrator import Subject
 from hwrjax.review.corrections import Corrections
-from hwrjax.review.offline import ink_of
 from hwrjax.review.report import Report, ReviewSheet, page_sheet, reporting
 from hwrjax.review.transcript import Page, Transcript
 from hwrjax.runtime.jobs import Job, map_job, may_look_ahead
@@ -123,7 +123,6 @@ class _Outputs(NamedTuple):
     page: Page
     files: PageFiles | None
     sheet: ReviewSheet | None
-    ink: str = ""
     record: bytes = b""
 
 
@@ -166,7 +165,7 @@ class _PageJob(Job[_Outputs]):
         )
         if page.error or not self.wants_record:
             return outputs
-        return outputs._replace(ink=ink_of(page.pixels), record=record_of(page, Earlier()))
+        return outputs._replace(record=record_of(page, Earlier().key(page.pixels)))
 
 
 def stream_pages(
@@ -180,8 +179,10 @@ def stream_pages(
     processes: bool = True,
 ) -> Iterator[Page]:
     """Each page as corrected, once it is in the folder and in the report. See `map_job`."""
-    edits = corrections if corrections and corrections.has_rows else None
-    job = _PageJob(reader, line_finder(), folder is not None, report is not None, bool(edits))
+    edits = corrections or Corrections(None)
+    edits.store = folder.store if folder else None
+    has_edits = edits.has_rows or bool(folder and folder.store.folder.exists())
+    job = _PageJob(reader, line_finder(), folder is not None, report is not None, has_edits)
     sources = (folder.source(one) if folder else PageSource(*one) for one in map(detached, pages))
     results = map_job(job, sources, scheduler=scheduler, processes=processes)
 
@@ -190,15 +191,15 @@ def stream_pages(
             for source, outputs in results:
                 assert outputs
                 # A row may serve only one page, so corrections are applied here, in order.
-                if edits and outputs.record and edits.may_concern(source.name, outputs.ink):
+                record = parsed(outputs.record)
+                if outputs.record and edits.may_concern(source.name, record.ink, record.work):
                     outputs = job.run(source, Earlier(records=(outputs.record,)), edits)
                 if folder and outputs.files:
                     folder.add(outputs.files)
                 if report and outputs.sheet:
                     report.add_sheet(outputs.sheet)
                 yield outputs.page
-        if edits:
-            edits.finish()
+        edits.finish()
 
     return written()
 
@@ -220,11 +221,16 @@ def score_pages(
 
 def open_folder(out: Path, *settings: Any) -> PageFolder:
     """`settings` are the model, the grammar and the options that change a reading."""
+    return PageFolder(out, settings_key(*settings))
+
+
+def settings_key(*settings: Any) -> str:
+    """Stands for them."""
     digest = hashlib.sha256()
     for part in _contents(settings):
         digest.update(part)
     digest.update(b"small line finder" * line_finder().is_small)
-    return PageFolder(out, digest.hexdigest())
+    return digest.hexdigest()
 
 
 def check_apart(out: Path, inputs: Iterable[Path]) -> None:
@@ -232,6 +238,8 @@ def check_apart(out: Path, inputs: Iterable[Path]) -> None:
     folder = Path(os.path.realpath(out))
     for path in inputs:
         real = Path(os.path.realpath(path))
+        if real.is_relative_to(folder / SCANS):
+            continue
         if folder.is_relative_to(real) or real.is_relative_to(folder):
             raise HwrjaxError(f"{out}: overlaps the input {path}. Name a folder beside it.")
 

@@ -20,6 +20,7 @@ from hwrjax.line_finder.maps import LineFinder, line_finder
 from hwrjax.models.model import Model
 from hwrjax.models.model_files import load_model
 from hwrjax.reading.frames import LineFrames, frames_of
+from hwrjax.reading.hypotheses import best_path_text
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.spotters import Matches, Queries, spotter_of
 from hwrjax.results import Box, Hit
@@ -27,31 +28,21 @@ from hwrjax.runtime.jobs import Job, map_job, may_look_ahead
 from hwrjax.text import canonical
 
 DEFAULT_HITS = 10
+LEAST_PROBABILITY = 1e-4
+"""A line below it is no hit, so that a word which is nowhere is not found."""
 
 
-def find(
+def find_in_images(
     images: ImageLike | Iterable[ImageLike],
     queries: Queries,
-    model: Model | None = None,
-    *,
-    top: int = DEFAULT_HITS,
-    page: bool = False,
-    scheduler: str | None = None,
+    model: Model | None,
+    top: int,
+    page: bool,
+    scheduler: str | None,
 ) -> list[Hit]:
-    """Find words in lines of handwriting, the likeliest first. A bad image gives a warning.
-
-    The network's output is cached, so a second search of the same images is quick.
-
-    Args:
-        images: One or several of: a file, a folder, a Pillow image, an array.
-        queries: A word or phrase, several, or a `Lexicon`, in any letter case; or a `Pattern`.
-        model: From `load_model`. The default is the bundled neural model.
-        top: The most lines to return for each query.
-        page: The images are whole pages, whose lines are to be found.
-        scheduler: The address of a Dask scheduler, whose workers run the network.
-    """
+    """As `find` describes it."""
     model, sources = load_model() if model is None else model, sources_of(images)
-    finder = Finder(queries, model, top)
+    finder = Finder(queries, model, top, LEAST_PROBABILITY)
     ahead = may_look_ahead(images)
     for frames in stream_frames(model, sources, page, scheduler=scheduler, processes=ahead):
         if frames.error:
@@ -63,13 +54,13 @@ def find(
 class Finder:
     """Keeps the best lines so far for each query, so an archive takes constant memory."""
 
-    def __init__(self, queries: Queries, model: Model, top: int) -> None:
+    def __init__(self, queries: Queries, model: Model, top: int, least: float = 0) -> None:
         check_top(top)
         if not isinstance(model, Model):
             raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
         self._spotter, self._top = spotter_of(queries, model.alphabet), top
         self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
-        self._thresholds, self._lines = np.zeros(len(self._kept)), 0
+        self._thresholds, self._lines = np.full(len(self._kept), float(least)), 0
         self._alphabet = model.alphabet
         self._last: tuple[LineFrames, Matches] | None = None
 
@@ -116,6 +107,7 @@ class Finder:
                 text=texts[query],
                 probability=float(probabilities[query]),
                 box=box and box_on_page(box, frames.picture),
+                line=best_path_text(frames.log_probs, self._alphabet),
             )
             kept = self._kept[query]
             heapq.heappush(kept, (hit.probability, -self._lines, hit))

@@ -18,9 +18,10 @@ from hwrjax.formats.images import Picture, Pixels, from_data_url
 from hwrjax.line_finder.finder import line_id
 from hwrjax.line_finder.lines import Line, cut_strip
 from hwrjax.results import Reading
+from hwrjax.review.edits import EditedLine, Work, WorkStore, merged
 from hwrjax.review.offline import InkNames, ink_of, line_drawing
 from hwrjax.review.report import Report
-from hwrjax.review.transcript import EditedLine, place_of, retyped, with_edits
+from hwrjax.review.transcript import retyped
 
 _CLEAR_LEAD = 0.04
 """Of likeness. A register repeats its words, so the likest line must stand out."""
@@ -31,17 +32,23 @@ class Corrections:
 
     A row goes by the digest of its pixels. Failing that, it goes by its file's name, and its
     picture must then show the same writing.
+
+    Attributes:
+        store: A folder's own corrections, to which those of the export are added.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         rows = [] if path is None else read_corrections(Path(path))
         self._path, self._ink_of, self.has_rows = path, InkNames(), bool(rows)
+        self.store: WorkStore | None = None
         self._unused = {id(row): row for row in rows}
         self._by_ink, self._by_name, self._by_picture = (
             defaultdict[str | None, list[Correction]](list) for _ in range(3)
         )
-        # Where exports were put end to end, the later row counts.
-        for row in reversed(rows):
+        # Of two rows with one time, the later counts.
+        for row in sorted(rows, key=lambda row: (row.edit.time, row.number), reverse=True):
+            if row.is_cell:
+                continue
             self._by_ink[row.ink].append(row)
             for name in {_file_name(row.name), _file_name(row.input)}:
                 self._by_name[name].append(row)
@@ -60,32 +67,44 @@ class Corrections:
             report.add(reading, picture, edit=edit)
         return retyped(reading, edit, picture)
 
-    def may_concern(self, name: str, ink: str) -> bool:
+    def may_concern(self, name: str, ink: str, work: Work) -> bool:
         """Whether `mend` could change this page."""
+        if (
+            self.store
+            and ink in self.store
+            and merged(work, self.store[ink]).as_json() != work.as_json()
+        ):
+            return True
         return ink in self._inks or bool(self._named(name) or self._by_picture)
 
-    def mend(self, name: str, pixels: Pixels, lines: list[EditedLine]) -> list[EditedLine]:
-        """A page's lines as the person left them. Earlier edits stay unless they are overruled."""
-        if self._path is None:
-            return lines
-        rows = self._by_ink.get(self._ink_of(ink_of(pixels))) or self._of_saved_again(name, pixels)
+    def mend(self, name: str, pixels: Pixels, work: Work) -> Work:
+        """A page's lines as the person left them."""
+        ink = ink_of(pixels)
+        work = merged(work, self.store[ink]) if self.store else work
+        rows = self._by_ink.get(self._ink_of(ink)) or self._of_saved_again(name, pixels)
         self._use(row for row in rows if row.band)
-        size = np.array(pixels.shape[1::-1])
-        first = next((row for row in rows if row.page_bands is not None), None)
-        scale = size / first.page_size if first and first.page_size else np.ones(2)
-        # A line that was not changed keeps its full precision, and with that its reading.
-        known = {place_of(one.line): one.line for one in lines}
-
-        def line_of(band: Band) -> Line:
-            line = _scaled(band, scale)
-            return known.get(place_of(line), line)._replace(region=line.region)
-
-        layout = [one.line for one in lines]
-        if first and first.page_bands is not None:
-            layout = list(map(line_of, first.page_bands))
-        edits = [EditedLine(line_of(row.band), row.edit) for row in rows if row.band]
-        edits += self._without_outlines(name, pixels, layout)
-        return with_edits(layout, [*edits, *(one for one in lines if one.edit)])
+        size = next((row.page_size for row in rows if row.page_size), None)
+        scale = np.divide(pixels.shape[1::-1], size) if size else np.ones(2)
+        edits = [EditedLine(_scaled(row.band, scale), row.edit) for row in rows if row.band]
+        layouts = [
+            Work(
+                [EditedLine(_scaled(band, scale)) for band in row.page_bands],
+                arranged=_last_edited(row, rows) if row.arranged is None else row.arranged,
+            )
+            for row in rows
+            if row.page_bands is not None
+        ]
+        work = merged(work, *layouts, Work(aside=edits))
+        others = self._without_outlines(name, pixels, [one.line for one in work.lines])
+        work = merged(work, Work(aside=others))
+        if self.store and (edits or others):
+            self.store.add(ink, work)
+        if work.strays:
+            warn(
+                f"{name}: {len(work.strays):,} corrections, such as {work.strays[0]!r}, lie under "
+                "later ones on other lines. They are kept, but are in no output."
+            )
+        return work
 
     def finish(self) -> None:
         """Say what was guessed, and what was left over."""
@@ -101,8 +120,13 @@ class Corrections:
             )
 
     def _edit_of(self, reading: Reading, picture: Picture | None) -> Edit | None:
-        if self._path is None or picture is None:
+        if self._path is None:
             return None
+        if picture is None:
+            # What was typed for a file that cannot be read has no ink to go by.
+            rows = [row for row in self._named(reading.input) if not row.image]
+            self._use(rows)
+            return rows[0].edit if rows else None
         rows = [
             row
             for row in self._by_ink.get(self._ink_of(ink_of(picture.pixels)), [])
@@ -198,6 +222,13 @@ def _likenesses(row: Correction, pictures: list[Pixels]) -> list[float]:
 def _scaled(band: Band, scale: Float[np.ndarray, " 2"]) -> Line:
     baseline, ascent, descent, region = band
     return Line(baseline * scale, ascent * float(scale[1]), descent * float(scale[1]), region)
+
+
+def _last_edited(first: Correction, rows: list[Correction]) -> float:
+    """In the export that begins with this row. Those of 0.3 do not say when lines were arranged."""
+    starts = (row.number for row in rows if row.page_bands is not None)
+    end = min((number for number in starts if number > first.number), default=np.inf)
+    return max(row.edit.time for row in rows if first.number <= row.number < end)
 
 
 def _file_name(name: str) -> str:

@@ -39,17 +39,20 @@ def page_output(title: str, described: str) -> Output:
     return Output(described, is_untouched)
 
 
-def page_ends(title: str, body: str, styles: Iterable[str], main: str) -> tuple[str, str]:
-    """What comes before the page's data, and what comes after."""
+def page_ends(
+    title: str, body: str, styles: Iterable[str], main: str, *, is_served: bool = False
+) -> tuple[str, str]:
+    """What comes before the page's data, and what comes after. Only a served one may fetch."""
     script = "\n".join(_linked(main, set()))
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    own = " 'self'" * is_served
     policy = (
-        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-        f"script-src 'sha256-{allowed}'"
+        f"default-src 'none'; img-src data:{own}; style-src 'unsafe-inline'; "
+        f"script-src 'sha256-{allowed}'" + f"; connect-src{own}" * is_served
     )
     opening = (
         f"{_OPENING.format(title)}"
-        '<meta name="viewport" content="width=device-width">'
+        '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
         f'<meta http-equiv="Content-Security-Policy" content="{escape(policy)}">'
         f"<style>{''.join(map(_part, styles))}</style>{_part(body)}"
     )

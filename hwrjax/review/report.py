@@ -15,14 +15,13 @@ from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from hwrjax.errors import HwrjaxError, import_extra, warn
 from hwrjax.formats.exports import Edit
 from hwrjax.formats.images import Picture
-from hwrjax.line_finder.lines import Line
 from hwrjax.results import Reading, words_of
+from hwrjax.review.edits import placed
 from hwrjax.review.offline import (
     InkNames,
     as_data,
@@ -77,9 +76,9 @@ class Report:
         """Add a page."""
         self.add_sheet(page_sheet(page))
 
-    def add_sheet(self, sheet: ReviewSheet, *, is_named: bool = False) -> None:
+    def add_sheet(self, sheet: ReviewSheet) -> None:
         """Add what `page_sheet` made, perhaps in another process."""
-        fields = sheet.fields | ({} if is_named else {"ink": self._ink_of(sheet.fields["ink"])})
+        fields = sheet.fields | {"ink": self._ink_of(sheet.fields["ink"])}
         try:
             self._sheets.write(as_data("sheet", fields) + sheet.pictures)
             self._sheets.flush()
@@ -109,18 +108,27 @@ class Report:
 def page_sheet(page: Transcript) -> ReviewSheet:
     """A page and its lines as they were read, with their edits."""
     if page.error:
-        item, _ = _item(Reading(input=page.name, error=page.error), None, None)
-        return sheet_of({"name": page.name, "ink": item["firstKeys"][0], "items": [item]}, [{}])
+        return failed_sheet(page.name, page.error)
     items, drawings = [], []
-    for one in page.lines:
+    for at, one in enumerate((*page.lines, *page.spare)):
         item, drawing = _item(one.reading, one.strip, one.edit)
-        items.append(item | {"band": _band(one.line), "region": one.line.region})
+        items.append(item | placed(one.line) | ({"spare": True} if at >= len(page.lines) else {}))
         drawings.append(drawing)
-    fields = {"name": page.name, "ink": ink_of(page.pixels), "size": page.size, "items": items}
+    fields: dict[str, Any] = {"name": page.name, "ink": page.ink, "size": page.size, "items": items}
+    work = page.work._replace(lines=()).as_json()
+    fields |= {"aside": work["aside"], "arranged": page.arranged}
     return sheet_of(fields, drawings, scan_url(page.pixels))
 
 
-def sheet_of(fields: dict[str, Any], drawings: list[dict[str, Any]], scan: str = "") -> ReviewSheet:
+def failed_sheet(name: str, error: str) -> ReviewSheet:
+    """A page that could not be read has nothing to correct."""
+    item, _ = _item(Reading(input=name, error=error), None, None)
+    return sheet_of(
+        {"name": name, "ink": item["firstKeys"][0], "failed": True, "items": [item]}, [{}]
+    )
+
+
+def sheet_of(fields: dict[str, Any], drawings: list[Any], scan: str = "") -> ReviewSheet:
     """`drawings` has the picture of each of its items."""
     return ReviewSheet(
         fields, as_data("drawings", drawings) + (as_data("scan", scan) if scan else b"")
@@ -141,14 +149,6 @@ def _item(
         "edit": edit and edit._asdict(),
         "firstKeys": first_keys(reading.input, drawing.get("image")),
     }, drawing
-
-
-def _band(line: Line) -> dict[str, Any]:
-    """In tenths of a pixel."""
-    sizes: dict[str, Any] = {
-        name: getattr(line, name) for name in ("baseline", "ascent", "descent")
-    }
-    return {name: (np.rint(10 * size) / 10).tolist() for name, size in sizes.items()}
 
 
 @contextmanager

@@ -1,14 +1,12 @@
 """A page once it is read, and a person's edits of it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from typing import NamedTuple, TypeVar
 
-import cv2
 import numpy as np
-from jaxtyping import Float
 from rapidfuzz.distance import Levenshtein
 
 from hwrjax.formats.exports import Edit
@@ -16,6 +14,8 @@ from hwrjax.formats.images import Picture, Pixels
 from hwrjax.formats.layout import Points
 from hwrjax.line_finder.lines import Line, box_on_page, corners_on_page, in_file
 from hwrjax.results import Box, Character, Hypothesis, Polygon, Reading, Word, words_of
+from hwrjax.review.edits import EditedLine, Work
+from hwrjax.review.offline import ink_of
 
 Boxed = TypeVar("Boxed", Character, Word)
 
@@ -77,11 +77,27 @@ class Transcript(NamedTuple):
     error: str | None = None
     file_scale: tuple[float, float] = (1, 1)
     """The file's pixels to one of these, across and down. Only a fax's differ."""
+    aside: Sequence[EditedLine] = ()
+    arranged: float = 0.0
+    spare: Sequence[ReadLine] = ()
+    """Lines that an edit has replaced. `Work` describes the two fields above."""
+    stored_ink: str = ""
+    """If the pixels come from a folder's copy of the scan, the ink of the scan itself."""
 
     @classmethod
     def failed(cls, name: str, error: str) -> "Transcript":
         """Its pixels are a blank leaf, which keeps its place in a PDF."""
         return cls(name, np.full((297, 210), 255, np.uint8), [], error)
+
+    @property
+    def ink(self) -> str:
+        """Stands for its pixels."""
+        return self.stored_ink or ink_of(self.pixels)
+
+    @property
+    def work(self) -> Work:
+        """Its lines and their edits."""
+        return Work([EditedLine(x.line, x.edit) for x in self.lines], self.aside, self.arranged)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -139,72 +155,6 @@ class Transcript(NamedTuple):
         return replace(one.reading, hypotheses=hypotheses, polygon=polygon)
 
 
-# Lay a person's edits over the lines of a page. `browser/work.js` does the same.
-
-
-class EditedLine(NamedTuple):
-    """A line, with None if nobody has touched it."""
-
-    line: Line
-    edit: Edit | None = None
-
-
-def place_of(line: Line) -> tuple[int, ...]:
-    """Equal for a line and for its copy on the review page, which has tenths of a pixel."""
-    numbers = np.array([*line.baseline[0], *line.baseline[-1], line.ascent, line.descent])
-    return tuple(np.rint(10 * numbers).astype(int).tolist())
-
-
-def with_edits(lines: Iterable[Line], edits: Iterable[EditedLine]) -> list[EditedLine]:
-    """`edits` come newest first. One whose line is not there replaces the lines that it covers."""
-    result = [EditedLine(line) for line in lines]
-    places = [place_of(one.line) for one in result]
-    for one in edits:
-        if (place := place_of(one.line)) in places:
-            line, newer = result[at := places.index(place)]
-            if newer is None or (newer.text is None and one.edit and one.edit.text is not None):
-                result[at] = EditedLine(line, one.edit)
-            continue
-        covered = [at for at, other in enumerate(result) if _overlap(one.line, other.line)]
-        if any(result[at].edit for at in covered):
-            continue
-        first, region = _opening(one.line, [other.line for other in result], covered)
-        for at in reversed(covered):
-            del result[at], places[at]
-        result.insert(first, one._replace(line=one.line._replace(region=region)))
-        places.insert(first, place)
-    return result
-
-
-def _opening(line: Line, lines: list[Line], covered: list[int]) -> tuple[int, int]:
-    """The place in the reading order, and the region, for a line that is new."""
-    if covered:
-        return covered[0], lines[covered[0]].region
-    if not lines:
-        return 0, 0
-    steps = np.array([_centre(line) - _centre(other) for other in lines])
-    nearest = int(np.linalg.norm(steps, axis=1).argmin())
-    along, down = steps[nearest] @ line.direction, -steps[nearest] @ _up(line)
-    follows = (along if abs(down) < line.height / 2 else down) > 0
-    return nearest + int(follows), lines[nearest].region
-
-
-def _overlap(first: Line, second: Line) -> bool:
-    """Whether the middle of either lies within the other."""
-    return any(
-        cv2.pointPolygonTest(one.outline.astype(np.float32), _centre(other).tolist(), False) > 0
-        for one, other in ((first, second), (second, first))
-    )
-
-
-def _centre(line: Line) -> Float[np.ndarray, " 2"]:
-    return line.outline.mean(0)
-
-
-def _up(line: Line) -> Float[np.ndarray, " 2"]:
-    return line.direction[::-1] * (1, -1)
-
-
 # A reading with a person's text in place of the model's, and its characters on the same ink.
 
 
@@ -216,18 +166,20 @@ _MOST_BACKWARD = 0.15
 
 def retyped(reading: Reading, edit: Edit | None, picture: Picture | None) -> Reading:
     """A checked text is certain. Any other keeps the doubt of the reading that it replaces."""
-    if edit is None or edit.text is None or picture is None:
+    if edit is None or edit.text is None:
         return reading
     best = reading.hypotheses[0] if reading.hypotheses else None
     if best and best.text == edit.text and not edit.checked:
         return reading
-    height, width = picture.pixels.shape[:2]
-    left, top, right, bottom = picture.place(np.array([[0, 0, width, height]]))[0].tolist()
+    characters = tuple(Character(char=char) for char in edit.text)
+    if picture:
+        whole = picture.place(np.array([[0, 0, *picture.pixels.shape[1::-1]]]))[0].tolist()
+        characters = _placed(edit.text, best.characters if best else (), tuple(whole))
     typed = Hypothesis(
         text=edit.text,
         score=0.0,
         confidence=1.0 if edit.checked else reading.confidence,
-        characters=_placed(edit.text, best.characters if best else (), (left, top, right, bottom)),
+        characters=characters,
     )
     if best and best.words:
         typed = replace(typed, words=words_of(typed))

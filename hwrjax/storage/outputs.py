@@ -26,14 +26,19 @@ class Seal(NamedTuple):
     before: bytes
     after: bytes
 
-    def close(self, file: BinaryIO) -> None:
-        """End a file that is being written."""
-        file.write(self._of(file, file.seek(0, os.SEEK_END)))
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return len(self.before) + _DIGITS + len(self.after)
+
+    def close(self, file: BinaryIO, *, has_room: bool = False) -> None:
+        """End a file that is being written, or fill the room that was left at its end."""
+        file.write(self._of(file, file.seek(-self.size * has_room, os.SEEK_END)))
 
     def holds(self, path: Path) -> bool:
         """Whether a file is as it was when it was sealed."""
         with path.open("rb") as file:
-            size = file.seek(0, os.SEEK_END) - len(self.before) - _DIGITS - len(self.after)
+            size = file.seek(0, os.SEEK_END) - self.size
             return size > 0 and self._of(file, size) == file.read()
 
     def _of(self, file: BinaryIO, size: int) -> bytes:
@@ -102,7 +107,7 @@ class Output(NamedTuple):
 
 
 @contextmanager
-def sole_writer(path: Path, lock: Path, *, wait: bool) -> Iterator[None]:
+def sole_writer(path: Path, lock: Path, *, wait: bool, quiet: bool = False) -> Iterator[None]:
     """One command at a time writes `path`. One that would add to it may `wait` for its turn."""
     from filelock import FileLock, Timeout
 
@@ -116,8 +121,9 @@ def sole_writer(path: Path, lock: Path, *, wait: bool) -> Iterator[None]:
                 busy = f"{path}: is being written by another command"
                 if not wait:
                     raise HwrjaxError(f"{busy}. Wait for that, or name another file.") from None
-                warn(f"{busy}, so this one waits for it.")
-                stack.enter_context(held.acquire())
+                if not quiet:
+                    warn(f"{busy}, so this one waits for it.")
+                stack.enter_context(held.acquire(poll_interval=0.01))
         yield
 
 

@@ -140,10 +140,10 @@ def refit_to_teacher(
 
     A model that has learned its own readings is sure of them, the wrong ones too.
     """
-    images, found = _sample(images, run), []
+    images, found = _sample(images, run), list[tuple[Subject, Outcomes]]()
     for grammar, rows in rows_by_grammar([one.name for one in images], grammars):
-        readers = [NBestReader(one, grammar, run.track) for one in (model, teacher)]
-        found += _taught_outcomes(*readers, [images[row] for row in rows])
+        ours, theirs = (NBestReader(one, grammar, run.track) for one in (model, teacher))
+        found += _taught_outcomes(ours, theirs, [images[row] for row in rows])
     refitted, earlier = map(calibrator_of, (_refitted(model, found, run.seed), teacher))
     # The teacher's thresholds were chosen on labels, which nothing here can replace.
     networks = {name: earlier[name].replace(params=refitted[name].params) for name in Subject}

@@ -14,6 +14,7 @@ from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_scoring import matched_in_order
 from hwrjax.forms.form_truth import read_form_truth
 from hwrjax.forms.spreadsheet import OutFile
+from hwrjax.review.edits import EditedLine, Work
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
 
 FORM = form_on(None)._replace(fields=())
@@ -98,7 +99,7 @@ def test_a_bad_truth_says_why(form_file, text, message):
 def write(path, *pages, settings="first"):
     with OutFile(path, FORM, 0, settings) as file:
         for page in pages:
-            file.add(page, {})
+            file.add(page, Work())
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
@@ -129,15 +130,15 @@ def test_json_has_an_object_for_each_row_that_is_not_empty(tmp_path):
 def test_a_stop_loses_nothing_and_other_settings_recall_nothing(tmp_path):
     path, page = tmp_path / "out.csv", read_page("a.jpg", ("tea", "5"))
     with OutFile(path, FORM, 0, "first") as file:
-        file.add(page, {"cell": Edit("6", True, 1.0)})
-        assert "a.jpg,1,tea,5" in path.read_text("utf-8")
+        file.add(page, Work([typed := EditedLine(page.cells[1].line, Edit("6", True, 1.0))]))
+        assert "a.jpg,1,tea,6" in path.read_text("utf-8")
     with (tmp_path / ".out.csv.hwrjax").open("ab") as journal:
         journal.write(b'\n{"ink": "cut sho')
     write(path, read_page("b.jpg", ("salt", "1"), ink="other"))
     with OutFile(path, FORM, 0, "first") as file:
         assert file.recall("a.jpg", "ink").records() == page.records()
         assert file.recall("b.jpg", "other").cells[0].place == Place("load", 1, "cargo")
-        assert file.edits == {"cell": Edit("6", True, 1.0)}
+        assert [edit for _, edit in file.work_on("ink").edits] == [typed.edit]
     with OutFile(path, FORM, 0, "second") as file:
         assert file.recall("a.jpg", "ink") is None
 

@@ -14,6 +14,7 @@ from hwrjax.formats.exports import Edit
 from hwrjax.formats.tabular import read_table
 from hwrjax.forms.form import FilledPage
 from hwrjax.forms.spreadsheet import OutFile
+from hwrjax.review.edits import EditedLine, Work
 from tests.forms.sheets import COLUMNS, blank, form_on, read_page
 
 FORM = form_on(blank())
@@ -34,10 +35,10 @@ def failed(name):
     return FilledPage(name, "", [], [], error="torn")
 
 
-def run(*pages, out="out.csv", form=FORM, sure=0.8, edits=None):
+def run(*pages, out="out.csv", form=FORM, sure=0.8, edits=()):
     with OutFile(Path(out), form, sure, repr(form[1:])) as file:
         for one in pages:
-            file.add(one, edits or {})
+            file.add(one, Work(edits))
 
 
 def column(name="file_name", out="out.csv"):
@@ -52,7 +53,7 @@ def test_each_day_adds_its_rows_and_a_second_reading_keeps_their_order():
 
 
 def test_earlier_rows_keep_their_corrections_and_their_doubts():
-    run(one := page("a"), sure=0.95, edits={one.cells[0].ink("a"): Edit("typed", True, 1)})
+    run(one := page("a"), sure=0.95, edits=[EditedLine(one.cells[0].line, Edit("typed", True, 1))])
     run(page("b"), sure=0)
     assert column(FIRST) == ["typed", "b"]
     assert column("doubtful") == [", ".join(one.name for one in COLUMNS[1:]), ""]
@@ -121,7 +122,7 @@ def test_two_commands_at_once_both_get_their_rows_in():
     with OutFile(Path("out.csv"), FORM, 0.8, repr(FORM[1:])) as first:
         (second := threading.Thread(target=run, args=[page("b")])).start()
         second.join(0.3)
-        first.add(page("a"), {})
+        first.add(page("a"), Work())
     second.join()
     assert column() == ["a", "b"]
 

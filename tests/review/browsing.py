@@ -2,6 +2,7 @@
 
 import json
 
+from selenium.common import NoSuchElementException, StaleElementReferenceException
 from selenium.webdriver import Keys
 from selenium.webdriver.common.actions.action_builder import ActionBuilder
 from selenium.webdriver.support.select import Select
@@ -29,6 +30,12 @@ def as_written(browser):
 
 def texts(browser, selector):
     return [element.text for element in browser.find_elements("css selector", selector)]
+
+
+def until(browser, condition, seconds=120):
+    """What `condition()` gives, once that is true."""
+    passing = NoSuchElementException, StaleElementReferenceException
+    return WebDriverWait(browser, seconds, 0.05, passing).until(lambda _: condition())
 
 
 def on_screen(browser, point):

@@ -14,8 +14,8 @@ from hwrjax.formats.images import file_source
 from hwrjax.formats.layout import read_layout
 from hwrjax.line_finder.lines import Line, cut_strip
 from hwrjax.review.corrections import Corrections
+from hwrjax.review.edits import EditedLine, Work
 from hwrjax.review.offline import ink_of, line_drawing
-from hwrjax.review.transcript import EditedLine
 from tests.factories import DEMO, TEXT, WORD
 from tests.pages.drawn import CELL, earlier_in, transcript, write_folder, written
 
@@ -50,9 +50,9 @@ def saved(folder, *rows):
 
 def mended(path, name="scan.png", pixels=PAGE, lines=LINES, edits=(None,) * 4):
     corrections = Corrections(path)
-    result = corrections.mend(name, pixels, list(map(EditedLine, lines, edits)))
+    result = corrections.mend(name, pixels, Work(list(map(EditedLine, lines, edits))))
     corrections.finish()
-    return [one.edit and one.edit.text for one in result]
+    return [one.edit and one.edit.text for one in result.lines]
 
 
 @pytest.mark.parametrize("make", [row, first_row])
@@ -102,7 +102,7 @@ def test_retyped_words_keep_their_ink_and_an_emptied_line_is_gone(tmp_path):
     assert starts == [20 + CELL * place for place in (0, 5, 10, 14)]
     assert last.whole.element.get("id") == "l3"
     with pytest.warns(HwrjaxWarning, match="Give --corrections again"):
-        assert earlier_in(tmp_path, page).edited_lines(page.name, 255 - page.pixels) == []
+        assert earlier_in(tmp_path, page).work_on(page.name, 255 - page.pixels) is None
 
 
 def test_a_word_that_was_added_gets_room_though_the_reading_left_none():

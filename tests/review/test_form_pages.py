@@ -101,6 +101,6 @@ def test_cells_are_corrected_from_the_keyboard_the_doubtful_first(browser, tmp_p
     press(browser, "007")
     assert len(exported(browser, tmp_path)) == 3
     edits = CellCorrections(tmp_path / "corrected.jsonl", form_on(None))
-    records = edits.correct(page._replace(name="moved.jpg"), {})[0].records()
+    records = edits.correct(page._replace(name="moved.jpg")).records()
     cells = [(cell.text, cell.rejected) for one in records for cell in one.cells.values()]
     assert cells == [("", False), ("007", False), (MARKUP, False), ("rival", False)]

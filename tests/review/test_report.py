@@ -137,7 +137,7 @@ def test_work_belongs_to_the_ink_and_its_export_restores_it(tmp_path, browser):
     press(browser, "?", Keys.PAGE_DOWN, "?")
     (tmp_path / "saved.json").write_text(json.dumps(rows, indent=2), "utf-16")
     assert "Loaded 2 lines" in load(browser, tmp_path / "saved.json")
-    assert lines(browser) == [*mended[:2], "yours?"]
+    assert lines(browser) == ["Dear Anne?", mended[1], "yours?"]
     (tmp_path / "cut.jsonl").write_text("\n".join(map(json.dumps, rows))[:-9])
     assert "cut.jsonl: is damaged at line 2" in load(browser, tmp_path / "cut.jsonl")
 

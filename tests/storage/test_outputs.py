@@ -168,5 +168,5 @@ def test_corrections_outlast_another_scan_of_the_same_name():
     page.lines[0] = page.lines[0]._replace(edit=Edit("won", True, 1))
     write(page)
     write(transcript(["another", "scan"]))
-    lines = earlier_in("read", page).edited_lines(page.name, page.pixels)
+    lines = earlier_in("read", page).work_on(page.name, page.pixels).lines
     assert [one.edit.text for one in lines] == ["won"]

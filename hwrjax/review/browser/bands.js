@@ -29,7 +29,7 @@ export function outlineOf(band) {
   return [...edge(-band.ascent), ...edge(band.descent).reverse()];
 }
 
-function centreOf(band) {
+export function centreOf(band) {
   const outline = outlineOf(band);
   return outline.reduce((sum, point) => shifted(sum, point, 1 / outline.length), [0, 0]);
 }

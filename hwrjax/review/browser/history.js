@@ -1,31 +1,50 @@
-// Every change goes through `change`, which saves it and lets it be undone.
+// Every change goes through `change`, which dates it, saves it and lets it be undone.
 
+import { placeOf } from "./bands.js";
 import { tell } from "./elements.js";
 import { current, showWork } from "./list.js";
+import { editsOf } from "./merging.js";
 import { save } from "./storage.js";
-import { edited, textOf } from "./work.js";
+import { edited } from "./work.js";
 
 const MOST_STEPS = 1000;
 export let undone = [];
 export let done = [];
-let exportedAt = 0;
-
-export const noteExport = () => (exportedAt = Date.now());
 
 const snapshot = (sheet) => ({ sheet, lines: sheet.lines.map((line) => [line, { ...line }]) });
 const stepFor = (changed, line) => ({ snapshots: changed.map(snapshot), line });
+const placeOn = ({ band }) => band && placeOf(band);
+const layoutOf = (lines) => String(lines.map((line) => [placeOn(line), line.region]));
+
+// What has changed since a snapshot must overrule all that came before, wherever that has gone since.
+function date({ sheet, lines }) {
+  const before = new Map(lines.map(([, was]) => [placeOn(was), was]));
+  const after = new Map(sheet.lines.map((line) => [placeOn(line), line]));
+  const time = Math.max(Date.now(), sheet.arranged + 1, ...editsOf(sheet).map(({ edit }) => edit.time + 1), ...lines.map(([, { edit }]) => (edit?.time ?? 0) + 1));
+  for (const [place, { band, edit }] of before) {
+    const now = after.get(place)?.edit;
+    if (!edit || (now && (now.text !== null || edit.text === null))) continue;
+    if (!band) sheet.lines[0].edit = edited(null, false);
+    else sheet.aside = [{ band, edit: { ...edited(null, false), time, undone: true } }, ...sheet.aside.filter((one) => placeOn(one) !== place)];
+  }
+  for (const line of sheet.lines) {
+    if (line.edit && line.edit !== before.get(placeOn(line))?.edit) line.edit = { ...line.edit, time: time + 1 };
+  }
+  if (layoutOf(sheet.lines) !== layoutOf(lines.map(([, was]) => was))) sheet.arranged = time;
+  save(sheet);
+}
 
 // Changes of one line with the same `run` are undone together, as the letters of a word are.
-export function change(changed, act, run) {
-  const last = done.at(-1);
-  if (!run || undone.length || last?.run !== run || last.line !== current) {
-    done.push({ ...stepFor(changed, current), run });
-  }
+// What was loaded from a file `isDated` already.
+export function change(changed, act, run, isDated = false) {
+  const [last, step] = [done.at(-1), { ...stepFor(changed, current), run }];
+  if (!run || undone.length || last?.run !== run || last.line !== current) done.push(step);
   if (done.length > MOST_STEPS) done.shift();
   undone = [];
   tell("");
   const result = act();
-  changed.forEach(save);
+  if (isDated) changed.forEach(save);
+  else step.snapshots.forEach(date);
   return result;
 }
 
@@ -35,18 +54,9 @@ function travel(from, to) {
   const changed = step.snapshots.map(({ sheet }) => sheet);
   to.push(stepFor(changed, changed.includes(current?.sheet) && !step.run ? current : step.line));
   tell("");
-  for (const { sheet, lines } of step.snapshots) {
-    sheet.lines = lines.map(([line, fields]) => Object.assign(line, fields, { edit: broughtBack(fields, line.edit) }));
-    save(sheet);
-  }
+  for (const { sheet, lines } of step.snapshots) sheet.lines = lines.map(([line, fields]) => Object.assign(line, fields));
+  to.at(-1).snapshots.forEach(date);
   showWork(step.line?.sheet.lines.includes(step.line) ? step.line : changed[0].lines[0]);
-}
-
-// The edit with which a line returns to an earlier state. It must overrule what was exported since.
-export function broughtBack(earlier, replaced) {
-  if (earlier.edit === replaced) return replaced;
-  if (earlier.edit) return { ...earlier.edit, time: Date.now() };
-  return replaced?.time <= exportedAt ? edited(textOf(earlier) || null, false) : null;
 }
 
 export const undo = () => travel(done, undone);

@@ -1,14 +1,15 @@
 // The list of lines, in which one is current and has the editor.
 
-import { byId, clamp, draw, make, percent } from "./elements.js";
-import { broughtBack, change, endRun } from "./history.js";
+import { byId, clamp, draw, make, percent, tell } from "./elements.js";
+import { change, endRun } from "./history.js";
 import { clicked } from "./mending.js";
 import { showProgress } from "./pages.js";
 import { awaitedDrawingOf, drawingOf } from "./pictures.js";
 import { outlines, showHandles, showSheet, shownSheet } from "./scan.js";
-import { closeSearch, hasMatch, search, withMatchesMarked } from "./search.js";
+import { closeSearch, isFound, search, showMatches, withMatchesMarked } from "./search.js";
+import { served } from "./served.js";
 import { keepInView } from "./view.js";
-import { SURE_WORD, allLines, certainty, edited, isAsFound, isChecked, isRemoved, isRetyped, kindOf, nameOf, pages, sheets, textOf } from "./work.js";
+import { SURE_WORD, allLines, certainty, edited, isAsFound, isChecked, isListed, isOnPage, isRemoved, isRetyped, kindOf, nameOf, pages, sheets, textOf } from "./work.js";
 
 export const SHOWN = 100; // Lines in the document at once, so that a long report stays quick.
 const rows = new Map();
@@ -16,10 +17,10 @@ export let order = [];
 export let current = null;
 let editOnArrival = null;
 
-export const editorOf = () => byId("lines").querySelector("input");
+export const editorOf = () => byId("lines").querySelector("textarea");
 
 function marked(line) {
-  if (search) return withMatchesMarked(textOf(line));
+  if (search) return withMatchesMarked(line);
   if (line.sheet.cell && !textOf(line)) return [make("i", {}, "empty")];
   const typed = isRetyped(line) ? textOf(line).split(" ") : line.item.words.map(([text]) => text);
   const confidences = new Map(isChecked(line) ? [] : line.item.words);
@@ -33,26 +34,36 @@ function marked(line) {
 const alternativesOf = (line) => (isAsFound(line) ? line.item.readings : []);
 
 function editor(line) {
-  const input = make("input", { value: textOf(line), spellcheck: false, ariaLabel: "Text", dir: "auto" });
-  if (line.band && !isRemoved(line)) input.placeholder = "Type the text, or leave it for hwrjax to read";
+  const input = make("textarea", { value: textOf(line), rows: 1, spellcheck: false, ariaLabel: "Text", dir: "auto", readOnly: line.sheet.failed });
+  if (isOnPage(line) && !isRemoved(line)) input.placeholder = "Type the text, or leave it for hwrjax to read";
+  if (line.item.tick) input.placeholder = "Any letter ticks it. Space or Delete clears it";
   input.oninput = (event) => {
+    if (line.item.tick) input.value = /[^\s0n-]$/i.test(event.data ?? "") ? "x" : "";
+    if (input.value.includes("\n")) input.value = input.value.replace(/\s*\n\s*/g, " ");
     correct(input.value, event.inputType ?? "typing");
     if (event.data === " ") endRun();
+    fitEditor();
   };
   const choices = alternativesOf(line).map(([text, confidence]) =>
-    make("li", { onclick: () => choose(text) }, make("span", {}, percent(confidence)), text || make("i", {}, "empty")),
+    // The rows shift under a double click, and its second half must not pick anything.
+    make("li", { onclick: ({ detail }) => detail < 2 && choose(text) }, make("span", {}, percent(confidence)), text || make("i", {}, "empty")),
   );
   return [input, make("ol", {}, ...choices)];
 }
 
+function fitEditor() {
+  editorOf().style.height = "auto";
+  editorOf().style.height = `${editorOf().scrollHeight + 2}px`;
+}
+
 function linePicture(line) {
-  const svg = draw("svg", { class: line.sheet.cell ? "cell" : "", role: "img", preserveAspectRatio: "xMinYMid" });
+  const svg = draw("svg", { class: line.sheet.cell ? "cell" : line.band ? "" : "word", role: "img", preserveAspectRatio: "xMinYMid" });
   const show = ({ size: [width, height], image, boxes, tallness }) => {
     svg.style.setProperty("--tallness", tallness ?? 1);
     svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
     svg.append(draw("image", { width, height, href: image, preserveAspectRatio: "none" }));
-    // On a page they only show under the pointer, and a hundred lines have thousands.
-    for (const [char, x, y, right, bottom] of line === current || !line.band ? boxes : []) {
+    // They only show under the pointer, and a hundred lines have thousands.
+    for (const [char, x, y, right, bottom] of line === current || line.sheet.cell ? boxes : []) {
       svg.append(draw("rect", { x, y, width: right - x, height: bottom - y }, draw("title", {}, char)));
     }
   };
@@ -119,7 +130,9 @@ export function select(line, { focus = true } = {}) {
   if (before) refresh(before);
   showHandles();
   keepInView(line);
-  editorOf().setSelectionRange(1e6, 1e6);
+  // What is typed into a cell replaces its reading, as in a spreadsheet.
+  editorOf().setSelectionRange(line.sheet.cell ? 0 : 1e6, 1e6);
+  fitEditor();
   if (focus) focusEditor();
   // An evaluation's figures stand above the first line, and are to be seen when the page opens.
   if (before || line !== order[0]) rows.get(line).scrollIntoView({ block: "nearest" });
@@ -130,7 +143,7 @@ export function focusEditor() {
 }
 
 export function arrange(kept) {
-  order = allLines().filter((line) => !search || line === kept || hasMatch(line));
+  order = allLines().filter((line) => line === kept || (search ? isFound(line) : isListed(line)));
   if (byId("order").value === "doubt") order.sort((a, b) => certainty(a) - certainty(b));
   rows.clear();
 }
@@ -139,6 +152,7 @@ export function arrange(kept) {
 export function showWork(line, options) {
   arrange(line);
   showProgress(sheets);
+  showMatches();
   editOnArrival = line?.edit;
   if (line) {
     showSheet(line.sheet);
@@ -165,17 +179,19 @@ function choose(text) {
 }
 
 export function confirmLine() {
+  if (current.sheet.failed) return move(1);
   // A box that was drawn and left empty is for the model to read.
   const isLeftToRead = !isRetyped(current) && !textOf(current) && !isAsFound(current);
   if (!isChecked(current) && !isLeftToRead) correct(textOf(current), "confirmation");
   editOnArrival = current.edit;
-  move(1);
+  if (current !== order.at(-1)) return move(1);
+  tell(`That was the end of the list.${served?.neighbours[1] ? " Alt+Page Down opens the next page." : ""}`);
 }
 
 export function revertLine() {
   if (current.edit === editOnArrival) return;
-  editOnArrival = broughtBack({ ...current, edit: editOnArrival }, current.edit);
   setEdit(editOnArrival);
+  editOnArrival = current.edit;
   select(current);
 }
 

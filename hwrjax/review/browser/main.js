@@ -8,14 +8,26 @@ import { joinNext, removeLine, shiftLine, splitLine, toggleRegion } from "./mend
 import { listPages, turnPage } from "./pages.js";
 import { isDrawing, setDrawing, shownSheet, startGesture, toggleOutlines, zoomByDoubleClick, zoomByWheel } from "./scan.js";
 import { closeSearch, findNext, openSearch, replaceIn, runSearch } from "./search.js";
-import { followOtherTab, restoreWork, store, stored, unsaved } from "./storage.js";
+import { isSaving, served, showCollection } from "./served.js";
+import { askFolder, followOtherTab, restoreWork, store, stored, unsaved } from "./storage.js";
 import { ZOOM_STEP, fitView, followPane, pan, turnView, view, zoomTo } from "./view.js";
-import { allLines, isChecked, pages } from "./work.js";
+import { UNIT, allLines, isChecked, isOnPage, pages } from "./work.js";
 
 const PAN_STEP = 120;
 const onLine = (action) => () => current && action();
-const onPageLine = (action) => () => current?.band && action();
+const onPageLine = (action) => () => isOnPage(current) && action();
 const panBy = (x, y) => () => pan([-x * PAN_STEP, -y * PAN_STEP]);
+let wordScale = 1;
+
+function enlargeWords(factor) {
+  wordScale = Math.min(4, Math.max(0.5, factor ? wordScale * factor : 1));
+  byId("lines").style.setProperty("--word-scale", wordScale);
+}
+
+function setOrder(name) {
+  store("order", (byId("order").value = name));
+  showWork(current);
+}
 
 const BUTTONS = {
   undo,
@@ -26,7 +38,7 @@ const BUTTONS = {
   "open-help": () => byId("help").showModal(),
   "open-search": openSearch,
   "close-search": () => closeSearch(),
-  replace: () => replaceIn([current]),
+  replace: () => replaceIn([current], true),
   "replace-all": () => replaceIn(allLines()),
   "zoom-in": () => zoomTo(view.scale * ZOOM_STEP),
   "zoom-out": () => zoomTo(view.scale / ZOOM_STEP),
@@ -34,7 +46,7 @@ const BUTTONS = {
   fit: fitView,
   turn: turnView,
   outlines: toggleOutlines,
-  draw: () => setDrawing(!isDrawing()),
+  draw: () => shownSheet.cell || setDrawing(!isDrawing()),
   join: onPageLine(joinNext),
   split: onPageLine(splitLine),
   remove: onPageLine(removeLine),
@@ -48,12 +60,18 @@ const ANYWHERE = {
   "Ctrl+o": BUTTONS.load,
   "Ctrl+f": openSearch,
   "Ctrl+h": openSearch,
-  "Ctrl+z": undo,
-  "Ctrl+y": redo,
-  "Ctrl+Shift+z": redo,
   F1: BUTTONS["open-help"],
+  F2: () => setOrder(byId("order").value === "doubt" ? "reading" : "doubt"),
   "Alt+PageDown": () => turnPage(1),
   "Alt+PageUp": () => turnPage(-1),
+};
+// In the search's own boxes these keys are the browser's.
+const UNDOING = { "Ctrl+z": undo, "Ctrl+y": redo, "Ctrl+Shift+z": redo };
+const WITH_WORDS = {
+  "Ctrl++": () => enlargeWords(ZOOM_STEP),
+  "Ctrl+=": () => enlargeWords(ZOOM_STEP),
+  "Ctrl+-": () => enlargeWords(1 / ZOOM_STEP),
+  "Ctrl+0": () => enlargeWords(0),
 };
 const WHILE_EDITING = {
   Enter: onLine(confirmLine),
@@ -109,14 +127,16 @@ function keysOf({ key, code, ctrlKey, metaKey, altKey, shiftKey }) {
 
 function bindingsAt(target) {
   if (target.matches("#search input")) return { ...ANYWHERE, ...WHILE_SEARCHING };
-  const withScan = shownSheet?.size ? WITH_A_SCAN : {};
-  const editing = target.matches("#lines input, #canvas, body") ? WHILE_EDITING : {};
-  return { ...ANYWHERE, ...withScan, ...editing, ...(target.id === "canvas" ? ON_THE_SCAN : {}) };
+  const withScan = shownSheet?.size ? WITH_A_SCAN : WITH_WORDS;
+  const editing = target.matches("#lines textarea, #canvas, body") ? WHILE_EDITING : {};
+  return { ...ANYWHERE, ...UNDOING, ...withScan, ...editing, ...(target.id === "canvas" ? ON_THE_SCAN : {}) };
 }
 
 document.onkeydown = (event) => {
   if (event.isComposing || !event.key || byId("help").open) return;
   const action = bindingsAt(event.target)[keysOf(event)];
+  // Typing goes to the current line, wherever a click has left the focus.
+  if (!action && event.key.length === 1 && !event.ctrlKey && !event.metaKey && !event.target.matches("input, textarea, select, button, a")) focusEditor();
   if (!action) return;
   event.preventDefault();
   action();
@@ -128,10 +148,7 @@ for (const [id, action] of Object.entries(BUTTONS)) {
     action();
   };
 }
-byId("order").onchange = () => {
-  store("order", byId("order").value);
-  showWork(current);
-};
+byId("order").onchange = () => setOrder(byId("order").value);
 byId("file").onchange = async ({ target }) => {
   await loadCorrections(target.files[0]);
   target.value = "";
@@ -142,11 +159,14 @@ byId("canvas").ondblclick = zoomByDoubleClick;
 byId("canvas").addEventListener("wheel", zoomByWheel, { passive: false });
 new ResizeObserver(followPane).observe(byId("scan"));
 addEventListener("storage", followOtherTab);
-addEventListener("beforeunload", (event) => unsaved.size && event.preventDefault());
+addEventListener("focus", askFolder);
+addEventListener("beforeunload", (event) => (unsaved.size || isSaving()) && event.preventDefault());
 
 for (const part of document.querySelectorAll(".with-scan")) part.hidden = !pages.length;
+for (const part of document.querySelectorAll(".with-lines")) part.hidden = !pages.length || UNIT === "cell";
+showCollection();
 restoreWork();
-byId("order").value = stored("order") ?? "doubt";
+byId("order").value = stored("order") ?? (served && UNIT === "line" ? "reading" : "doubt");
 listPages();
 arrange();
-showWork(order.find((line) => !isChecked(line)) ?? order[0]);
+showWork(allLines()[served?.line] ?? order.find((line) => !isChecked(line)) ?? order[0]);

@@ -4,9 +4,10 @@
 import { SMALLEST_BAND, frameOf, gapsTo, joinedBand, stretchOf } from "./bands.js";
 import { byId, clamp, warn } from "./elements.js";
 import { change } from "./history.js";
-import { correct, current, editorOf, select, showWork } from "./list.js";
+import { correct, current, editorOf, focusEditor, select, showWork } from "./list.js";
 import { drawingOf } from "./pictures.js";
-import { NOTHING_READ, certainty, edited, isAsFound, isChecked, isRemoved, openingFor, textOf } from "./work.js";
+import { NOTHING_READ } from "./merging.js";
+import { certainty, edited, isAsFound, isChecked, isOnPage, isRemoved, openingFor, textOf } from "./work.js";
 
 const RIGHT_TO_LEFT = /^\P{L}*[\p{Script=Arabic}\p{Script=Hebrew}\p{Script=Syriac}\p{Script=Thaana}]/u;
 
@@ -20,9 +21,9 @@ function mend(page, act) {
   showWork(change([page], () => act(page.lines)));
 }
 
-export function clicked(line, { shiftKey, ctrlKey, metaKey }) {
-  if (line === current) return;
-  const isOnSamePage = line.band && line.sheet === current?.sheet;
+export function clicked(line, { shiftKey, ctrlKey, metaKey, detail }) {
+  if (line === current || detail > 1) return focusEditor();
+  const isOnSamePage = isOnPage(line) && line.sheet === current?.sheet;
   if (isOnSamePage && shiftKey) joinWith(line);
   else if (isOnSamePage && (ctrlKey || metaKey)) putNext(line);
   else select(line);

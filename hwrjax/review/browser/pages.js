@@ -4,7 +4,8 @@ import { byId, make } from "./elements.js";
 import { done, undone } from "./history.js";
 import { focusEditor, order, select, showWork } from "./list.js";
 import { setShownSheet, shownSheet } from "./scan.js";
-import { isChecked, pages, sheets } from "./work.js";
+import { goToPage, served } from "./served.js";
+import { isChecked, isListed, isUnsettled, pages, sheets } from "./work.js";
 
 const pageButtons = new Map();
 
@@ -35,20 +36,24 @@ function openPage(page) {
   focusEditor();
 }
 
-export const turnPage = (step) => openPage(pages[pages.indexOf(shownSheet) + step]);
+export const turnPage = (step) => (served ? goToPage(step) : openPage(pages[pages.indexOf(shownSheet) + step]));
 
 export function showProgress(changed) {
   for (const sheet of changed) {
-    sheet.checked = sheet.lines.filter(isChecked).length;
+    [sheet.checked, sheet.listed, sheet.unsettled] = [isChecked, isListed, isUnsettled].map((is) => sheet.lines.filter(is).length);
     const button = pageButtons.get(sheet);
     if (!button) continue;
-    const progress = `${sheet.checked} of ${sheet.lines.length}`;
+    const progress = `${sheet.checked} of ${sheet.listed}`;
     if (button.lastChild.textContent !== progress) button.lastChild.textContent = progress;
-    button.className = sheet.checked === sheet.lines.length ? "done" : "";
+    button.className = sheet.checked === sheet.listed ? "done" : "";
   }
   const total = (count) => sheets.reduce((sum, sheet) => sum + count(sheet), 0);
-  const [checked, lines] = [total((sheet) => sheet.checked), total((sheet) => sheet.lines.length)];
+  const [checked, lines] = [total((sheet) => sheet.checked), total((sheet) => sheet.listed)];
   byId("progress").textContent = `${checked} of ${lines} checked`;
+  const unsettled = total((sheet) => sheet.unsettled);
+  const strays = sheets.flatMap((sheet) => sheet.aside.map(({ edit }) => edit.text)).filter(Boolean);
+  const left = [unsettled && `${unsettled} rejected to go`, strays.length && `${strays.length} corrections fit nothing`];
+  Object.assign(byId("left"), { textContent: left.filter(Boolean).join(" · "), title: strays.join("\n") });
   byId("undo").disabled = !done.length;
   byId("redo").disabled = !undone.length;
 }

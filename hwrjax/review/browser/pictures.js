@@ -19,7 +19,7 @@ function picturesOf(sheet) {
 export const scanOf = (page) => JSON.parse(page.pictures.nextElementSibling.textContent);
 
 // Its size, image and characters' boxes. A line that was drawn or resized has them only later.
-export const drawingOf = (line) => (isAsFound(line) ? picturesOf(line.sheet)[line.item.number] : cutPictures.get(line.band));
+export const drawingOf = (line) => (isAsFound(line) && picturesOf(line.sheet)[line.item.number]) || cutPictures.get(line.band);
 
 export async function awaitedDrawingOf(line) {
   const { sheet, band } = line;

@@ -32,8 +32,9 @@ export function showSheet(sheet) {
     view.shift = [1e6, 1e6];
     photographed = sheet;
   }
-  const numbers = sheet.lines.map((line, at) => {
+  const numbers = sheet.lines.flatMap((line, at) => {
     outlines.set(line, draw("polygon", { points: pointsOf(line.band), class: kindOf(line) }));
+    if (sheet.cell) return [];
     const transform = `translate(${outlineOf(line.band)[0]}) rotate(${-90 * sheet.turns})`;
     return draw("text", { transform, dy: "1em", "text-anchor": "end" }, `${at + 1}${startsRegion(line) ? "¶" : ""}`);
   });
@@ -46,7 +47,7 @@ export function showSheet(sheet) {
 }
 
 export function showHandles(band = current?.band) {
-  const handles = Object.entries(band ? handlesOf(band) : {});
+  const handles = Object.entries(band && !shownSheet.cell ? handlesOf(band) : {});
   byId("handles").replaceChildren(...handles.map(([name, [cx, cy]]) => draw("circle", { cx, cy, r: 8, "data-handle": name })));
 }
 
@@ -99,7 +100,7 @@ export function startGesture(down) {
   const canvas = byId("canvas");
   const start = inPane(down);
   const { handle } = down.target.dataset;
-  const gesture = isDrawing() || down.shiftKey ? drawing(start) : handle ? resizing(handle) : panning(start);
+  const gesture = !shownSheet.cell && (isDrawing() || down.shiftKey) ? drawing(start) : handle ? resizing(handle) : panning(start);
   const line = [...outlines].find(([, outline]) => outline === down.target)?.[0];
   let isDragged = false;
   canvas.setPointerCapture(down.pointerId);

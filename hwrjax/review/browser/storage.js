@@ -1,13 +1,18 @@
 // Each change goes at once into the browser's local storage, under the name of its sheet's ink.
 
-import { SMALLEST_BAND, shifted, tenths } from "./bands.js";
+import { SMALLEST_BAND, placeOf, shifted, tenths } from "./bands.js";
 import { tell, warn } from "./elements.js";
 import { forgetHistoryOf } from "./history.js";
 import { current, showWork } from "./list.js";
-import { editsOf, merge, sheets, takeIn } from "./work.js";
+import { editsOf, merge } from "./merging.js";
+import { send, served } from "./served.js";
+import { sheets } from "./work.js";
 
 export const unsaved = new Set(); // The sheets that the browser refused, until they are exported.
 const keyOf = (sheet) => `ink:${sheet.ink}`;
+const seen = new Set(); // The edits that this tab has had, so that it can tell what is news.
+const stampOf = (sheet, { band, edit }) => `${sheet.ink} ${band && placeOf(band)} ${edit.time}`;
+const noteSeen = (sheet, version) => editsOf(version).forEach((line) => seen.add(stampOf(sheet, line)));
 
 export function stored(name) {
   try {
@@ -19,7 +24,8 @@ export function stored(name) {
 
 export function store(name, value) {
   try {
-    localStorage.setItem(`hwrjax:${name}`, value);
+    if (value === null) localStorage.removeItem(`hwrjax:${name}`);
+    else localStorage.setItem(`hwrjax:${name}`, value);
     return true;
   } catch {
     return false;
@@ -28,23 +34,48 @@ export function store(name, value) {
 
 // Arrays, since all the pages on a disk may have to share five million characters.
 function packed({ band, region, edit }) {
-  const shape = band ? [region, band.ascent, band.descent, ...band.baseline.flat()] : [];
-  return edit ? [shape, edit.text, Number(edit.checked), edit.time] : [shape];
+  const shape = band ? [region ?? 0, band.ascent, band.descent, ...band.baseline.flat()] : [];
+  return edit ? [shape, edit.text, Number(edit.checked), edit.time, ...(edit.undone ? [1] : [])] : [shape];
 }
 
-function unpacked([[region, ascent, descent, ...xy], text, checked, time]) {
+function unpacked([[region, ascent, descent, ...xy], text, checked, time, undone]) {
   const baseline = xy.flatMap((x, at) => (at % 2 ? [] : [[x, xy[at + 1]]]));
-  const edit = text === undefined ? null : { text, checked: Boolean(checked), time };
+  const edit = text === undefined ? null : { text, checked: Boolean(checked), time, undone: Boolean(undone) };
   return { band: xy.length ? { baseline, ascent, descent } : undefined, region, edit };
 }
 
-export function save(sheet) {
-  if (store(keyOf(sheet), JSON.stringify(sheet.lines.map(packed)))) return void unsaved.delete(sheet);
-  unsaved.add(sheet);
-  warn("This browser cannot keep your work. Export it with Ctrl+E before you leave.");
+function versionOf({ lines, aside, arranged, cell }) {
+  const plain = ({ band, region, edit }) => ({ band, region, edit });
+  return { lines: lines.filter((line) => line.edit || !cell).map(plain), aside, arranged };
 }
 
-const storedLines = (sheet) => JSON.parse(stored(keyOf(sheet)))?.map(unpacked);
+function sendToFolder(sheet) {
+  send(
+    () => versionOf(sheet),
+    (whole) => {
+      unsaved.delete(sheet);
+      store(keyOf(sheet), null);
+      follow(sheet, whole);
+    },
+  );
+}
+
+export function save(sheet) {
+  const { lines, aside, arranged } = versionOf(sheet);
+  noteSeen(sheet, sheet);
+  if (served) sendToFolder(sheet);
+  if (store(keyOf(sheet), JSON.stringify({ lines: lines.map(packed), aside: aside.map(packed), arranged }))) return void unsaved.delete(sheet);
+  unsaved.add(sheet);
+  if (!served) warn("This browser cannot keep your work. Export it with Ctrl+E before you leave.");
+}
+
+// Release 0.3 stored the lines alone.
+function parsedVersion(text) {
+  const fields = JSON.parse(text);
+  if (!fields) return null;
+  const [lines, aside] = [fields.lines ?? fields, fields.aside ?? []].map((some) => some.map(unpacked));
+  return { lines, aside, arranged: fields.arranged ?? Math.max(0, ...editsOf({ lines }).map(({ edit }) => edit.time)) };
+}
 
 export function restoreWork() {
   const handedOn = new Map();
@@ -53,10 +84,19 @@ export function restoreWork() {
     handedOn.get(entry.name).push(entry);
   }
   for (const sheet of sheets) {
-    const lines = storedLines(sheet);
-    if (lines) takeIn(sheet, lines);
-    takeOverFirstKeys(sheet, handedOn.get(sheet.name) ?? []);
+    const version = parsedVersion(stored(keyOf(sheet)));
+    if (version) merge(sheet, version);
+    if (sheet.cell) takeOverCells(sheet);
+    else takeOverFirstKeys(sheet, handedOn.get(sheet.name) ?? []);
+    noteSeen(sheet, sheet);
+    if (served && version) save(sheet);
   }
+}
+
+// Release 0.3 stored each cell by itself.
+function takeOverCells(sheet) {
+  const lines = sheet.items.map(({ band, earlierInk }) => ({ band, edit: parsedVersion(stored(`ink:${earlierInk}`))?.lines[0].edit }));
+  if (editsOf({ lines }).length) merge(sheet, { lines });
 }
 
 // The first review page kept a text for each line. review/report.py says under which keys.
@@ -73,9 +113,10 @@ function takeOverFirstKeys(sheet, handedOn) {
     return { band: polygon ? bandOfPolygon(polygon) : band, edit: { text, checked: true, time: 1 } };
   });
   if (!edits.length) return;
-  const before = editsOf(sheet.lines).length;
-  takeIn(sheet, [], edits);
-  if (editsOf(sheet.lines).length === before) return;
+  const typed = () => sheet.lines.filter((line) => line.edit).length;
+  const before = typed();
+  merge(sheet, { lines: [], aside: edits });
+  if (typed() === before) return;
   save(sheet);
   tell("Corrections from an earlier version of this page were taken over.");
 }
@@ -89,13 +130,23 @@ function bandOfPolygon(polygon) {
   return { baseline, ascent: tenths(0.75 * height), descent: tenths(0.25 * height) };
 }
 
-// Another tab has changed a sheet. Its work would be overwritten if this one did not follow.
-export function followOtherTab({ key }) {
-  const sheet = sheets.find((one) => `hwrjax:${keyOf(one)}` === key);
-  const lines = sheet && storedLines(sheet);
-  if (!lines) return;
+// Another tab has changed a sheet.
+function follow(sheet, version) {
+  const hasNews = version.arranged > sheet.arranged || editsOf(version).some((line) => !seen.has(stampOf(sheet, line)));
+  if (!hasNews) return;
+  const { band } = current ?? {};
   const place = sheet.lines.indexOf(current);
-  merge(sheet, lines, editsOf(lines));
+  noteSeen(sheet, version);
+  merge(sheet, version);
   forgetHistoryOf(sheet);
-  showWork(place < 0 ? current : (sheet.lines[place] ?? sheet.lines.at(-1)));
+  const same = band && sheet.lines.find((line) => placeOf(line.band) === placeOf(band));
+  showWork(place < 0 ? current : (same ?? sheet.lines[place] ?? sheet.lines.at(-1)));
 }
+
+export function followOtherTab({ key, newValue }) {
+  const sheet = sheets.find((one) => `hwrjax:${keyOf(one)}` === key);
+  if (sheet && newValue) follow(sheet, parsedVersion(newValue));
+}
+
+// Another browser may have saved something since.
+export const askFolder = () => served && sheets.forEach(sendToFolder);

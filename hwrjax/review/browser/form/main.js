@@ -6,12 +6,20 @@ import { change, checked, current, done, firstFault, form, isKept, movedBox, not
 import { TOOLS, openProposals, showSheet, startGesture, take, useTool, zoomBy } from "./sheet.js";
 import { asToml, parsedToml, withComments } from "./toml.js";
 
-function save() {
+async function save() {
   const [part, fault] = firstFault() ?? [];
   if (fault) return select(part), warn(fault);
+  if (sheet.isServed) return saveInPlace();
   download(sheet.name, [asToml(form)]);
   noteSaved();
   tell(`Saved ${sheet.name}. Move it into ${sheet.folder}, and run: hwrjax extract SCANS --form ${sheet.name} --out answers.xlsx`);
+}
+
+async function saveInPlace() {
+  const response = await fetch("form", { method: "POST", body: asToml(form) }).catch(() => null);
+  if (!response?.ok) return warn((await response?.text()) ?? "Not saved. Is hwrjax serve running?");
+  noteSaved();
+  tell("Saved. The scans are read with this form, and your corrections stay with their ink.");
 }
 
 async function load(file) {
@@ -73,5 +81,6 @@ for (const pair of Object.entries({ width: sheet.size[0], height: sheet.size[1],
 addEventListener("resize", showSheet);
 addEventListener("beforeunload", (event) => isKept || event.preventDefault());
 
+byId("collection").hidden = !sheet.isServed;
 restoreWork();
 select(current);

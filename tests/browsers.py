@@ -1,3 +1,5 @@
+"""Fixtures of headless browsers."""
+
 import os
 import shutil
 
@@ -10,7 +12,7 @@ QUIET = (
 )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def chromium(tmp_path_factory):
     binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not (binary and driver):
@@ -32,5 +34,23 @@ def browser(chromium, tmp_path):
     downloads = {"behavior": "allow", "downloadPath": str(tmp_path)}
     chromium.execute_cdp_cmd("Browser.setDownloadBehavior", downloads)
     yield chromium
-    chromium.execute_script("localStorage.clear()")
+    chromium.execute_script("try { localStorage.clear() } catch {}")
     assert chromium.get_log("browser") == []
+
+
+@pytest.fixture
+def firefox(tmp_path):
+    binary, driver = (
+        shutil.which("firefox-esr") or shutil.which("firefox"),
+        shutil.which("geckodriver"),
+    )
+    if not (binary and driver):
+        pytest.skip("needs Firefox and geckodriver on the PATH")
+    options = webdriver.FirefoxOptions()
+    options.binary_location = binary
+    for flag in ("-headless", "--width=1280", "--height=900"):
+        options.add_argument(flag)
+    options.set_preference("browser.download.folderList", 2)
+    options.set_preference("browser.download.dir", str(tmp_path))
+    with webdriver.Firefox(options, webdriver.FirefoxService(driver)) as session:
+        yield session
