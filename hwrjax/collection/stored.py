@@ -96,9 +96,10 @@ class Collection:
 
 
 class StoredPage:
-    """One page with its latest corrections."""
+    """One page with its latest corrections. Its words have boxes only `with_characters`."""
 
-    def __init__(self, collection: Collection, record: str) -> None:
+    def __init__(self, collection: Collection, record: str, *, with_characters: bool = True) -> None:
+        self._with_characters = with_characters
         self._collection, self._path = collection, collection.hidden / record
         self.stem, self.is_form = self._path.stem, self._path.suffix == ".cells"
 
@@ -135,7 +136,7 @@ class StoredPage:
     @cached_property
     def record(self) -> PageRecord:
         """Of a page of lines."""
-        return parsed(self._path.read_bytes())
+        return parsed(self._path.read_bytes(), with_characters=self._with_characters)
 
     @cached_property
     def filled(self) -> FilledPage:

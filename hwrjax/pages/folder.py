@@ -250,7 +250,7 @@ class PageFolder(ExitStack):
             record = self._hidden / f"{stem}.json"
             if not os.path.lexists(self._folder / file) and record.exists():
                 page = number if str(file) != str(Path(owner)) else None
-                orphans[parsed(record.read_bytes()).ink, page] = (
+                orphans[parsed(record.read_bytes(), with_characters=False).ink, page] = (
                     owner.rpartition("#")[0] if page is not None else owner
                 )
         return orphans

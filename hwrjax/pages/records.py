@@ -18,6 +18,9 @@ from hwrjax.results import Character, Hypothesis, Reading, Word
 from hwrjax.review.edits import EditedLine, Work, place_of
 from hwrjax.review.offline import ink_of
 from hwrjax.review.transcript import Transcript
+import re
+
+_CHARACTERS = re.compile(rb'"characters": \[(?:\{"char": "(?:[^"\\]|\\.)*+"[^}]*+\}(?:, )?)*+\], ')
 
 
 class PageRecord(NamedTuple):
@@ -104,11 +107,14 @@ def record_of(page: Transcript, key: str) -> bytes:
 
 
 @lru_cache(1)
-def parsed(content: bytes) -> PageRecord:
-    """One that is damaged counts as none, but for the corrections that it still has."""
+def parsed(content: bytes, *, with_characters: bool = True) -> PageRecord:
+    """One that is damaged counts as none, but for the corrections that it still has.
+
+    Its characters take nine tenths of the time.
+    """
     record = PageRecord()
     with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        fields = json.loads(content)
+        fields = json.loads(content if with_characters else _CHARACTERS.sub(b"", content))
         record = PageRecord(digests=tuple(map(str, fields.get("files", {}).values())))
         record = record._replace(ink=str(fields.get("ink")), work=_work(fields))
         readings = [_reading(one) for one in fields["readings"]]

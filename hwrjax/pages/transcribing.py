@@ -191,7 +191,7 @@ def stream_pages(
             for source, outputs in results:
                 assert outputs
                 # A row may serve only one page, so corrections are applied here, in order.
-                record = parsed(outputs.record)
+                record = parsed(outputs.record, with_characters=False)
                 if outputs.record and edits.may_concern(source.name, record.ink, record.work):
                     outputs = job.run(source, Earlier(records=(outputs.record,)), edits)
                 if folder and outputs.files:

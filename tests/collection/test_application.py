@@ -63,7 +63,7 @@ def test_from_an_empty_folder_to_an_export_through_a_killed_server(
     with Server(folder) as server:
         read_under_a_list(browser, server, towns_file, *scans)
         until(browser, lambda: texts(browser, "#rows a") == ["_b_a&b.png", "c.png"])
-        assert torn.name not in "".join(texts(browser, "#rows"))
+        assert [one.partition(":")[0] for one in texts(browser, "#messages li")] == [torn.name]
         click(browser, "#rows a")
         assert texts(browser, ".reading") == list(TOWNS[:4])
         retype(browser, MARKUP)
@@ -152,7 +152,7 @@ def test_a_form_is_drawn_checked_beside_its_scan_and_changed(browser, tmp_path):
         until(browser, lambda: texts(browser, "#rows a"))
         click(browser, "#rows a")
         listed = len(texts(browser, "article"))
-        drag(browser, *[(200, 585)] * 2)
+        drag(browser, *[(200, 660)] * 2)
         assert len(texts(browser, "article")) == listed + 1
         press(browser, "leek")
         saved(browser)

@@ -80,7 +80,7 @@ function fill(line) {
   const notes = [!isChecked(line) && item.note, "truth" in item && `Truth: ${item.truth || "empty"}`].filter(Boolean);
   const confidence = alternativesOf(line).length ? ` · ${percent(item.readings[0][1])}` : "";
   rows.get(line).replaceChildren(
-    make("h3", {}, nameOf(line) + confidence),
+    make("h3", {}, (served ? (item.name ?? `Line ${line.sheet.lines.indexOf(line) + 1}`) : nameOf(line)) + confidence),
     linePicture(line),
     make("div", { className: "reading", dir: "auto" }),
     ...(line === current ? editor(line) : []),

@@ -105,7 +105,7 @@ async function post(address, query, fields = {}) {
 }
 
 async function addScans(files) {
-  clearComplaints();
+  clearComplaints(true);
   for (const file of files) await send("scan", file);
 }
 
