@@ -1,6 +1,7 @@
 """The lines that the bundled models learn from: real ones, pieces of those, and synthetic ones."""
 
 import json
+import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from experiments.harness.words import CutLine, Paper, cut_lines
 from experiments.synthetic.splicing import Splicer, upright_hands
 from experiments.synthetic.texts import Texts
 from experiments.synthetic.words import Writer
-from hwrjax import align, load_model
+from hwrjax import align, load_model, read
 from hwrjax.cli.console import track
 from hwrjax.formats.ground_truth import Sample, read_ground_truth
 from hwrjax.image.line_image import find_line
@@ -49,6 +50,8 @@ _CUT_NUMBERS = {"parish_numbers": 2400, "lectaurep": 1500}
 """The same for rows of digits alone."""
 _PAGE_SETS = ("american_letters",)
 """Whole pages with their text, but with no boxes of lines."""
+_WITHOUT_STOPS = ("parish_numbers",)
+"""Their texts leave full stops out, and would teach the network to pass over a decimal point."""
 _OTHER_SCRIPTS = (
     "абвгдежзийклмнптфцчшщыэюяБГДЖИЛПФЯ",
     "αβγδεζηθλμξπσφψωΓΔΘΛΞΣΦΩ",
@@ -132,6 +135,11 @@ class Sources:
     def _published(self, name: str) -> list[tuple[Sample, str]]:
         writer_of = hands.writers_by_file(self._data, name, "train")
         samples = read_ground_truth(hands.manifest(self._data, name, "train"))
+        if name in _WITHOUT_STOPS:
+            stops = kept(self._work / f"stops {name}.pickle", partial(_final_stops, samples))
+            samples = [
+                x._replace(text=x.text + stop) for x, stop in zip(samples, stops, strict=True)
+            ]
         return [(one, writer_of[Path(one.source.name).name]) for one in samples]
 
     def _aligned(self, name: str) -> list[tuple[Sample, str]]:
@@ -217,6 +225,13 @@ def turns(writers: Sequence[str]) -> np.ndarray:
     """Each line's weight. A writer with four times the lines gets twice the turns."""
     counts = Counter(writers)
     return np.array([counts[writer] ** -0.5 for writer in writers])
+
+
+def _final_stops(samples: Sequence[Sample]) -> list[str]:
+    """The stop that ends each image, or nothing. These are model-labelled."""
+    with warnings.catch_warnings(action="ignore"):
+        readings = read([one.source.load().pixels for one in samples], load_model("neural"), top=1)
+    return ["." * (one.text or "").endswith((".", ",")) for one in readings]
 
 
 def _reframed(pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -153,7 +153,10 @@ class Index:
         database.execute("DELETE FROM pages WHERE id = ?", [page])
 
     def _add(self, database: sqlite3.Connection, record: str, stamp: Any) -> None:
-        page, identifier = StoredPage(self._collection, record, with_characters=False), _id_of(record)
+        page, identifier = (
+            StoredPage(self._collection, record, with_characters=False),
+            _id_of(record),
+        )
         try:
             with faults_of(page.name):
                 lines, ink = list(_lines_of(page)), page.ink

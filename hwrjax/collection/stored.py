@@ -98,7 +98,9 @@ class Collection:
 class StoredPage:
     """One page with its latest corrections. Its words have boxes only `with_characters`."""
 
-    def __init__(self, collection: Collection, record: str, *, with_characters: bool = True) -> None:
+    def __init__(
+        self, collection: Collection, record: str, *, with_characters: bool = True
+    ) -> None:
         self._with_characters = with_characters
         self._collection, self._path = collection, collection.hidden / record
         self.stem, self.is_form = self._path.stem, self._path.suffix == ".cells"

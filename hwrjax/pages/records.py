@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -18,7 +19,6 @@ from hwrjax.results import Character, Hypothesis, Reading, Word
 from hwrjax.review.edits import EditedLine, Work, place_of
 from hwrjax.review.offline import ink_of
 from hwrjax.review.transcript import Transcript
-import re
 
 _CHARACTERS = re.compile(rb'"characters": \[(?:\{"char": "(?:[^"\\]|\\.)*+"[^}]*+\}(?:, )?)*+\], ')
 
