@@ -30,7 +30,11 @@ from hwrjax.storage.cache import use_compilation_cache
 from hwrjax.text import canonical
 from hwrjax.training.nbest_lists import lexicon_with
 
-_LISTS = (("dhsd", "", "de-80k.txt"), ("gnhk_words", "-lower", "en-80k.txt"))
+_LISTS = (
+    ("dhsd", "", "de-80k.txt"),
+    ("gnhk_words", "-lower", "en-80k.txt"),
+    ("polish", "", "pl-80k.txt"),
+)
 _LINES = (
     "gnhk_lines",
     "copiste",
@@ -40,9 +44,10 @@ _LINES = (
     "bentham",
     "bundesrat",
     "hooker",
+    "polish",
 )
 _ENGLISH_LINES = ("gnhk_lines", "stanford", "bentham")
-_DOUBTFUL = 0.8
+_DOUBTFUL = 0.7
 _MAX_ERROR = 0.01
 _TABLES = (
     "lists",
@@ -157,12 +162,15 @@ class Measures:
         return rows
 
     def patterns(self) -> list[Row]:
-        """The numbers of lectaurep under a pattern, at --max-error 0.01."""
-        cells = zip(*_load(manifest(self._data, "lectaurep", self._split)), strict=True)
-        images, truths = zip(*(cell for cell in cells if cell[1].isdigit()), strict=True)
-        readings = hwrjax.read(images, self._model, Pattern(r"\d{1,6}"), max_error=_MAX_ERROR)
-        ours, keys = summarise(readings, truths), ("top1", "accepted", "accepted_error")
-        return [{"cells": len(truths)} | {key: f"{ours[key]:.1%}" for key in keys}]
+        """Numbers under a pattern, at --max-error 0.01."""
+        rows: list[Row] = []
+        for name, regex in (("lectaurep", r"\d{1,6}"), ("parish_numbers", r"\d{1,4}")):
+            cells = zip(*_load(manifest(self._data, name, self._split)), strict=True)
+            images, truths = zip(*(cell for cell in cells if cell[1].isdigit()), strict=True)
+            readings = hwrjax.read(images, self._model, Pattern(regex), max_error=_MAX_ERROR)
+            ours, keys = summarise(readings, truths), ("top1", "accepted", "accepted_error")
+            rows.append({"set": name, "cells": len(truths)} | {x: f"{ours[x]:.1%}" for x in keys})
+        return rows
 
     def doubts(self) -> list[Row]:
         """The words that the review page marks as doubtful, with no lexicon."""

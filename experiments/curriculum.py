@@ -20,6 +20,8 @@ class Stage(NamedTuple):
         whole: Whether the encoder learns too.
         front_end: Its version. From the second on, the network learns the kinds of ink.
         pull: The encoder's weight decay towards its pretrained weights.
+        share: Its weights are averaged with those of the stage `ANCHOR`, in this share. That
+            wins back most of what English and German lose while other languages are learned.
     """
 
     steps: int
@@ -27,6 +29,7 @@ class Stage(NamedTuple):
     whole: bool = True
     front_end: int = 2
     pull: float = 0.0
+    share: float = 1.0
 
 
 STAGES = (
@@ -34,9 +37,10 @@ STAGES = (
     Stage(2000, (0.007, 0.0001), front_end=1),
     Stage(2000, (0.0065, 0.0001), pull=0.06),
     Stage(5600, (0.0048, 0.0001), pull=0.1),
-    Stage(4400, (0.0028, 0.00005), pull=0.1),
-    Stage(900, (0.0011, 0.00003), pull=0.1),
+    Stage(4400, (0.0028, 0.00005), pull=0.1, share=0.85),
+    Stage(900, (0.0011, 0.00003), pull=0.1, share=0.75),
 )
+ANCHOR = 3
 SHARES = {
     "dhsd": (11, 12, 6, 4.5, 3.2, 3.2),
     "gnhk_words": (0, 11, 6, 6, 4, 7),

@@ -6,10 +6,11 @@ from functools import partial
 from pathlib import Path
 
 import jax
+import optax
 
 from experiments import finishing
 from experiments.alphabets import LATIN
-from experiments.curriculum import STAGES, draw_for, shares_in, train_stage
+from experiments.curriculum import ANCHOR, STAGES, draw_for, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from experiments.spelling import letter_model
@@ -56,6 +57,11 @@ def main() -> None:
         start = with_front_end(recogniser, STAGES[index].front_end)
         draw = draw_for(index, start, data, arguments.fonts, arguments.share, work)
         recogniser = train_stage(index, start, draw, run)
+        if (share := STAGES[index].share) < 1:
+            anchor = load_model(files[ANCHOR]).recogniser
+            assert isinstance(anchor, LineModel)
+            mixed = optax.incremental_update(recogniser.params, anchor.params, share)
+            recogniser = recogniser.replace(params=mixed)
         save_model(finishing.uncalibrated(recogniser), files[index])
 
     def finished(index: int, parts: Sequence[finishing.Part]) -> tuple[Model, finishing.Found]:
