@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hwrjax.collection.server import serve
     from hwrjax.errors import HwrjaxError, HwrjaxWarning
     from hwrjax.evaluation import evaluate
+    from hwrjax.formats.foreign_models import load_model
     from hwrjax.formats.language_models import common_words, load_language_model
     from hwrjax.formats.word_lists import load_lexicon
     from hwrjax.forms.drawing import draw_form
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from hwrjax.grammar.ngrams import LanguageModel
     from hwrjax.lexicon.entries import Lexicon
     from hwrjax.models.model import Model
-    from hwrjax.models.model_files import load_model
     from hwrjax.pages.aligning import align
     from hwrjax.pages.transcribing import read_pages, transcribe
     from hwrjax.reading.decoding import decode
@@ -95,7 +95,7 @@ _MODULES = {
     "grammar.ngrams": "LanguageModel",
     "lexicon.entries": "Lexicon",
     "models.model": "Model",
-    "models.model_files": "load_model",
+    "formats.foreign_models": "load_model",
     "pages.aligning": "align",
     "pages.transcribing": "read_pages transcribe",
     "reading.decoding": "decode",

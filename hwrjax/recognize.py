@@ -29,9 +29,9 @@ from hwrjax.rescoring.ranking import (
     weighted_sum,
 )
 from hwrjax.search.candidates import Found
-from hwrjax.search.second_level import AnyString, Graph, second_level
+from hwrjax.search.second_level import AnyString, Backward, Graph, second_level
 
-PreparedGrammar = Shard | PatternGraph | WordLoop | TokenTree | None
+PreparedGrammar = Shard | PatternGraph | WordLoop | TokenTree | Backward | None
 """A part of a list, a pattern, running text, or any string."""
 
 
@@ -133,5 +133,6 @@ def graph_of(model: Model, shard: PreparedGrammar) -> Graph:
     if shard is None and model.letters is not None:
         return LetterAcceptor(model.letters, letters_of(model.alphabet))
     if shard is None:
-        return AnyString(model.bigram, by_levels=model.recogniser.transcribes_by_levels)
+        own = model.recogniser
+        return AnyString(model.bigram, own.transcribes_by_levels, own.follows_best_path)
     return shard.tree if isinstance(shard, Shard) else shard

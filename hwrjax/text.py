@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 SPACE_TOKENS = ("<space>", "<sp>", "<spc>", "[space]", "{space}")
 """What alphabets and tables of tokens call the space."""
@@ -80,12 +81,13 @@ def visual_order(text: str) -> str:
     return _display(text) if has_right_to_left(text) else text
 
 
-def logical_order(shown: str) -> str:
-    """A text of which this is the visual order. Mixed scripts may have several."""
+def logical_order(shown: str, fits: Callable[[str], object] = bool) -> str:
+    """A text of which this is the visual order. Mixed scripts have several: one that `fits`."""
     if not has_right_to_left(shown):
         return shown
     guesses = [_display(shown[::-1], 1)[::-1], _display(shown, 1), _display(shown, 0)]
-    return next((text for text in guesses if _display(text) == shown), guesses[0])
+    orders = list(dict.fromkeys(text for text in guesses if _display(text) == shown)) or guesses[:1]
+    return next(filter(fits, orders[1:] and orders), orders[0])
 
 
 def visual_characters(text: str, level: int | None = None) -> list[tuple[int, str]]:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from hwrjax.cli import options
 from hwrjax.cli.console import say
 from hwrjax.collection import documents, server
 
@@ -19,9 +20,10 @@ def serve(
     model: Annotated[
         str | None, Option(metavar="NAME_OR_FILE", help="Read with this model from now on.")
     ] = None,
+    alphabet: options.Alphabet = None,
 ) -> None:
     """Read, correct, search, teach and export a collection, in a browser."""
-    server.serve(folder, port=port, browser=not no_browser, model=model)
+    server.serve(folder, port=port, browser=not no_browser, model=model, alphabet=alphabet)
     say("stopped. All that the pages showed as saved is in the folder.")
 
 

@@ -10,12 +10,13 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.forms.drawing import draw_form
 from hwrjax.forms.extraction import stream_forms
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.spreadsheet import Sheet, is_doubtful, sure_above
-from hwrjax.models.model_files import DEFAULT, load_model
+from hwrjax.models.model_files import DEFAULT
 from hwrjax.review.report import REVIEW_PAGE
 
 
@@ -44,6 +45,7 @@ def extract(
     corrections: options.CorrectionsFile = None,
     max_error: options.MaxError = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     style: Annotated[
         RecordFormat | None,
         Option("--format", help="How to print the records. Without --out, csv is the default."),
@@ -54,7 +56,7 @@ def extract(
     REVIEW_PAGE.check(report)
     loaded, sure = load_form(form), sure_above(max_error)
     sheet, style = Sheet(loaded), style or (None if out else RecordFormat.CSV)
-    job = FormReader(load_model(model), loaded, max_error)
+    job = FormReader(load_model(model, alphabet=alphabet), loaded, max_error)
     pages = stream_forms(job, inputs, out, report, corrections, scheduler)
     count = failed = doubtful = 0
     with closing(pages):

@@ -9,6 +9,7 @@ from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.errors import HwrjaxError
 from hwrjax.evaluation import Summary, measure
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.formats.ground_truth import Split, read_ground_truth
 from hwrjax.formats.printing import json_line
 from hwrjax.formats.word_lists import load_lexicon, place_names
@@ -19,7 +20,7 @@ from hwrjax.forms.form_truth import read_form_truth
 from hwrjax.grammar.definitions import RunningText
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.models.model import Model
-from hwrjax.models.model_files import BUNDLED_FOLDER, DEFAULT, load_model
+from hwrjax.models.model_files import BUNDLED_FOLDER, DEFAULT
 from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.reading.reader import Reader
 from hwrjax.review.report import REVIEW_PAGE, Report, reporting
@@ -67,6 +68,7 @@ def evaluate(
         typer.Option(metavar="FORM.toml", help="The truth is a spreadsheet of this form's copies."),
     ] = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     max_error: options.MaxError = None,
     style: options.SummaryStyle = options.Summary.TEXT,
     report: options.ReportFile = None,
@@ -92,7 +94,7 @@ def evaluate(
             encoding,
             by_default=not fit_weights and model != "hybrid",
         )
-        layout, loaded, fitted = form and load_form(form), load_model(model), {}
+        layout, loaded, fitted = form and load_form(form), load_model(model, alphabet=alphabet), {}
         split: Split = "valid" if fit_weights else "test"
         if fit_weights and isinstance(grammar, RunningText):
             samples = read_ground_truth(manifest, split=split, encoding=encoding)
@@ -157,10 +159,14 @@ def _as_text(summary: Summary, counts: str = _COUNTS) -> str:
 # `hwrjax demo`.
 
 
-def demo(model: options.ModelName = DEFAULT, report: options.ReportFile = None) -> None:
+def demo(
+    model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
+    report: options.ReportFile = None,
+) -> None:
     """Read a few synthetic images: place names, lines with no list, and a form."""
     REVIEW_PAGE.check(report)
-    loaded, page = load_model(model), Report()
+    loaded, page = load_model(model, alphabet=alphabet), Report()
     known = set(loaded.alphabet)
     lexicon = load_lexicon(name for name in place_names() if known.issuperset(name))
     emit("The images are synthetic: this project rendered them from handwriting fonts.\n")

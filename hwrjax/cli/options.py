@@ -54,7 +54,16 @@ Prove = Annotated[
 ]
 Page = Annotated[bool, Option("--page", help="Find the lines of whole pages, and read each.")]
 ModelName = Annotated[
-    str, Option("--model", metavar="NAME_OR_FILE", help=f"{', '.join(BUNDLED)} or a file.")
+    str,
+    Option(
+        "--model",
+        metavar="NAME_OR_FILE",
+        help=f"{', '.join(BUNDLED)}, or a file: ours, .onnx or kraken's.",
+    ),
+]
+Alphabet = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The symbols of an ONNX model, unless it is PaddleOCR's."),
 ]
 Top = Annotated[int, Option(metavar="N", help="How many results to give for each input.")]
 MaxError = Annotated[

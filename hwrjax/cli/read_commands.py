@@ -18,13 +18,14 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import CANNOT_RUN, SOME_FAILED, emit, emit_readings, say, track
 from hwrjax.errors import HwrjaxError
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.formats.ground_truth import expand_folders
 from hwrjax.formats.images import Source, failed_source, sources_of
 from hwrjax.formats.layout import Layout, read_layout
 from hwrjax.formats.layout_writing import XML_COPY, write_layout
 from hwrjax.formats.printing import Format
 from hwrjax.limits import DEFAULT_TOP
-from hwrjax.models.model_files import DEFAULT, load_model
+from hwrjax.models.model_files import DEFAULT
 from hwrjax.pages.transcribing import check_apart, open_folder, stream_pages
 from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.reading.reader import Reader
@@ -59,6 +60,7 @@ def recognize(
     prove: options.Prove = False,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     top: options.Top = DEFAULT_TOP,
     max_error: options.MaxError = None,
     style: options.Style = Format.TEXT,
@@ -105,7 +107,7 @@ def recognize(
             prove,
             by_default=model != "hybrid",
         )
-        loaded = load_model(model)
+        loaded = load_model(model, alphabet=alphabet)
         devices = all_devices if devices is None or processes > 1 else devices
         reader = Reader(
             loaded,

@@ -13,6 +13,7 @@ from hwrjax.collection.searching import find_in_folders, folders_of_results
 from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.formats.ctc_alphabets import read_alphabet
 from hwrjax.formats.ctc_output import Blank, Order, Values, read_posteriors
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.formats.images import Source, failed_source, sources_of
 from hwrjax.formats.layout import read_layout
 from hwrjax.formats.printing import Format, format_hits, json_line
@@ -20,7 +21,7 @@ from hwrjax.formats.word_lists import load_lexicon
 from hwrjax.grammar.definitions import Pattern
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.limits import DEFAULT_TOP
-from hwrjax.models.model_files import DEFAULT, load_model
+from hwrjax.models.model_files import DEFAULT
 from hwrjax.reading.addresses import (
     BlockLine,
     RecordReader,
@@ -58,6 +59,7 @@ def find(
     pattern: Annotated[str | None, Option(metavar="REGEX", help="A regular expression.")] = None,
     page: options.Page = False,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     top: Annotated[
         int, Option(metavar="N", help="How many lines to give for each query.")
     ] = DEFAULT_HITS,
@@ -76,8 +78,8 @@ def find(
     if folders := folders_of_results(inputs):
         hits = find_in_folders(folders, queries, top)
     else:
-        finder = Finder(queries, loaded := load_model(model), top, LEAST_PROBABILITY)
-        lines = stream_frames(loaded, _sources(inputs), page, scheduler=scheduler)
+        finder = Finder(queries, load_model(model, alphabet=alphabet), top, LEAST_PROBABILITY)
+        lines = stream_frames(finder.model, _sources(inputs), page, scheduler=scheduler)
         for frames in track(lines, "searching"):
             if frames.error:
                 say(f"error: {frames.error}")
@@ -194,6 +196,7 @@ def records(
     ] = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     top: options.Top = DEFAULT_TOP,
     style: options.SummaryStyle = options.Summary.TEXT,
 ) -> None:
@@ -201,7 +204,7 @@ def records(
     valid, sources = load_records(table, field or [], encoding), list(sources_of(images))
     if len(sources) == 1 and len(valid.fields) > 1:
         sources = line_sources(sources[0])
-    matches = RecordReader(load_model(model), valid)(sources, top)
+    matches = RecordReader(load_model(model, alphabet=alphabet), valid)(sources, top)
     if style == options.Summary.JSON:
         names = [source.name for source in sources]
         emit(json_line({"inputs": names, "records": [match._asdict() for match in matches]}))

@@ -9,8 +9,9 @@ from typer import Argument, Option
 
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.formats.word_lists import load_lexicon
-from hwrjax.models.model_files import CHOICES, DEFAULT, MODEL_FILE, load_model
+from hwrjax.models.model_files import CHOICES, DEFAULT, MODEL_FILE
 from hwrjax.pages.aligning import Tally, stream_alignment
 from hwrjax.reading.grammar_options import grammar_of
 from hwrjax.training import api
@@ -101,6 +102,7 @@ def adapt(
     weights: options.Weights = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     page: options.Page = False,
     form: FormFile = None,
     seed: Seed = 0,
@@ -116,7 +118,7 @@ def adapt(
         grammar,
         out,
         form=form,
-        model=load_model(model),
+        model=load_model(model, alphabet=alphabet),
         page=page,
         seed=seed,
         progress=track,
@@ -143,6 +145,7 @@ def calibrate(
     language_model: options.LanguageModelFile = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
 ) -> None:
     """Refit a model's confidence to a few hundred transcribed images."""
     MODEL_FILE.check(out, [Path(model)])
@@ -152,7 +155,7 @@ def calibrate(
     refitted = api.calibrate(
         manifests,
         out,
-        model=load_model(model),
+        model=load_model(model, alphabet=alphabet),
         lexicon=grammar,
         form=form,
         encoding=encoding,
@@ -195,10 +198,11 @@ def align(
     text: Annotated[Path | None, Option(metavar="FILE", help="One text for all the pages.")] = None,
     encoding: options.Encoding = None,
     model: options.ModelName = DEFAULT,
+    alphabet: options.Alphabet = None,
     report: options.ReportFile = None,
 ) -> None:
     """Lay the existing text of pages on their lines, to train on or to get its word boxes."""
-    loaded, tally, failed = load_model(model), Tally(), False
+    loaded, tally, failed = load_model(model, alphabet=alphabet), Tally(), False
     for one in stream_alignment(loaded, inputs, out, text, report, encoding=encoding, track=track):
         tally.add(one)
         if one.page.error:

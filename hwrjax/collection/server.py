@@ -13,10 +13,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hwrjax.collection.stored import Collection
+from hwrjax.collection.stored import SETUP, Collection
 from hwrjax.errors import HwrjaxError
-from hwrjax.models.model_files import BUNDLED, load_model
+from hwrjax.formats.foreign_models import load_model
+from hwrjax.models.model_files import BUNDLED, save_model
 from hwrjax.pages.folder import PageFolder
+from hwrjax.pages.transcribing import settings_key
 from hwrjax.storage.outputs import sole_writer
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ def serve(
     port: int | None = None,
     browser: bool = True,
     model: str | os.PathLike[str] | None = None,
+    alphabet: str | os.PathLike[str] | None = None,
 ) -> None:
     """Open a collection in a browser, until Ctrl-C. The first line that it prints is its address.
 
@@ -46,7 +49,8 @@ def serve(
         folder: A new one, or one that `transcribe`, `--out` or `serve` has made.
         port: The default is the one that the folder had last time, or else any that is free.
         browser: Whether to open the address.
-        model: The name or the file of the model that is to read. The folder remembers it.
+        model: The name or the file of the model that is to read. The folder keeps a copy.
+        alphabet: As for `load_model`.
     """
     import uvicorn
 
@@ -54,8 +58,7 @@ def serve(
     collection = Collection(Path(folder).absolute())
     with sole_writer(Path(folder), collection.own_file("server.lock"), wait=False):
         if model is not None:
-            load_model(model)
-            collection.change(model=str(model if model in BUNDLED else Path(model).absolute()))
+            _use_model(collection, model, alphabet)
         for left in collection.own_file("").glob("incoming-*"):
             shutil.rmtree(left, ignore_errors=True)
         listener, key = _listen(collection, port)
@@ -97,6 +100,17 @@ def application(collection: Collection, key: str, port: int) -> "ASGIApp":
         await (inner if has_key and is_own else refusal)(scope, receive, with_headers)
 
     return guarded
+
+
+def _use_model(collection: Collection, model: Any, alphabet: Any) -> None:
+    """What another model was taught does not carry over."""
+    loaded, name = load_model(model, alphabet=alphabet), model
+    if model not in BUNDLED:
+        name = f"model-{settings_key(loaded)[:12]}.safetensors"
+        (collection.folder / SETUP).mkdir(exist_ok=True)
+        save_model(loaded, collection.folder / SETUP / name)
+    if name != collection.settings.model:
+        collection.change(model=name, taught=[])
 
 
 def _listen(collection: Collection, port: int | None) -> tuple[socket.socket, str]:

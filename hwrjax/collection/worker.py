@@ -53,8 +53,11 @@ class Readers:
     @cached_property
     def model(self) -> Model:
         """The last that was taught."""
-        taught = [self._folder / SETUP / name for name in self.settings.taught]
-        return load_model(taught[-1] if taught else self.settings.model or DEFAULT)
+        return load_model(self.file_of([self.settings.model or DEFAULT, *self.settings.taught][-1]))
+
+    def file_of(self, model: str) -> str | Path:
+        """A bundled model's name stays as it is."""
+        return self._folder / SETUP / model if model.endswith(".safetensors") else model
 
     @cached_property
     def lines(self) -> Reader:
@@ -257,7 +260,7 @@ class Worker:
                         f"Only {count} lines are checked. Check a page or more first."
                     )
                 out.parent.mkdir(exist_ok=True)
-                start = settings.model or name_of(load_model().recogniser)
+                start = self._readers.file_of(settings.model) or name_of(load_model().recogniser)
                 errors = train(truth, out, start=start, progress=track).held_out
             assert errors
             lesson |= errors._asdict() | {"lines": count, "is_used": errors.after <= errors.before}

@@ -18,6 +18,8 @@ SUBSTITUTIONS = (
     "accent dropped",
     "accent added or changed",
 )
+PENALTIES = np.array([-3, -1.5, -3, -4], np.float32)
+"""Their log costs, chosen on validation words."""
 _TIE_BREAK = 0.99
 """Just under 1, so that an entry which has the capital goes first."""
 _INITIAL_COST = 3.0

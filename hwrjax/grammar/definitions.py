@@ -1,6 +1,7 @@
 """What may have been written, as the user states it."""
 
 import math
+import string
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from hwrjax.grammar.regex import PLACEHOLDER, Expression
 from hwrjax.grammar.word_loop import Weights
 from hwrjax.kind import Kind
 from hwrjax.lexicon.entries import Lexicon
+from hwrjax.text import has_right_to_left
 
 
 class Pattern:
@@ -27,6 +29,8 @@ class Pattern:
         _check(regex, str, "a string")
         _check(lexicon, Lexicon | None, "what load_lexicon returns")
         self.regex, self.lexicon, self.expression = regex, lexicon, Expression(regex)
+        if has_right_to_left(self.expression.named) or (lexicon and is_backward(lexicon.entries)):
+            self.expression = Expression(regex, backward=True)
         self.compiled: dict[str, Any] = {}
         if self.expression.has_entry and lexicon is None:
             raise HwrjaxError(f"{self.expression.name}: has {PLACEHOLDER}. Give a lexicon too.")
@@ -94,6 +98,22 @@ class RunningText:
 
 Grammar = Lexicon | Pattern | RunningText | None
 """None is any string."""
+
+
+def letters_in(grammar: Lexicon | Pattern | RunningText) -> str:
+    """The characters that its texts are expected to have. An open one may have any of ASCII."""
+    if isinstance(grammar, Lexicon):
+        return "".join(set("".join([*grammar.entries, *(text for _, text in grammar.variants)])))
+    listed = string.ascii_letters + (letters_in(grammar.lexicon) if grammar.lexicon else "")
+    if isinstance(grammar, Pattern):
+        return listed + grammar.expression.named
+    return listed + "".join(grammar.language_model.words if grammar.language_model else ())
+
+
+def is_backward(texts: Sequence[str]) -> bool:
+    """Whether most of them run from the right."""
+    some = texts[:: 1 + len(texts) // 1000]
+    return 2 * sum(map(has_right_to_left, some)) > len(some)
 
 
 def _check(value: Any, kind: Any, wanted: str) -> None:

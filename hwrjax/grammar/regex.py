@@ -27,6 +27,7 @@ NEVER, BOUNDARY = "\U0010fffd", "\U0010fffc"
 _ENTRY = NEVER
 """A private character, which stands for the placeholder while Python parses the expression."""
 _FIRST_LETTER = 0xF0000
+_MIRRORED = dict(zip("()[]{}<>«»", ")(][}{><»«", strict=True))
 _SINGLE = ("LITERAL", "NOT_LITERAL", "IN", "ANY")
 _UNSUPPORTED = {
     "AT": "an anchor or \\B inside it",
@@ -72,9 +73,13 @@ class Automaton(NamedTuple):
 
 
 class Expression:
-    """A parsed regular expression. Its errors are raised at once, before any alphabet is known."""
+    """A parsed regular expression. Its errors are raised at once, before any alphabet is known.
 
-    def __init__(self, regex: str) -> None:
+    One that is `backward` is for text that runs from the right. It matches that as it stands on
+    paper, from the left.
+    """
+
+    def __init__(self, regex: str, *, backward: bool = False) -> None:
         self.name = f"the pattern '{regex[:60]}{'...' * (len(regex) > 60)}'"
         self._leaves: list[_Leaf] = []
         # An escaped brace, and one in a class, start no placeholder.
@@ -88,11 +93,13 @@ class Expression:
                 # Python only warns of [[:digit:]], and then reads it as something else.
                 warnings.simplefilter("error", FutureWarning)
                 parsed = _parser.parse(marked)
+            parsed = _as_on_paper(parsed) if backward else parsed
             self._template, places = self._translate(parsed, parsed.state.flags, True, True)
         except (re.error, FutureWarning, OverflowError, RecursionError) as error:
             raise HwrjaxError(
                 f"{self.name}: is not a regular expression ({error}). Use Python's syntax."
             ) from error
+        self._as_typed = marked.replace(_ENTRY, "(?:.+)")
         self._in_word = _Leaf(re.compile(r"\w", parsed.state.flags & re.ASCII))
         if places > _MOST_PLACES:
             raise self._too_large()
@@ -101,6 +108,15 @@ class Expression:
     def has_entry(self) -> bool:
         """Whether it holds the placeholder."""
         return any(leaf.test is None for leaf in self._leaves)
+
+    @property
+    def named(self) -> str:
+        """The characters that it names."""
+        return "".join(leaf.named for leaf in self._leaves)
+
+    def fits(self, text: str) -> bool:
+        """Whether it matches a text in logical order, with anything for an entry."""
+        return bool(re.fullmatch(self._as_typed, text))
 
     def compile(self, alphabet: str, *, anywhere: bool = False) -> Automaton:
         """The automaton of full matches or, with `anywhere`, of lines with one as a whole word.
@@ -217,6 +233,54 @@ class Expression:
             f"{self.name}: is too intricate for the limit of {MAX_STATES:,} states. Use "
             f"smaller repeats, or move its words into a list and write {PLACEHOLDER}."
         )
+
+
+def _as_on_paper(items: Any) -> Any:
+    """Parsed items in reverse, but for numbers and Latin words, as Unicode's algorithm has it."""
+    kinds, last = "".join(map(_direction, items)), len(items) - 1
+    ends = [str(code) == "AT" and "BOUNDARY" not in str(value) for code, value in items]
+    shown: list[Any] = []
+    for run in re.finditer(r"L[LEN.]*[LE]|L|E(?:\.?E)*|.", kinds):
+        own = [items[at] for at in range(*run.span()) if not ends[at]]
+        shown[:0] = own if run[0][0] in "LE" else map(_turned, own)
+    first = [items[at] for at in range(last + 1) if ends[at] and not at]
+    return _parser.SubPattern(
+        items.state, first + shown + [items[at] for at in range(1, last + 1) if ends[at]]
+    )
+
+
+def _turned(item: tuple[Any, Any]) -> tuple[Any, Any]:
+    code, value = item
+    if str(code) == "LITERAL":
+        return code, ord(_MIRRORED.get(chr(value), chr(value)))
+    if str(code) == "BRANCH":
+        return code, (value[0], list(map(_as_on_paper, value[1])))
+    if str(code) in ("SUBPATTERN", "MAX_REPEAT", "MIN_REPEAT"):
+        return code, (*value[:-1], _as_on_paper(value[-1]))
+    return item
+
+
+def _direction(item: tuple[Any, Any]) -> str:
+    """R, L for Latin, E for a number, a stop for what may join two numbers, or N for neither."""
+    kind, value = str(item[0]), item[1]
+    if kind in ("LITERAL", "RANGE"):
+        char = chr(value if kind == "LITERAL" else value[0])
+        names = {"R": "R", "AL": "R", "L": "L", "EN": "E", "AN": "E", "CS": ".", "ES": "."}
+        return "R" if char == _ENTRY else names.get(unicodedata.bidirectional(char), "N")
+    if kind == "CATEGORY":
+        return {"CATEGORY_DIGIT": "E", "CATEGORY_SPACE": "N"}.get(str(value), "R")
+    if kind == "IN":
+        inside = set(map(_direction, value))
+    elif kind in ("BRANCH", "SUBPATTERN", "MAX_REPEAT", "MIN_REPEAT"):
+        inside = {
+            _direction(x) for way in (value[1] if kind == "BRANCH" else value[-1:]) for x in way
+        }
+    else:
+        return "N" if kind == "AT" else "R"
+    # Numbers with a space between them are two, and the first stands on the right.
+    if "R" in inside or ({"E", "N"} <= inside and "L" not in inside):
+        return "R"
+    return next((one for one in "LEN." if one in inside), "N")
 
 
 def _members(leaf: _Leaf, alphabet: str) -> Iterator[bool]:

@@ -82,9 +82,12 @@ def fold(char: str, alphabet: str) -> str:
 
 
 def gather_vocabulary(
-    lexicon: Lexicon | None, model: LanguageModel | None, alphabet: str
+    lexicon: Lexicon | None, model: LanguageModel | None, alphabet: str, backward: bool = False
 ) -> Vocabulary:
-    """Spell both sources' words. An entry of several words counts for each of them."""
+    """Spell both sources' words, from the right if they run `backward`.
+
+    An entry of several words counts for each of them.
+    """
     folded = np.array([alphabet.index(fold(char, alphabet)) for char in alphabet], np.int32)
     folding = {ord(char): alphabet[symbol] for char, symbol in zip(alphabet, folded, strict=True)}
     row_of: dict[str, int] = {}
@@ -99,7 +102,7 @@ def gather_vocabulary(
         small = [word.lower() for _, word in words]
         listed = set(small)
         for place, spelling in spell_entries(small, alphabet) if small else ():
-            index, word = words[place]
+            (index, word), spelling = words[place], spelling[:: -1 if backward else 1]
             casing, doubled = word[0].isupper() + (word.isupper() and len(word) > 1), None
             # In capitals ß is SS, unless that would add to another word, as Maße to Masse.
             if "ß" in spelling and "S" in alphabet and spelling.replace("ß", "ss") not in listed:

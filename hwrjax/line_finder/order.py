@@ -43,6 +43,15 @@ def in_reading_order(
     return [line._replace(region=n) for n, region in enumerate(regions) for line in region]
 
 
+def from_the_right(lines: list[Line]) -> list[tuple[int, int]]:
+    """For a script that runs so, each line's index and its region, as a mirror would have them."""
+    along = _direction(lines)
+    mirror = np.eye(2) - 2 * np.outer(along, along)
+    mirrored = [line._replace(baseline=line.baseline[::-1] @ mirror) for line in lines]
+    indices = {id(line.baseline): at for at, line in enumerate(mirrored)}
+    return [(indices[id(x.baseline)], x.region) for x in in_reading_order(mirrored, (), along)]
+
+
 def _writing(lines: list[Line]) -> float:
     return sum(line.length for line in lines)
 

@@ -1,5 +1,6 @@
 """A trained model, and what every recipe's recogniser provides. All else is shared."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from hwrjax.first_level.tables import Table
+from hwrjax.grammar.definitions import Grammar, letters_in
 from hwrjax.grammar.letter_model import LetterModel
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray
@@ -49,6 +51,8 @@ class Recogniser(Node):
     """Whether its second opinion also serves running text and reading with no lexicon."""
     transcribes_by_levels: ClassVar[bool] = False
     """Whether a CTC table with no lexicon is searched level by level, and not frame by frame."""
+    follows_best_path: ClassVar[bool] = False
+    """Whether reading with no lexicon gives the best path's text, as other tools do."""
     has_states: ClassVar[bool] = False
     """Whether it gives `state_paths`."""
     proves_shortlist: ClassVar[bool] = True
@@ -84,6 +88,10 @@ class Recogniser(Node):
     ) -> PyTree[np.ndarray]:
         """Inputs in one of the few shapes for which searches are compiled, as `padded_frames`."""
         return inputs
+
+    def narrowed(self, letters: Callable[[], str]) -> Self:
+        """With only what texts of these letters need, if its alphabet has thousands of symbols."""
+        return self
 
     def for_search(self) -> Self:
         """Without what only `encode` needs, so that one search's program serves more models."""
@@ -148,6 +156,12 @@ class Model(Node):
     def alphabet(self) -> str:
         """The characters that the model knows."""
         return self.recogniser.alphabet
+
+    def narrowed(self, grammar: Grammar) -> "Model":
+        """For one grammar."""
+        if grammar is None:
+            return self
+        return self.replace(recogniser=self.recogniser.narrowed(lambda: letters_in(grammar)))
 
     def for_search(self) -> "Model":
         """Without what `recognize` never reads of encoded images."""

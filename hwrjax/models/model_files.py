@@ -45,13 +45,7 @@ DEFAULT = "neural, or else fast"
 
 
 def load_model(name_or_file: str | os.PathLike[str] = DEFAULT, *, network: Any = None) -> Model:
-    """Load a bundled model, "neural", "fast" or "hybrid", or a file that training wrote.
-
-    "neural" builds on pretrained weights, which are downloaded once. If they are not to be had and
-    no model was named, this warns and gives "fast".
-
-    A file holds no code, so one made of `hwrjax.research.flax_model` needs its `network` again.
-    """
+    """One of our own. The public `load_model`, which takes others too, describes it."""
     refuse_if_forked()
     share_accelerators()
     try:
@@ -73,8 +67,8 @@ def _load(name_or_file: str | os.PathLike[str], network: Any) -> Model:
         path = BUNDLED_FOLDER / f"{name_or_file}.safetensors"
     if not path.is_file():
         raise HwrjaxError(
-            f"{name_or_file}: no such model. Give {', '.join(BUNDLED)}, or a file that "
-            "`hwrjax train` wrote."
+            f"{name_or_file}: no such model. Give {', '.join(BUNDLED)}, a file that "
+            "`hwrjax train` wrote, an .onnx file or a kraken model."
         )
     return model_of(*read_tensors(path, "model", MODEL_VERSION), path, network)
 
@@ -226,8 +220,9 @@ RECIPES = {
     "chunks": Recipe("chunks:Chunks", "fit_chunks"),
     "gaussian": Recipe("gaussian:Gaussian", "fit_gaussian"),
     "word": Recipe("word_model:WordModel", "fit_word_model", tunable=True),
+    "foreign": Recipe("foreign:Foreign", ""),
 }
-CHOICES = tuple(name for name in RECIPES if name != "word")
+CHOICES = tuple(name for name in RECIPES if name not in ("word", "foreign"))
 """Those of which new models can be trained."""
 BUNDLED = ("neural", "fast", "hybrid")
 

@@ -12,10 +12,12 @@ from jaxtyping import Bool
 
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.formats.images import Pixels, Source
+from hwrjax.grammar.definitions import is_backward
 from hwrjax.image.band import shade_of
 from hwrjax.line_finder.finder import find_lines, sources_along
 from hwrjax.line_finder.lines import Line, covered_by, cut_strip
 from hwrjax.line_finder.maps import LineFinder
+from hwrjax.line_finder.order import from_the_right
 from hwrjax.models.layers import InkKind
 from hwrjax.pages.records import Earlier
 from hwrjax.reading.reader import Reader
@@ -73,6 +75,8 @@ def read_page(
     # An order that was stored, or that a person gave, stays.
     is_as_found = places == list(map(place_of, found))
     ordered = _in_turned_order(read) if is_as_found else [one for one, _ in read]
+    if is_as_found and is_backward([one.reading.text for one in ordered if one.reading.text]):
+        ordered = _from_the_right(ordered)
     spare = [
         ReadLine(line, cut_strip(pixels, line), known[place].reading)
         for line in before
@@ -150,6 +154,17 @@ def _in_turned_order(read: list[tuple[ReadLine, bool]]) -> list[ReadLine]:
             reading=replace(one.reading, input=place.reading.input),
         )
         for one, (place, _) in zip(ordered, read, strict=True)
+    ]
+
+
+def _from_the_right(read: list[ReadLine]) -> list[ReadLine]:
+    """Only the reading tells that a page's columns and rows run so."""
+    return [
+        read[at]._replace(
+            line=read[at].line._replace(region=region),
+            reading=replace(read[at].reading, input=place.reading.input),
+        )
+        for (at, region), place in zip(from_the_right([x.line for x in read]), read, strict=True)
     ]
 
 

@@ -10,7 +10,7 @@ from lxml.builder import ElementMaker
 from hwrjax.formats.layout import Element, Points
 from hwrjax.results import Polygon
 from hwrjax.review.transcript import ReadLine, Transcript
-from hwrjax.text import xml_safe
+from hwrjax.text import has_right_to_left, xml_safe
 
 # Transkribus works in the schema of 2013, and eScriptorium takes that too.
 _PAGE = "http://schema.primaresearch.org/PAGE/gts/pagecontent/2013-07-15"
@@ -44,6 +44,9 @@ def as_page_xml(page: Transcript, image_name: str) -> bytes:
             points("Baseline", one.line.baseline),
             *words,
             text(one.reading.text or "", one.reading.confidence),
+            {"readingDirection": "right-to-left"}
+            if has_right_to_left(one.reading.text or "")
+            else {},
             id=name,
             custom=f"readingOrder {{index:{place};}}",
         )

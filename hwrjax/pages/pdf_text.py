@@ -5,6 +5,7 @@ so any script can be searched and copied.
 """
 
 import io
+from dataclasses import replace
 from itertools import pairwise, zip_longest
 from typing import Any
 
@@ -15,6 +16,7 @@ from hwrjax.formats.images import Pixels
 from hwrjax.formats.layout import Points
 from hwrjax.line_finder.lines import Line
 from hwrjax.review.transcript import Transcript
+from hwrjax.text import has_right_to_left, visual_order
 
 FONT = "/Unseen"
 _ADVANCE, _ASCENT, _DESCENT = 500, 750, -250
@@ -34,6 +36,14 @@ def placed_lines(page: Transcript) -> list[list[PlacedWord]]:
     for line, following in zip_longest(lines, lines[1:]):
         runs_on = following is not None and _are_level(line.line, following.line)
         words = line.words()
+        if has_right_to_left(text := line.reading.text or ""):
+            # A PDF holds its glyphs from the left, and its readers put them into logical order.
+            along = words[0][1][1] - words[0][1][0]
+            words = sorted(words, key=lambda one: one[1][0] @ along)
+            shown = iter(visual_order(text).split())
+            words = [
+                (replace(word, text=next(shown, word.text)), corners) for word, corners in words
+            ]
         placed.append(
             [
                 (word.text, corners * (1, -1) + (0, page.size[1]), runs_on or n < len(words))

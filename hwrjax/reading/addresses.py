@@ -96,6 +96,8 @@ class RecordReader:
     """Scores every value of every field, so the best records are exact."""
 
     def __init__(self, model: Model, records: Records) -> None:
+        letters = partial("".join, map("".join, records.rows))
+        model = model.replace(recogniser=model.recogniser.narrowed(letters))
         self._recogniser, self._records = jax.device_put(model.recogniser), records
         self._fields, self._confidence = [], calibrator_of(model)[Subject.ENTRY]
         for columns in records.fields:

@@ -17,6 +17,7 @@ from hwrjax.formats.ctc_output import Blank, Convention, Matrix, Order, Saved, V
 from hwrjax.grammar.definitions import Grammar
 from hwrjax.lexicon.entries import Lexicon
 from hwrjax.lexicon.spelling import Speller, spelling_limit
+from hwrjax.lexicon.tokens import in_characters
 from hwrjax.limits import DEFAULT_TOP, check_top
 from hwrjax.models.model_files import general_calibrator
 from hwrjax.ops.placement import device_of, share_accelerators, widening
@@ -96,7 +97,9 @@ def decode_saved(
         blank_class, speller = _best_fitting(conventions, grammar, usable[:_SAMPLE], name)
     else:
         blank_class, speller = _only_convention(conventions, grammar, name)
-    decoder = Decoder(grammar, speller, top, len(words))
+    # A list is spelled in tokens. Any other grammar follows their characters.
+    is_split = bool(speller.tokens) and grammar is not None and not isinstance(grammar, Lexicon)
+    decoder = Decoder(grammar, Speller(speller.letters) if is_split else speller, top, len(words))
 
     numbered = [f"{name}#{n + 1}" if len(words) > 1 else str(name) for n in range(len(words))]
     named = list(zip(saved.names or numbered, words, strict=True))
@@ -104,8 +107,11 @@ def decode_saved(
     def read(start: int) -> list[Reading]:
         batch = named[start : start + size]
         good = [(label, word) for label, word in batch if isinstance(word, np.ndarray)]
-        tables = [(label, ctc_table(word, blank_class)) for label, word in good]
-        readings = decoder(tables, "" if start else str(name))
+        if is_split:
+            readings = [_by_characters(decoder, *one, blank_class, speller) for one in good]
+        else:
+            tables = [(label, ctc_table(word, blank_class)) for label, word in good]
+            readings = decoder(tables, "" if start else str(name))
         if not isinstance(grammar, Lexicon):
             readings = [_spelled_out(reading, speller) for reading in readings]
         return [
@@ -171,16 +177,11 @@ def _best_fitting(
 def _only_convention(
     conventions: list[Convention], grammar: Grammar, name: str | Path
 ) -> Convention:
-    """Only a list can choose between conventions, and can be spelled in tokens."""
+    """Only a list can choose between conventions."""
     speller = conventions[0].speller
     if len(conventions) > 1:
         raise HwrjaxError(
             f"{name}: its likeliest class may be the blank or the space. Set --blank."
-        )
-    if speller.tokens and grammar is not None:
-        raise HwrjaxError(
-            f"{name}: has tokens of several characters, such as {speller.tokens[0][1]!r}, with "
-            "which patterns and running text do not work. Give a plain --lexicon, or none."
         )
     if not speller.visual:
         raise HwrjaxError(f"{name}: logical order works only with a plain --lexicon. Give one.")
@@ -191,6 +192,28 @@ def _spelled_out(reading: Reading, speller: Speller) -> Reading:
     return replace(
         reading, hypotheses=tuple(_in_characters(h, speller) for h in reading.hypotheses)
     )
+
+
+def _by_characters(
+    decoder: "Decoder", name: str, word: Matrix, blank: int, speller: Speller
+) -> Reading:
+    """The frames of characters only come close to those of tokens, so nothing is proved."""
+    shares = np.exp(np.column_stack([word[:, blank], np.delete(word, blank, 1)]))
+    split, sources = in_characters(shares, tuple(speller.texts.values()), speller.letters)
+    (reading,) = decoder([(name, ctc_table(np.log(split + 1e-30), 0))])
+
+    def placed(part: Any) -> Any:
+        frames = part.frames and (
+            int(sources[part.frames[0]]),
+            int(sources[part.frames[1] - 1]) + 1,
+        )
+        return replace(part, frames=frames)
+
+    hypotheses = (
+        replace(x, characters=tuple(map(placed, x.characters)), words=tuple(map(placed, x.words)))
+        for x in reading.hypotheses
+    )
+    return replace(reading, hypotheses=tuple(hypotheses), proved=False)
 
 
 def _in_characters(hypothesis: Hypothesis, speller: Speller) -> Hypothesis:

@@ -1,9 +1,11 @@
 """Rank lines by the probability that they hold a word."""
 
 import heapq
+import string
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from jaxtyping import Int
 from hwrjax.errors import HwrjaxError, warn
 from hwrjax.first_level.tables import CtcTable
 from hwrjax.formats.images import ImageLike, Source, sources_of
+from hwrjax.grammar.definitions import Pattern, letters_in
+from hwrjax.lexicon.entries import Lexicon
 from hwrjax.limits import check_top
 from hwrjax.line_finder.finder import line_sources
 from hwrjax.line_finder.lines import box_on_page
@@ -44,7 +48,7 @@ def find_in_images(
     model, sources = load_model() if model is None else model, sources_of(images)
     finder = Finder(queries, model, top, LEAST_PROBABILITY)
     ahead = may_look_ahead(images)
-    for frames in stream_frames(model, sources, page, scheduler=scheduler, processes=ahead):
+    for frames in stream_frames(finder.model, sources, page, scheduler=scheduler, processes=ahead):
         if frames.error:
             warn(frames.error)
         finder.add(frames)
@@ -58,6 +62,11 @@ class Finder:
         check_top(top)
         if not isinstance(model, Model):
             raise HwrjaxError(f"{model!r:.40}: is not a Model. Pass what load_model returns.")
+        if not isinstance(queries, Pattern | Lexicon | str):
+            queries = list(queries) if isinstance(queries, Iterable) else queries
+        self.model = model = model.replace(
+            recogniser=model.recogniser.narrowed(partial(_letters, queries))
+        )
         self._spotter, self._top = spotter_of(queries, model.alphabet), top
         self._kept: list[list[tuple[float, int, Hit]]] = [[] for _ in self._spotter.queries]
         self._thresholds, self._lines = np.full(len(self._kept), float(least)), 0
@@ -114,6 +123,12 @@ class Finder:
             if len(kept) > self._top:
                 heapq.heappop(kept)
                 self._thresholds[query] = kept[0][0]
+
+
+def _letters(queries: Queries) -> str:
+    """All of ASCII is among them, so that most searches share their cached frames."""
+    own = letters_in(queries) if isinstance(queries, Pattern | Lexicon) else "".join(queries)
+    return string.ascii_letters + own
 
 
 def _box(columns: Int[np.ndarray, "frames columns 4"]) -> Box | None:

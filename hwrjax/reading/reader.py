@@ -201,6 +201,7 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         refuse_if_forked()
         self.model, self.lexicon, self.kind = model, lexicon, kind_of(lexicon)
         _check_options(model, self.kind, top, max_error, devices, states)
+        self.model = model = model.narrowed(lexicon if isinstance(lexicon, Grammar) else None)
         self.top, self.max_error, self._states = top, max_error, states
         self._shards, self._devices, self._keeps_pictures = shards, devices, keeps_pictures
         self._count, self._rivals = _list_sizes(model.recogniser, self.kind, top)

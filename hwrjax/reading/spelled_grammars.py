@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hwrjax.errors import HwrjaxError
-from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
+from hwrjax.grammar.definitions import Grammar, Pattern, RunningText, is_backward
 from hwrjax.grammar.letter_model import language_of_vocabulary
 from hwrjax.grammar.pattern_graph import gaps_in_pattern, needless_initials, pattern_graph
 from hwrjax.grammar.regex import Restorer
@@ -42,6 +42,7 @@ from hwrjax.rescoring.calibrator import Calibrator, ConfidenceNetwork, Subject
 from hwrjax.rescoring.confidence import sentence_features, word_features
 from hwrjax.results import Hypothesis, Word, words_of
 from hwrjax.search.candidates import FirstPass, Trace
+from hwrjax.search.second_level import Backward
 from hwrjax.search.sentence_search import LINES_TOGETHER
 from hwrjax.storage.cache import Cached, built_once, cache_path
 from hwrjax.storage.tensors import build, nest, take_apart
@@ -120,7 +121,7 @@ class SpelledPattern(SpelledGrammar):
     def __init__(self, pattern: Pattern, alphabet: str) -> None:
         super().__init__(alphabet)
         automaton, self._tree = pattern.expression.compile(alphabet), None
-        self._restored = Restorer(pattern.expression, alphabet)
+        self._restored, self._fits = Restorer(pattern.expression, alphabet), pattern.expression.fits
         gaps = gaps_in_pattern(automaton, alphabet)
         if pattern.lexicon is not None:
             lexicon, distinct = pattern.lexicon, distinct_spellings(pattern.lexicon, alphabet)
@@ -136,7 +137,7 @@ class SpelledPattern(SpelledGrammar):
 
     def _text(self, spelling: str, trace: Trace, place: int) -> str:
         if self._tree is None or trace.nodes is None:
-            return logical_order("".join(filter(None, self._restored(spelling))))
+            return logical_order("".join(filter(None, self._restored(spelling))), self._fits)
         nodes = [*trace.nodes[place, : len(spelling)].tolist(), ROOT]
         pieces: list[str | None] = []
         entries = []
@@ -146,7 +147,8 @@ class SpelledPattern(SpelledGrammar):
             elif int(self._tree.parents[after]) != node:
                 pieces.append(None)
                 entries.append(self._entries[self._tree.nodes.rows[node]])
-        return "".join(piece or entries.pop(0) for piece in self._restored(pieces))
+        shown = (piece or visual_order(entries.pop(0)) for piece in self._restored(pieces))
+        return logical_order("".join(shown), self._fits)
 
 
 class SpelledText(SpelledGrammar):
@@ -154,7 +156,15 @@ class SpelledText(SpelledGrammar):
 
     def __init__(self, text: RunningText, alphabet: str) -> None:
         super().__init__(alphabet)
-        self.vocabulary = gather_vocabulary(text.lexicon, text.language_model, alphabet)
+        words = (
+            text.lexicon.entries
+            if text.lexicon
+            else list(getattr(text.language_model, "words", ()))
+        )
+        self._step = -1 if is_backward(words) else 1
+        self.vocabulary = gather_vocabulary(
+            text.lexicon, text.language_model, alphabet, self._step < 0
+        )
         self._folding = {ord(char): fold(char, alphabet) for char in alphabet}
         self._known, self._subject = self.vocabulary.spellings, subject_of(text)
         if text.causal:
@@ -167,7 +177,7 @@ class SpelledText(SpelledGrammar):
         else:
             ngrams = text.language_model.ngrams if text.language_model else None
             graph = word_loop(self.vocabulary, ngrams, text.weights, alphabet, text.prove)
-        self.graph = jax.device_put(graph)
+        self.graph = jax.device_put(graph if self._step > 0 else Backward(graph))
 
     def completed(
         self,
@@ -200,7 +210,10 @@ class SpelledText(SpelledGrammar):
         return tuple(done.values())
 
     def features(self, spelling: str, trace: Trace, place: int) -> list[list[float]]:
-        """What the confidence of each of a candidate's words rests on."""
+        """What the confidence of each of a candidate's words rests on, from left to right."""
+        return self._features(spelling[:: self._step], trace, place)[:: self._step]
+
+    def _features(self, spelling: str, trace: Trace, place: int) -> list[list[float]]:
         matches = list(re.finditer(r"\S+", spelling))
         if trace.evidence is not None:
             evidence = np.asarray(trace.evidence[place, : len(spelling)])
@@ -233,7 +246,8 @@ class SpelledText(SpelledGrammar):
         self, one: Hypothesis, trace: Trace, place: int, network: ConfidenceNetwork
     ) -> tuple[Word, ...]:
         words = [
-            replace(word, known=self.is_known(visual_order(word.text))) for word in words_of(one)
+            replace(word, known=self.is_known(visual_order(word.text)[:: self._step]))
+            for word in words_of(one)
         ]
         if (trace.agreement is None and trace.evidence is None) or not words:
             return tuple(words)

@@ -29,7 +29,7 @@ from hwrjax.runtime.programs import run_cached
 from hwrjax.runtime.runner import map_ahead
 
 Result = TypeVar("Result")
-_BYTES_A_BATCH = 2**25
+_BYTES_A_BATCH, _NONE = 2**25, np.zeros(0)
 _TURNS = {1: "a quarter to the left", 2: "by half", 3: "a quarter to the right"}
 _REMARKS = {
     InkKind.STRUCK_OUT: "writing that is struck out was not read",
@@ -115,6 +115,8 @@ def load_batches(recogniser: Recogniser, sources: Iterable[Source]) -> Iterator[
     for source in sources:
         batch.append(one := _load(recogniser, source))
         pixels += one.picture.pixels.size if one.picture else 0
+        # Frames of thousands of classes outweigh any image.
+        pixels += getattr(one.observation and one.observation.inputs, "posteriors", _NONE).nbytes
         if len(batch) == wider * BATCH or pixels > wider * _BYTES_A_BATCH:
             yield batch
             batch, pixels = [], 0

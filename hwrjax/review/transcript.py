@@ -1,6 +1,7 @@
 """A page once it is read, and a person's edits of it."""
 
 import re
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
@@ -16,6 +17,7 @@ from hwrjax.line_finder.lines import Line, box_on_page, corners_on_page, in_file
 from hwrjax.results import Box, Character, Hypothesis, Polygon, Reading, Word, words_of
 from hwrjax.review.edits import EditedLine, Work
 from hwrjax.review.offline import ink_of
+from hwrjax.text import has_right_to_left, visual_characters
 
 Boxed = TypeVar("Boxed", Character, Word)
 
@@ -44,6 +46,18 @@ class ReadLine(NamedTuple):
         """The best hypothesis's words, each with its stretch of the line's band on the page."""
         if not (words := words_of(self.reading.hypotheses[0]) if self.reading.hypotheses else ()):
             return []
+        if not has_right_to_left(text := self.reading.text or ""):
+            return self._along(words)
+        starts = [match.start() for match in re.finditer(r"\S+", text)]
+        shown = [
+            bisect(starts, at) - 1 for at, char in visual_characters(text) if not char.isspace()
+        ]
+        order = list(dict.fromkeys(shown))
+        found = dict(zip(order, self._along([words[at] for at in order]), strict=True))
+        return [found[at] for at in sorted(found)]
+
+    def _along(self, words: Sequence[Word]) -> list[tuple[Word, Points]]:
+        """They come as they stand on paper, from the left."""
         height, width = self.strip.pixels.shape[:2]
         placed = [(n, word.box[::2]) for n, word in enumerate(words) if word.box]
         # The reader turns a line that is upside down, and then its words run from the right.

@@ -1,6 +1,7 @@
 """The second level: chain the first level's scores into the best strings of any grammar."""
 
 from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,23 @@ from hwrjax.grammar.letter_model import LetterAcceptor
 from hwrjax.grammar.pattern_graph import PatternGraph
 from hwrjax.grammar.token_tree import Context, TokenTree
 from hwrjax.grammar.word_loop import WordLoop
+from hwrjax.kind import Kind
 from hwrjax.lexicon.tree import NO_ROW, Tree
 from hwrjax.ops.compiler import as_batch, in_turn
 from hwrjax.ops.pytrees import Node
 from hwrjax.ops.shapes import AnyArray, Method
 from hwrjax.search.beams import level_beam, prefix_beam
-from hwrjax.search.candidates import Best, FirstPass, Found, spell, stray_spaces
+from hwrjax.search.candidates import (
+    Alignment,
+    Best,
+    Candidates,
+    FirstPass,
+    Found,
+    Trace,
+    in_order,
+    spell,
+    stray_spaces,
+)
 from hwrjax.search.dispatch import backtrack
 from hwrjax.search.pattern_search import search_pattern
 from hwrjax.search.sentence_search import search_sentences
@@ -36,13 +48,22 @@ class AnyString(Node):
 
     Attributes:
         by_levels: Read a CTC table as a span table is read, which suits only short words.
+        by_best_path: Score each string by its best path alone, and lead with the best of all.
     """
 
     bigram: Float[AnyArray, "symbols+1 symbols+1"] | None = None
     by_levels: bool = struct.field(pytree_node=False, default=False)
+    by_best_path: bool = struct.field(pytree_node=False, default=False)
 
 
-Graph = Tree | PatternGraph | WordLoop | TokenTree | LetterAcceptor | AnyString | None
+class Backward(Node):
+    """Running text in a script that runs from the right, whose frames are searched from there."""
+
+    kind: ClassVar[Kind] = Kind.RUNNING_TEXT
+    graph: WordLoop | TokenTree
+
+
+Graph = Tree | PatternGraph | WordLoop | TokenTree | Backward | LetterAcceptor | AnyString | None
 """A grammar as the search takes it. None is any string, and all weigh the same."""
 
 
@@ -65,6 +86,16 @@ def second_level(
     `rivals` above `lowest_rival` follow its best, with boundaries only if `trace_rivals`.
     Under a causal model, a line may come with its `context`.
     """
+    if isinstance(graph, Backward):
+        if not isinstance(table, CtcTable):
+            raise HwrjaxError("text from the right needs frames, and this model has none.")
+        flipped = table.replace(
+            **{x: _flipped(getattr(table, x), table.length) for x in ("scores", "blank")}
+        )
+        found = second_level(
+            flipped, graph.graph, wanted, context=context, count=count, method=method
+        )
+        return _from_the_left(found, table.length)
     if isinstance(graph, TokenTree):
         if not isinstance(table, CtcTable):
             raise HwrjaxError("a causal model needs frames, and this model has none. Leave it out.")
@@ -111,7 +142,8 @@ def _best_strings(
     graph = graph or AnyString()
     bigram = Bigram(table.symbols, graph.bigram)
     if isinstance(table, CtcTable) and not graph.by_levels:
-        return prefix_beam(table, bigram, count=count)[0]
+        found = prefix_beam(table, bigram, count=count)[0]
+        return _by_best_path(table, found) if graph.by_best_path else found
     return level_beam(table, bigram, count=count)
 
 
@@ -126,3 +158,49 @@ def _best_text(loop: WordLoop, table: Table, count: int) -> Found:
     assert found.trace is not None
     stray = stray_spaces(found.best.candidates, loop.space)
     return Found(found.best, found.trace._replace(agreement=agreement, stray=stray))
+
+
+def _by_best_path(table: CtcTable, found: Found) -> Found:
+    """The best path's string takes the last place, unless the beam has it."""
+    (rows, _, priors, (symbols, lengths, _)), places = (
+        found.best,
+        found.best.candidates.symbols.shape[1],
+    )
+    scores = jnp.asarray(table.scores)
+    is_written = (scores.max(1) > table.blank) & (jnp.arange(len(scores)) < table.length)
+    path = jnp.where(is_written, scores.argmax(1), -1)
+    begins = is_written & (jnp.diff(path, prepend=-1) != 0)
+    own = (
+        jnp.zeros(places, symbols.dtype)
+        .at[jnp.where(begins, begins.cumsum() - 1, places)]
+        .set(path, mode="drop")
+    )
+    length = jnp.minimum(begins.sum(), places)
+    same = (symbols == own) | (jnp.arange(places) >= length)
+    is_there = (same.all(1) & (lengths == length) & (rows >= 0)).any()
+    new = (jnp.arange(len(rows)) == len(rows) - 1) & ~is_there
+    candidates = backtrack(
+        table, jnp.where(new[:, None], own, symbols), jnp.where(new, length, lengths)
+    )
+    best = jnp.where(new | (rows >= 0), candidates.alignments.score, -jnp.inf)
+    return in_order(best, priors, candidates, Trace(jnp.full(len(rows), best.max())))
+
+
+def _flipped(array: AnyArray, length: Any) -> jax.Array:
+    """With its first `length` rows in reverse."""
+    rows = jnp.arange(len(array))
+    return jnp.asarray(array)[jnp.where(rows < length, length - 1 - rows, rows)]
+
+
+def _from_the_left(found: Found, frames: Any) -> Found:
+    """The spellings as they stand on paper. Of the trace, only the stray spaces follow them."""
+    (symbols, lengths, (score, begins, ends, cases)), trace = found.best.candidates, found.trace
+    flipped, real = (
+        partial(jax.vmap(_flipped), length=lengths),
+        jnp.arange(symbols.shape[1]) < lengths[:, None],
+    )
+    spans = (jnp.where(real, frames - flipped(x), frames) for x in (ends, begins))
+    candidates = Candidates(flipped(symbols), lengths, Alignment(score, *spans, flipped(cases)))  # type: ignore[call-arg]
+    if trace and trace.stray is not None:
+        trace = trace._replace(stray=flipped(trace.stray))
+    return Found(found.best._replace(candidates=candidates), trace)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hwrjax.errors import HwrjaxError, refuse_if_forked, warn
+from hwrjax.formats.foreign_models import load_model
 from hwrjax.formats.images import ImageLike, sources_of
 from hwrjax.formats.word_lists import place_names
 from hwrjax.forms.form_truth import filled_cells
@@ -14,7 +15,7 @@ from hwrjax.lexicon.entries import Lexicon
 from hwrjax.line_finder.finder import line_sources
 from hwrjax.line_finder.maps import line_finder
 from hwrjax.models.model import Model, Recogniser
-from hwrjax.models.model_files import CHOICES, MODEL_FILE, RECIPES, load_model, name_of, save_model
+from hwrjax.models.model_files import CHOICES, MODEL_FILE, RECIPES, name_of, save_model
 from hwrjax.results import Track, no_progress
 from hwrjax.training.examples import Adapted, ExampleStore, Trained
 from hwrjax.training.run import TrainingRun, fingerprint, front_end_in, loops_in
@@ -71,7 +72,7 @@ def train(
     if recipe not in CHOICES:
         raise HwrjaxError(f"the recipe {recipe!r} is unknown. Choose one of {', '.join(CHOICES)}.")
     checkpoint, kind = checkpoint_of(out), recipe
-    base = load_model(start) if start else None
+    base = _trainable(load_model(start)) if start else None
     first: Recogniser | None = base.recogniser if base else None
     if first is not None:
         own = name_of(first)
@@ -151,7 +152,7 @@ def adapt(
     _check_form(form, lexicon, page)
     if out is None:
         raise HwrjaxError("adapt writes a model. Name its file with out=.")
-    checkpoint, model = checkpoint_of(out), load_model() if model is None else model
+    checkpoint, model = checkpoint_of(out), load_model() if model is None else _trainable(model)
     with MODEL_FILE.claim(Path(out)):
         sources = line_sources(sources_of(images), line_finder()) if page else sources_of(images)
         cells = filled_cells(sources, Path(form)) if form else ((one, lexicon) for one in sources)
@@ -213,3 +214,12 @@ def _check_form(form: File | None, lexicon: Grammar, page: bool = False) -> None
         raise HwrjaxError(
             "--form gives each box its own grammar. Leave out --page and the grammar's options."
         )
+
+
+def _trainable(model: Model) -> Model:
+    if name_of(model.recogniser) == "foreign":
+        raise HwrjaxError(
+            "this model is another maker's, and is trained with its own tool, such as kraken's "
+            "ketos. `hwrjax calibrate` can fit its confidence."
+        )
+    return model

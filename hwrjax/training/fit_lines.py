@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hwrjax.first_level.substitutions import PENALTIES
 from hwrjax.image.band import LATEST, Framing
 from hwrjax.image.line_image import HEIGHT, find_line
 from hwrjax.models.layers import LEARNED_KINDS, InkKind
@@ -23,8 +24,6 @@ from hwrjax.training.non_answers import with_non_answers
 from hwrjax.training.run import TrainingRun
 from hwrjax.training.strips import STRIP_FRAMES, STRIPS, DrawAnyLine, DrawLine, Line, fewest_frames
 
-PENALTIES = np.array([-3, -1.5, -3, -4], np.float32)
-"""The log costs of `SUBSTITUTIONS`, chosen on validation words."""
 _EPOCHS, _STEPS, _FEWEST_STEPS = (2, 6), 500, 150
 """A small set gets the most epochs, as far as `_STEPS` allows, and a large one the fewest."""
 _STEPS_ABOVE_THE_ENCODER = 1000

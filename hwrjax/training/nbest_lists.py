@@ -49,6 +49,7 @@ class NBestReader:
     """Reads examples under any grammar."""
 
     def __init__(self, model: Model, grammar: Grammar, track: Track = no_progress) -> None:
+        model = model.narrowed(grammar)
         self.model, self._track = jax.device_put(model), track
         self.lexicon = grammar if isinstance(grammar, Lexicon) else None
         self._rank, self.subject = Ranker(model, grammar), subject_of(grammar)
@@ -118,7 +119,7 @@ def distorted(
     """The same words in a worse hand."""
     worse = []
     for one in examples:
-        pixels = one.ink.pixels.astype(np.float32) / one.ink.pixels.max()
+        pixels = np.atleast_3d(one.ink.pixels).mean(2, dtype=np.float32) / one.ink.pixels.max()
         pixels = distort(np.pad(pixels, 2 + len(pixels) // 5), random, strength)
         if ink := recogniser.find_ink((255 - 230 * pixels.clip(0, 1)).astype(np.uint8)):
             worse.append(one._replace(ink=ink))

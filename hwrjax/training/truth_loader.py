@@ -23,6 +23,7 @@ from hwrjax.image.band import FRAMINGS
 from hwrjax.image.ink import Ink, find_ink
 from hwrjax.image.line_image import find_line
 from hwrjax.limits import MAX_ENTRY_LENGTH
+from hwrjax.models.foreign import Foreign
 from hwrjax.models.line_model import LineModel
 from hwrjax.models.model import Model, Recogniser
 from hwrjax.models.model_files import load_model
@@ -132,6 +133,8 @@ def line_front_end(version: int) -> FrontEnd:
 def front_end_of(recogniser: Recogniser | None) -> FrontEnd:
     """The one that a recogniser was trained with."""
     version = recogniser and recogniser.line_front_end
+    if isinstance(recogniser, Foreign):
+        return recogniser.find_ink
     return line_front_end(version) if version else find_word
 
 
