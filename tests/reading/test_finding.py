@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import hwrjax
+from hwrjax.collection.searching import find
 from hwrjax.reading import views
-from hwrjax.reading.finding import find
 from tests.factories import DEMO, TEXT, WORD
 
 
