@@ -60,7 +60,9 @@ def main() -> None:
         if (share := STAGES[index].share) < 1:
             anchor = load_model(files[ANCHOR]).recogniser
             assert isinstance(anchor, LineModel)
-            mixed = optax.incremental_update(recogniser.params, anchor.params, share)
+            # In this form, the frozen weights come out exactly as they were.
+            moved = optax.tree.sub(recogniser.params, anchor.params)
+            mixed = optax.tree.add_scale(anchor.params, share, moved)
             recogniser = recogniser.replace(params=mixed)
         save_model(finishing.uncalibrated(recogniser), files[index])
 

@@ -25,8 +25,8 @@ from hwrjax.training.augmentation import distort, scribble
 from hwrjax.training.examples import Example
 from hwrjax.training.fit_confidence import Outcomes
 
-_DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.04, 0.01
-_SHORT_LIST_SHARE, _TWIN_SHARE = 0.15, 0.015
+_DISTORTED_SHARE, _ABSENT_SHARE, _SCRIBBLE_SHARE = 0.25, 0.02, 0.01
+_SHORT_LIST_SHARE, _TWIN_SHARE = 0.15, 0.0075
 """The weight of each kind of list, against 1 for the real words."""
 _ENOUGH_ERRORS, _MOST_SCRIBBLES = 40, 60
 
