@@ -1,24 +1,27 @@
 """How well are real forms read, from whole pages to cells?
 
-python -m experiments.forms sheets|turned|registers|time|memory --data DATA [--split valid]
+python -m experiments.forms sheets|turned|registers|spreads|time|memory --data DATA [--split valid]
 
 `sheets` reads photos of chess score sheets, and `turned` the same photos upside down, turned by 10
 degrees and at half their size. `registers` reads notaries' registers with one form file, and
-compares the cells with the published lines. `time` compares `extract` with `recognize --page`.
+compares the cells with the published lines. `spreads` sets two of those pages side by side, moves
+them apart and adds a banner. `time` compares `extract` with `recognize --page`.
 """
 
 import argparse
 import csv
 import json
+import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import cv2
 import numpy as np
 from PIL import Image
 from rapidfuzz.distance import Levenshtein
@@ -34,6 +37,7 @@ from hwrjax.storage.cache import use_compilation_cache
 from hwrjax.text import canonical
 
 COLUMNS = ("number", "date", "brevet", "minute", "parties", "registered", "duty")
+_LEAF = 1500
 _BOX = ("HPOS", "VPOS", "WIDTH", "HEIGHT")
 REGISTER = """
 image = {image}
@@ -107,6 +111,43 @@ def registers(data: Path, split: str, model: hwrjax.Model, most: int) -> None:
         f"Character errors in their cells: {counts['errors'] / counts['characters']:.1%}. "
         f"In the published lines: {counts['published'] / counts['characters']:.1%}."
     )
+
+
+def spreads(data: Path, split: str, model: hwrjax.Model, most: int) -> None:
+    """How many of the records that single pages give are lost? The spreads are synthetic."""
+    first, random = data / "pages/valid/lectaurep-01.jpg", np.random.default_rng(0)
+    pages = sorted((data / "pages" / split).glob("lectaurep-*.jpg"))[:most]
+    with tempfile.TemporaryDirectory() as name:
+        single, double = Path(name, "page.toml"), Path(name, "spread.toml")
+        single.write_text(text := REGISTER.format(image=json.dumps(str(first.resolve()))))
+        Image.fromarray(_spread([first, first], 0, random)).save(Path(name, "spread.png"))
+        table = text[text.index("[[table]]") :].replace("292, 1290, 1930", "392, 1290, 2030")
+        right = re.sub(r"(?<=\[)\d+|\d+(?=\]|, 2030)", lambda x: str(int(x[0]) + _LEAF), table)
+        double.write_text(f"image = 'spread.png'\n{table}{right.replace('3530', '2030')}")
+        alone = Counter(one.input for one in hwrjax.extract(pages, single, model) if one.cells)
+        read, lost, wanted = FormReader(model, load_form(double)).start(), 0, 0
+        for pair in zip(pages, [*pages[1:], pages[0]], strict=True):
+            Image.fromarray(_spread(pair, 0.03, random)).save(path := Path(name, "scan.png"))
+            (page,), count = read([file_source(path)]), sum(alone[str(one)] for one in pair)
+            found = sum(bool(one.cells) for one in page.records())
+            print(f"{found} of {count} records", page.error or "", *page.remarks, flush=True)
+            lost, wanted = lost + max(count - found, 0), wanted + count
+    print(f"{lost} of {wanted} records lost")
+
+
+def _spread(pages: Sequence[Path], apart: float, random: np.random.Generator) -> np.ndarray:
+    scan = np.full((2200, 2 * _LEAF + 100), 60, np.uint8)
+    for side, path in enumerate(pages):
+        image = Image.open(path).convert("L")
+        leaf = np.asarray(image.resize((2000 * image.width // image.height, 2000)))
+        move = cv2.getRotationMatrix2D((_LEAF / 2, 1000), random.normal(0, 20 * apart), 1)
+        shift = random.uniform([0, -0.25], [0.5, 0.25]) * [2 * side - 1, 1] * apart * 2 * _LEAF
+        move = move + np.outer(shift + np.array([side * _LEAF, 100]), [0, 0, 1])
+        cv2.warpAffine(leaf, move, scan.shape[::-1], scan, borderMode=cv2.BORDER_TRANSPARENT)
+    scan[:90] = 255
+    banner = f"Archives, volume {random.integers(9999)}, view {random.integers(999)}"
+    cv2.putText(scan, banner, (int(random.integers(1500)), 65), 0, 2, (0,), 3)
+    return scan
 
 
 def score_register(path: Path, records: list[Record], reader: Reader) -> Counter[str]:
@@ -209,7 +250,9 @@ def memory(data: Path, split: str, model: hwrjax.Model, most: int) -> None:
 
 def main() -> None:
     """Run the studies that are named."""
-    studies = {one.__name__: one for one in (sheets, turned, registers, memory)} | {"time": timing}
+    studies = {one.__name__: one for one in (sheets, turned, registers, spreads, memory)} | {
+        "time": timing
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--data", type=Path, required=True)

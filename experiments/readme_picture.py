@@ -1,12 +1,14 @@
-"""Make the README's picture from a synthetic page: python -m experiments.readme_picture FONTS
+"""Make the README's pictures from a synthetic page: python -m experiments.readme_picture FONTS
 
-It is a screenshot of the review page, and needs Chromium and chromedriver.
+They are screenshots of the application, and need Chromium and chromedriver.
 """
 
 import shutil
+import subprocess
 import sys
 import tempfile
-from contextlib import chdir
+import time
+from contextlib import ExitStack, chdir
 from pathlib import Path
 
 import cv2
@@ -29,28 +31,43 @@ LETTER = (
     "my window I can count the boats.",
     "Write soon, and tell me everything.",
 )
-PICTURE = Path(__file__).parents[1] / "docs" / "page.png"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def main() -> None:
     """Write the letter, read it, and photograph the result."""
     font = next(Path(sys.argv[1]).resolve().rglob("cedarville-cursive-latin-400-normal.woff"))
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or ""
+    for flag in ("headless", "no-sandbox", "disable-background-networking", "hide-scrollbars"):
+        options.add_argument(f"--{flag}")
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    command = [sys.executable, "-m", "hwrjax", "serve", "letters", "--no-browser"]
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        Image.fromarray(_letter(ImageFont.truetype(font, 58))).save("letter.jpg", quality=90)
-        (page,) = transcribe("letter.jpg", None, RunningText(common_words("en")), report="r.html")
-        print(page.text)
-        options = webdriver.ChromeOptions()
-        options.binary_location = shutil.which("chromium") or ""
-        for flag in ("headless", "no-sandbox", "disable-background-networking", "hide-scrollbars"):
-            options.add_argument(f"--{flag}")
-        service = webdriver.ChromeService(shutil.which("chromedriver"))
-        with webdriver.Chrome(options, service) as browser:
-            size = {"width": 1300, "height": 920, "deviceScaleFactor": 1, "mobile": False}
-            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
-            browser.get(Path("r.html").resolve().as_uri())
+        letter = _letter(ImageFont.truetype(font, 58))
+        Image.fromarray(letter).save("letter.jpg", quality=90)
+        Image.fromarray(letter[:800]).save("draft.jpg", quality=90)
+        english = RunningText(common_words("en"))
+        transcribe(["letter.jpg", "draft.jpg"], None, english, out="letters")
+        server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        with server, webdriver.Chrome(options, service) as browser, ExitStack() as stack:
+            stack.callback(server.kill)
+
+            def photograph(name: str, height: int) -> None:
+                size = {"width": 1300, "height": height, "deviceScaleFactor": 1, "mobile": False}
+                browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+                time.sleep(2)
+                browser.save_screenshot("shot.png")
+                Image.open("shot.png").convert("RGB").save(DOCS / name, optimize=True)
+
+            browser.implicitly_wait(20)
+            browser.get(server.stdout.readline().strip())  # type: ignore[union-attr]
+            link = browser.find_element("partial link text", "letter").get_attribute("href")
+            browser.find_element("id", "query").send_keys("Margaret\n")
+            photograph("collection.png", 720)
+            browser.get(link or "")
             Select(browser.find_element("id", "order")).select_by_value("reading")
-            browser.save_screenshot("shot.png")
-        Image.open("shot.png").convert("RGB").save(PICTURE, optimize=True)
+            photograph("page.png", 920)
 
 
 def _letter(font: ImageFont.FreeTypeFont) -> np.ndarray:

@@ -1,5 +1,7 @@
 """`hwrjax extract` and `hwrjax form`."""
 
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 from enum import StrEnum
 from pathlib import Path
@@ -11,8 +13,10 @@ from typer import Argument, Option
 from hwrjax.cli import options
 from hwrjax.cli.console import SOME_FAILED, emit, say, track
 from hwrjax.formats.foreign_models import load_model
+from hwrjax.forms.copies import records_of
 from hwrjax.forms.drawing import draw_form
 from hwrjax.forms.extraction import stream_forms
+from hwrjax.forms.form import FilledPage
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.spreadsheet import Sheet, is_doubtful, sure_above
@@ -58,24 +62,31 @@ def extract(
     sheet, style = Sheet(loaded), style or (None if out else RecordFormat.CSV)
     job = FormReader(load_model(model, alphabet=alphabet), loaded, max_error)
     pages = stream_forms(job, inputs, out, report, corrections, scheduler)
-    count = failed = doubtful = 0
-    with closing(pages):
+    counts = Counter[str]()
+
+    def counted() -> Iterator[FilledPage]:
         for page in track(pages, "reading"):
-            records = page.records()
-            if style:
-                lines = (sheet.line(record, sure, style) for record in records)
-                emit(sheet.opening(style) * (not count) + "".join(lines))
-            if page.error:
-                say(f"error: {page.error}")
-            elif not records:
+            if style and not counts:
+                emit(sheet.opening(style))
+            if page.cells and not page.records():
                 say(f"warning: {page.name}: no writing was found in its boxes.")
-            count, failed = count + 1, failed + (page.error is not None)
-            doubtful += sum(
-                is_doubtful(cell, sure) for one in records for cell in one.cells.values()
-            )
+            counts.update(pages=1, read=int(page.error is None))
+            yield page
+
+    with closing(pages):
+        for record in records_of(counted(), loaded):
+            if style:
+                emit(sheet.line(record, sure, style))
+            if record.error:
+                say(f"error: {record.error}")
+            doubtful = sum(is_doubtful(cell, sure) for cell in record.cells.values())
+            counts.update(errors=int(bool(record.error)), doubtful=doubtful)
     if out:
-        say(f"{out}: pages read: {count - failed:,} of {count:,}. Doubtful cells: {doubtful:,}.")
-    raise typer.Exit(SOME_FAILED if failed else 0)
+        say(
+            f"{out}: pages read: {counts['read']:,} of {counts['pages']:,}. "
+            f"Doubtful cells: {counts['doubtful']:,}."
+        )
+    raise typer.Exit(SOME_FAILED if counts["errors"] else 0)
 
 
 def form(

@@ -18,6 +18,7 @@ from hwrjax.collection.stored import FORM, Collection, StoredPage
 from hwrjax.errors import HwrjaxError
 from hwrjax.formats.layout import Element, Points
 from hwrjax.formats.pdf import is_pdf
+from hwrjax.forms.copies import records_of
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.spreadsheet import SURE, Sheet
 from hwrjax.pages.folder import text_files
@@ -68,9 +69,8 @@ def write_document(collection: Collection, kind: str, file: BinaryIO, place: Pat
         remedy = f"Its answers are in {collection.folder / 'answers.xlsx'}." * is_form
         raise HwrjaxError(f"{collection.folder}: cannot be written as {kind}. {remedy}")
     if is_form:
-        stored = (index.page(one.id) for one in listed)
-        records = ((record, SURE) for page in stored for record in page.filled.records())
-        Sheet(load_form(collection.folder / FORM)).write(file, records, kind)
+        form, scans = load_form(collection.folder / FORM), (index.page(x.id).filled for x in listed)
+        Sheet(form).write(file, ((record, SURE) for record in records_of(scans, form)), kind)
         return len(listed)
 
     def pages() -> Iterator[tuple[StoredPage, Transcript]]:

@@ -170,7 +170,7 @@ class Worker:
             )
             with closing(filled):
                 for page, source in zip(filled, sources_of(scan), strict=True):
-                    if not page.error:
+                    if page.cells:
                         self._keep_cells(files, source, page)
                     yield page.error
 

@@ -11,7 +11,9 @@ from jaxtyping import Float, Int
 from hwrjax.formats.images import Picture, Pixels
 from hwrjax.formats.layout import Points
 from hwrjax.forms.form import Field, Place
-from hwrjax.forms.template import Marks, Mask, corners_of, grown, window_of
+from hwrjax.forms.marks import Patch
+from hwrjax.forms.owners import TALLEST_LINE, Boxes, Owners, owners_of
+from hwrjax.forms.template import Marks, Mask, corners_of, grey_of, grown, window_of
 from hwrjax.forms.writing import Writing
 
 _LEAST_MARK, _EDGE, _REACH = 0.2, 0.17, 0.4
@@ -20,8 +22,6 @@ _FIRM, _CLEAR_INK = 190, 60
 _ROUGH_MARGINS = np.array([-0.2, -0.05, 0.2, 0.25])
 """In heights of the box. Tails reach further than ascenders."""
 
-TALLEST_LINE = 70
-"""Pixels. A taller box says nothing of the size of its writing."""
 _TALLEST_SINGLE_LINE = 1.3 * TALLEST_LINE
 
 
@@ -30,19 +30,31 @@ class CutCell(NamedTuple):
 
     Attributes:
         corners: Of the box and its writing on the page, clockwise from its top left.
+        box: On the canvas.
         lines: Its lines of writing, from the top. An empty cell has none.
-        ticked: For a tick, how likely it is to be there.
+        patches: What the judge of marks sees of a tick, or of each option of a choice.
         is_seen: False if the page's picture ends before it.
         other_crops: Rougher pictures of a single line, from `rough_crops`.
+        empty: If it has no lines, how likely it is that nothing is written there.
+        doubt: Why its answer must not be accepted, whatever is read.
+        characters: How many of a comb's boxes have ink.
+        copy, page: As in `ReadCell`.
     """
 
     place: Place
     field: Field
     corners: Points
+    box: Float[np.ndarray, " 4"]
     lines: tuple[Pixels, ...] = ()
-    ticked: float | None = None
+    patches: tuple[Patch, ...] = ()
     is_seen: bool = True
     other_crops: tuple[Pixels, ...] = ()
+    empty: float = 1.0
+    doubt: str = ""
+    characters: int = 0
+    is_ditto: bool = False
+    copy: int = 0
+    page: int = 0
 
 
 def line_picture(pixels: Pixels) -> Picture:
@@ -67,10 +79,6 @@ def end_to_end(lines: tuple[Pixels, ...]) -> Pixels:
     return np.hstack(parts)
 
 
-Owners = Int[np.ndarray, "height width"]
-"""Each stroke's box, counted from 1. Paper has 0, and a stroke outside all boxes has -1."""
-
-
 def written_in(
     writing: Writing,
     owners: Owners,
@@ -93,9 +101,6 @@ def written_in(
     lines = _lines_of(mine) if box[3] - box[1] > _TALLEST_SINGLE_LINE else [mine]
     pictures = (_picture(marks, one, writing.strokes[view] & ~one, height) for one in lines)
     return _around(box, np.add(corner, (left, top, left + wide, top + tall))), tuple(pictures)
-
-
-Boxes = Float[np.ndarray, "boxes 4"]
 
 
 def rough_crops(
@@ -180,119 +185,79 @@ def _lines_of(own: Mask) -> list[Mask]:
     return [line for number in range(len(bands)) if (line := owners == number + 1).any()]
 
 
-# Give each stroke to its box, so that a box keeps what leaves it and loses its neighbours'.
-
-Piece = tuple[Int[np.ndarray, " pixels"], Int[np.ndarray, " pixels"]]
-"""The rows and columns of strokes that hang together."""
-_TALLEST_LETTER, _WIDEST_OVERHANG = 1.3, 1.0
-_SCRAP, _BESIDE = 0.4, 0.45
-_CORE = np.array([0.5, 0.42, 0.5, 0.3])
-"""All in heights of a line. The core lies so far within a box's left, top, right and foot."""
-_LEAST_INSIDE = 0.25
+# What a cell's ink shows before it is read.
 
 
-def following_writing(strokes: Mask, rows: Boxes) -> Boxes:
-    """A column's cells, moved down or up as far as this hand writes off their middles."""
-    # A row through the body of the writing crosses the most strokes.
-    own = [strokes[window_of(box)] for box in rows]
-    inked = [np.nonzero(cell[:, 1:] & ~cell[:, :-1])[0] / max(len(cell), 1) for cell in own]
-    phases = np.exp(2j * np.pi * (np.concatenate(inked) - 0.5))
-    if len(rows) < 2 or sum(len(one) > 20 for one in inked) < 4 or abs(phases.mean()) < 0.04:
-        return rows
-    # Writing that straddles a rule hangs from the row above it more often than it rises.
-    offset = (np.angle(phases.mean()) / (2 * np.pi) + 0.4) % 1 - 0.4
-    height = np.median(rows[:, 3] - rows[:, 1])
-    return rows + offset * height * np.array([0, 1, 0, 1]) * (height < 1.5 * TALLEST_LINE)
+_PALE, _SMALLEST_ANSWER, _NEIGHBOURS_SHARE = 7, 0.36, 1.0
+"""The darkness of the palest ink. In heights of a line: the height of an answer, and how wide a
+neighbour's strokes may be in the middle of a cell before they are likelier its own."""
+_SPECK = 11
+"""Pixels."""
+_TALLEST_DITTO = 0.62
+"""Of the usual height of the table's writing."""
 
 
-def owners_of(strokes: Mask, boxes: Boxes, printed: Mask) -> Owners:
-    """What lies outside all boxes joins the writing beside it, unless it is `printed` there."""
-    cells = np.zeros(strokes.shape, np.int32)
-    for number in np.argsort(-np.prod(boxes[:, 2:] - boxes[:, :2], axis=1), kind="stable"):
-        cells[window_of(boxes[number])] = number + 1
-    heights = np.r_[TALLEST_LINE, (boxes[:, 3] - boxes[:, 1]).clip(max=TALLEST_LINE)]
-    pieces = cv2.connectedComponents(strokes.view(np.uint8))[1]
-    owners, scraps, strays = np.zeros_like(cells), [], []
-    for number, window in enumerate(scipy.ndimage.find_objects(pieces), 1):
-        ys, xs = np.nonzero(pieces[window] == number)
-        # A tail counts for less than the body from which it hangs.
-        weights = 1.4 - 0.8 * ys / max(ys.max(), 1)
-        at = ys + window[0].start, xs + window[1].start
-        votes = np.bincount(cells[at], weights, 2) / weights.sum()
-        if votes[0] > 1 - _LEAST_INSIDE:
-            strays += [] if printed[at].mean() > 0.5 else [at]
-            owners[at] = -1
-            continue
-        best = int(votes[1:].argmax()) + 1
-        if max(ys.max(), xs.max()) < _SCRAP * heights[best]:
-            scraps.append((at, best))
-        else:
-            owners[at] = _shared_out(at, boxes, votes, best, heights[best])
-    homes = [_nearest(owners, at, 0.15 * heights[best], 1) or best for at, best in scraps]
-    for (at, _), home in zip(scraps, homes, strict=True):
-        owners[at] = home
-    # From left to right, so that a word is followed however far it runs out of its box.
-    for at in sorted(strays, key=lambda at: at[1].min()):
-        owners[at] = _nearest(owners, at, _BESIDE * np.median(heights[1:]), 0.25) or -1
-    return owners
+def emptiness(marks: Marks, taken: Mask) -> float:
+    """How likely a cell is to be empty, given its marks and those that went to other cells."""
+    height = min(len(marks), TALLEST_LINE)
+    inner = (slice(inset := max(round(_EDGE * height), 1), -inset),) * 2
+    if not marks[inner].size:
+        return 1.0
+    smooth, taken = cv2.GaussianBlur(marks[inner], (0, 0), 1), grown(taken, 4)[inner]
+    low, grain = np.percentile(smooth, (16, 50))
+    inked = smooth > grain + max(5 * (grain - low), _PALE)
+    # The paper seems a little darker between black specks.
+    inked &= smooth > 0.15 * cv2.dilate(smooth, np.ones((41, 41), np.uint8))
+    _, pieces, stats, _ = cv2.connectedComponentsWithStats((inked & ~taken).view(np.uint8))
+    strokes = np.r_[False, stats[1:, 2:4].max(1) > _SPECK][pieces]
+    # A photocopy breaks a pale stroke up.
+    joined = cv2.morphologyEx(strokes.view(np.uint8), cv2.MORPH_CLOSE, np.ones((17, 5)))
+    tallest = cv2.connectedComponentsWithStats(joined)[2][1:, 3]
+    middle = (inked & taken)[len(inked) // 3 : len(inked) * 2 // 3].any(0).sum()
+    own = np.max(tallest, initial=0) / height - _SMALLEST_ANSWER
+    odds = 16 * max(own, (middle / height - _NEIGHBOURS_SHARE) / 3)
+    return float(np.clip(scipy.special.expit(-odds), 0.05, 1))
 
 
-def _shared_out(
-    at: Piece, boxes: Boxes, votes: np.ndarray, best: int, height: float
-) -> Int[np.ndarray, " pixels"] | int:
-    """One letter stays whole. What is larger is the writing of several boxes that has touched."""
-    ys, xs = at
-    left, top, right, bottom = boxes[best - 1]
-    is_tall = np.ptp(ys) > _TALLEST_LETTER * max(height, 0.8 * (bottom - top))
-    is_wide = max(left - xs.min(), xs.max() - right) > _WIDEST_OVERHANG * height
-    rivals = np.flatnonzero(votes[1:])
-    if len(rivals) == 1 or not (is_tall or is_wide):
-        return best
-    points = np.column_stack([xs, ys])[:, None]
-    depths = (
-        np.concatenate([points - boxes[rivals, :2], boxes[rivals, 2:] - points], axis=2) / height
-    )
-    cores = (depths > _CORE).all(2)
-    cores &= cores.sum(1, keepdims=True) == 1
-    kept = cores.sum(0) > 0.25 * height
-    if kept.sum() < 2:
-        return int(rivals[kept.argmax()]) + 1 if kept.any() else best
-    rivals, cores, depths = rivals[kept], cores[:, kept], depths[:, kept].min(2)
-    owners, links = np.full(len(ys), rivals[-1] + 1), _links(at, depths.max(1))
-    for place in reversed(range(len(rivals) - 1)):
-        others = cores.any(1) & ~cores[:, place]
-        side = _side_of_least_cut(links, cores[:, place], others)
-        owners[side] = rivals[place] + 1
-    return owners
+def combed(cell: CutCell, own: Mask) -> CutCell:
+    """With its characters counted, and moved as close together as those of a word."""
+    picture, pitch = end_to_end(cell.lines), own.shape[1] / cell.field.comb
+    inset = round(0.2 * pitch)
+    parts = [own[:, round(at * pitch) :][:, : round(pitch)] for at in range(cell.field.comb)]
+    count = sum(part[:, inset : part.shape[1] - inset].sum() > 0.25 * len(own) for part in parts)
+    gaps = scipy.ndimage.label(picture.min(0) > 200)[0]
+    kept = np.ones(len(gaps), bool)
+    for (gap,) in scipy.ndimage.find_objects(gaps)[1:-1]:
+        is_space = gap.stop - gap.start > 1.1 * pitch
+        kept[gap.start + round((0.5 if is_space else 0.12) * len(own)) : gap.stop] = False
+    return cell._replace(lines=(picture[:, kept],), characters=int(count))
 
 
-def _links(at: Piece, depths: Float[np.ndarray, " pixels"]) -> tuple[np.ndarray, ...]:
-    """The pairs of pixels that touch, and what it costs to part them: least at a box's edge."""
-    ys, xs = (axis - axis.min() + 1 for axis in at)
-    numbers = np.full((ys.max() + 2, xs.max() + 2), -1)
-    numbers[ys, xs] = np.arange(len(ys))
-    steps = np.array([step for step in np.ndindex(3, 3) if step != (1, 1)]) - 1
-    neighbours = numbers[ys + steps[:, :1], xs + steps[:, 1:]]
-    starts, ends = np.nonzero(neighbours >= 0)[1], neighbours[neighbours >= 0]
-    return starts, ends, 10 + 15 * (depths[starts] + depths[ends]).clip(0, 1)
+def with_dittos(cells: list[CutCell]) -> list[CutCell]:
+    """A ditto mark is two small strokes side by side, with or without dashes. 11 is taller."""
+    pieces = {
+        at: _pieces(cell.lines[0])
+        for at, cell in enumerate(cells)
+        if cell.place.table and len(cell.lines) == 1
+    }
+    heights = [own[:, 3].max() for own in pieces.values() if len(own)]
+    tallest = _TALLEST_DITTO * np.percentile(heights, 70) if heights else 0
+
+    def is_ditto(own: np.ndarray) -> bool:
+        if len(pair := own[own[:, 2] < 2.5 * own[:, 3]]) != 2:
+            return False
+        left, top, wide, tall = pair.T
+        is_pair = (
+            np.ptp(left) < 1.5 * tall.max() and max(np.ptp(top), np.ptp(tall)) < tall.min() / 2
+        )
+        return bool(is_pair and tall.max() < tallest and (wide < tall).all())
+
+    found = {at for at, own in pieces.items() if is_ditto(own)}
+    return [x._replace(lines=(), is_ditto=True) if at in found else x for at, x in enumerate(cells)]
 
 
-def _side_of_least_cut(links: tuple[np.ndarray, ...], own: np.ndarray, others: np.ndarray) -> Mask:
-    """The pixels that stay with `own` when the fewest strokes are cut to part it from `others`."""
-    nodes = np.where(own, 0, np.where(others, 1, np.arange(len(own)) + 2))
-    starts, ends, costs = nodes[links[0]], nodes[links[1]], links[2].astype(np.int32)
-    apart, size = starts != ends, len(own) + 2
-    graph = scipy.sparse.csr_array((costs[apart], (starts[apart], ends[apart])), (size, size))
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    spare = (graph - scipy.sparse.csgraph.maximum_flow(graph, 0, 1).flow) > 0
-    return np.isin(
-        nodes, scipy.sparse.csgraph.breadth_first_order(spare, 0, return_predecessors=False)
-    )
-
-
-def _nearest(owners: Owners, at: Piece, reach: float, flat: float) -> int:
-    """Who owns most within `reach` of a piece's sides, and `flat` times that above and below."""
-    ys, xs = at
-    box = xs.min() - reach, ys.min() - flat * reach, xs.max() + reach, ys.max() + flat * reach
-    near = owners[window_of(box)]
-    return int(np.bincount(near[near > 0], minlength=1).argmax())
+def _pieces(line: Pixels) -> Int[np.ndarray, "pieces 4"]:
+    """The left, top, width and height of each stroke."""
+    inked = cv2.threshold(grey_of(line), 0, 1, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)[1]
+    stats = cv2.connectedComponentsWithStats(inked)[2][1:]
+    return stats[stats[:, 4] > 12, :4]

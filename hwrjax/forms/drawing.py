@@ -52,6 +52,10 @@ def drawing_page(path: Path, folder: Path, *, is_served: bool = False) -> bytes:
     """For an image or a form file. A new form is to be saved in `folder`."""
     if path.suffix.lower() == ".toml":
         content, name = read_entries(path), path.name
+        if "page" in content:
+            raise HwrjaxError(
+                f"{path}: has several pages. Draw each on its own image, and copy its boxes here."
+            )
         pixels = image_of(path, content)
     else:
         pixels, name = load_image(path), "form.toml"

@@ -15,6 +15,7 @@ from hwrjax.errors import HwrjaxError, warn
 from hwrjax.formats.exports import Correction, read_corrections
 from hwrjax.formats.images import ImageLike, Pixels, Source, sources_of
 from hwrjax.formats.layout import Points
+from hwrjax.forms.copies import records_of
 from hwrjax.forms.form import TICKED, FilledPage, Form, Place, ReadCell, Record
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
@@ -37,7 +38,7 @@ from hwrjax.runtime.jobs import map_job, may_look_ahead
 from hwrjax.storage.outputs import real_path
 
 PathLike = str | os.PathLike[str]
-_JOURNAL_FORMAT = 1
+_JOURNAL_FORMAT = 2
 
 
 def extract(
@@ -70,7 +71,7 @@ def extract(
     job = FormReader(model, loaded, max_error)
     pages = stream_forms(job, images, out, report, corrections, scheduler)
     with closing(pages):
-        return [record for page in pages for record in page.records()]
+        return list(records_of(pages, loaded))
 
 
 def stream_forms(
@@ -128,7 +129,10 @@ def _read_pages(
 
 def _settings(job: FormReader) -> str:
     digest = hashlib.sha256(ascii((_JOURNAL_FORMAT, job.max_error, job.model.alphabet)).encode())
-    for array in (job.form.image, *jax.tree.leaves((job.model, job.finder))):
+    for array in (
+        *(page.image for page in job.form.pages),
+        *jax.tree.leaves((job.model, job.finder)),
+    ):
         digest.update(np.asarray(array).tobytes())
     for path in job.form.files:
         with suppress(OSError), path.open("rb") as file:
@@ -154,7 +158,7 @@ class CellCorrections:
         edits = [EditedLine(Line(*row.band), row.edit) for row in self._taken(page.ink) if row.band]
         for cell in page.cells if self._rows else ():
             # Rows of release 0.3, and those that were typed by hand, name their cell.
-            named = self._taken(cell.ink(page.ink)) + self._taken(f"{page.name}#{cell.place}")
+            named = self._taken(cell.ink(page.ink)) + self._taken(f"{page.name}#{cell.name}")
             edits += [EditedLine(cell.line, row.edit) for row in named]
         page = page.corrected(*earlier, Work(aside=edits[::-1]))
         if strays := page.work.strays:
@@ -205,6 +209,8 @@ def add_to_report(
     if page.error:
         report.add_sheet(failed_sheet(page.name, page.error))
         return
+    if not page.cells:
+        return
     sheet = form_sheet(page, source.load().pixels)
     for cell, item in zip(page.cells, sheet.fields["items"], strict=True):
         report.note_truth(item, cell.readings[0][0], (truths or {}).get(cell.place))
@@ -214,26 +220,26 @@ def add_to_report(
 
 def form_sheet(page: FilledPage, pixels: Pixels) -> ReviewSheet:
     """The cells of an empty row are seen only on the scan, where a click brings one up."""
-    listed, items, drawings = {cell.place for row in page.rows() for cell in row}, [], []
+    listed, items, drawings = {cell.name for row in page.rows() for cell in row}, [], []
     for cell in page.cells:
         text, confidence = cell.readings[0]
         items.append(
             placed(cell.line)
             | {
-                "name": str(cell.place),
+                "name": cell.name,
                 "readings": [(own, round(sure, 6)) for own, sure in cell.readings[:ALTERNATIVES]],
                 "words": cell.words or [(text, round(confidence, 3))],
                 "certainty": confidence - cell.rejected,
                 "note": cell.note or "Rejected" * cell.rejected,
                 "edit": cell.edit and cell.edit._asdict(),
                 "tick": cell.is_tick,
-                "unlisted": cell.place not in listed,
+                "unlisted": cell.name not in listed,
                 "earlierInk": cell.ink(page.ink),
                 "firstKeys": [],
             }
         )
         drawings.append(
-            cell_drawing(pixels, np.array(cell.corners)) if cell.place in listed else None
+            cell_drawing(pixels, np.array(cell.corners)) if cell.name in listed else None
         )
     fields = {"name": page.name, "ink": page.ink, "size": pixels.shape[1::-1], "cell": True}
     aside = Work(aside=page.aside).as_json()["aside"]

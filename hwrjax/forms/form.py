@@ -21,18 +21,36 @@ Rectangle = tuple[float, float, float, float]
 """Left, top, right and bottom."""
 TICKED = "x"
 """The text of a box that is ticked."""
+DITTO = '"'
 OWN_COLUMNS = ("file_name", "table", "row", "doubtful", "error")
 """What a spreadsheet has besides the answers."""
 
 
 class Field(NamedTuple):
-    """A single box, or a table's column from top to bottom, in the pixels of the form's image."""
+    """A single box, or a table's column from top to bottom, in the pixels of the form's image.
+
+    Attributes:
+        comb: Its number of boxes for single characters.
+        order: "rising" or "consecutive", for a column of numbers.
+        ditto: Whether a ditto mark takes the value above it.
+        options: The names and the boxes of a choice, of which `most` may be marked.
+    """
 
     name: str
     box: Rectangle
     grammar: Grammar = None
     tick: bool = False
     starts_row: bool = False
+    comb: int = 0
+    order: str = ""
+    ditto: bool = False
+    options: tuple[tuple[str, Rectangle], ...] = ()
+    most: int = 1
+
+    @property
+    def boxes(self) -> list[Rectangle]:
+        """Its own, or those of its options."""
+        return [box for _, box in self.options] or [self.box]
 
 
 class Table(NamedTuple):
@@ -60,18 +78,31 @@ class Form(NamedTuple):
 
     Attributes:
         files: The form file and all that it names.
+        later: The pages after the first.
     """
 
     image: Pixels
     fields: tuple[Field, ...]
     tables: tuple[Table, ...]
     files: tuple[Path, ...] = ()
+    later: tuple[Any, ...] = ()
+
+    @property
+    def pages(self) -> list["Form"]:
+        """Each as a form of one page."""
+        return [self._replace(later=()), *self.later]
+
+    @property
+    def all_tables(self) -> list[Table]:
+        """Those of every page."""
+        return [table for page in self.pages for table in page.tables]
 
     @property
     def named(self) -> dict[str | None, dict[str, Field]]:
         """The columns under each table's name, and any single fields under None."""
         named: dict[str | None, dict[str, Field]] = {}
-        for table, fields in [(None, self.fields), *((t.name, t.columns) for t in self.tables)]:
+        singles: list[tuple[str | None, Any]] = [(None, page.fields) for page in self.pages]
+        for table, fields in singles + [(one.name, one.columns) for one in self.all_tables]:
             for field in fields:
                 named.setdefault(table, {}).setdefault(field.name, field)
         return named
@@ -79,7 +110,8 @@ class Form(NamedTuple):
     @property
     def all_fields(self) -> list[Field]:
         """The single fields, and then every table's columns."""
-        return [*self.fields, *(column for table in self.tables for column in table.columns)]
+        singles = [field for page in self.pages for field in page.fields]
+        return [*singles, *(column for table in self.all_tables for column in table.columns)]
 
 
 # What was read on a filled form.
@@ -104,7 +136,7 @@ class Record:
     input: str
     table: str | None = None
     row: int | None = None
-    """Counted from 1 on each page, through the tables of one name."""
+    """Counted from 1 in each copy, through the tables of one name."""
     cells: dict[str, Cell] = dataclasses.field(default_factory=dict)
     error: str | None = None
 
@@ -118,6 +150,9 @@ class ReadCell(NamedTuple):
         anchor: What it was cut from.
         note: Why a person should look at it, apart from its confidence.
         words: Those of an answer in running text, each with its confidence.
+        copy: Which of the sheets on its scan it is on, from 0.
+        page: Which of the form's pages that is, from 0.
+        repeats: Whether a ditto mark here takes the value above it.
     """
 
     place: Place
@@ -128,6 +163,14 @@ class ReadCell(NamedTuple):
     note: str = ""
     edit: Edit | None = None
     words: Sequence[tuple[str, float]] = ()
+    copy: int = 0
+    page: int = 0
+    repeats: bool = False
+
+    @property
+    def name(self) -> str:
+        """No other cell of its scan has it."""
+        return f"copy{self.copy + 1}." * bool(self.copy) + str(self.place)
 
     @property
     def is_tick(self) -> bool:
@@ -148,12 +191,12 @@ class ReadCell(NamedTuple):
 
     def ink(self, page_ink: str) -> str:
         """Its name in the browsers, the exports and the journals of release 0.3."""
-        named = f"{page_ink} {self.place} {self.anchor}"
+        named = f"{page_ink} {self.name} {self.anchor}"
         return hashlib.sha256(named.encode(errors="replace")).hexdigest()[:20]
 
 
 class FilledPage(NamedTuple):
-    """All the cells of a page, empty ones too.
+    """All the cells of a scan, empty ones too. A blank one has none.
 
     Attributes:
         ink: Stands for its pixels.
@@ -190,31 +233,46 @@ class FilledPage(NamedTuple):
 
     def rows(self) -> Iterator[list[ReadCell]]:
         """The single fields, and each row that is not empty."""
-        for (table, _), group in groupby(self.cells, lambda cell: cell.place[:2]):
+        for (_, table, _), group in groupby(self.cells, lambda cell: (cell.copy, *cell.place[:2])):
             cells = list(group)
             if table is None or any(
                 one.readings[0][0] or one.rejected or one.edit for one in cells
             ):
                 yield cells
 
+    def copies(self) -> Iterator["FilledPage"]:
+        """Each sheet of the scan by itself."""
+        for copy, cells in groupby(self.cells, lambda cell: cell.copy):
+            yield self._replace(name=self.name + f"#copy{copy + 1}" * bool(copy), cells=list(cells))
+
     def records(self) -> list[Record]:
         """As corrected."""
         if self.error is not None:
             return [Record(input=self.name, error=self.error)]
-        records = [
-            Record(
-                input=self.name,
-                table=row[0].place.table,
-                row=row[0].place.row,
-                cells={cell.place.name: self._result(cell) for cell in row},
-            )
-            for row in self.rows()
-        ]
         return [
             one
-            for one in records
+            for copy in self.copies()
+            for one in copy._records()
             if one.table is None or any(cell.text or cell.rejected for cell in one.cells.values())
         ]
+
+    def _records(self) -> Iterator[Record]:
+        above: dict[tuple[str | None, str], Cell] = {}
+        for row in self.rows():
+            (table, number, _), cells = row[0].place, {}
+            for read in row:
+                cell, column = self._result(read), (table, read.place.name)
+                if read.repeats and cell.text == DITTO:
+                    first = above.get(column, dataclasses.replace(cell, rejected=True))
+                    cell = Cell(
+                        text=first.text,
+                        confidence=first.confidence * cell.confidence,
+                        rejected=first.rejected or cell.rejected,
+                        box=cell.box,
+                    )
+                cells[read.place.name] = cell
+                above |= {column: cell} if cell.text or cell.rejected else {}
+            yield Record(input=self.name, table=table, row=number, cells=cells)
 
     def _result(self, cell: ReadCell) -> Cell:
         corners = np.multiply(cell.corners, self.file_scale)

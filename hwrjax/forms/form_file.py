@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -38,28 +38,38 @@ _GRAMMAR: dict[str, Any] = {
     "language_model": _TEXT,
     "weights": ((list, str), "four numbers in brackets"),
 }
+_WHOLE = ((int,), "a whole number, without quotes")
+_PAGE = {"image": _TEXT} | {
+    kind: ((list,), f"sections that start with [[{kind}]]") for kind in ("field", "choice", "table")
+}
+_ANSWER = {"name": _TEXT, "tick": _FLAG, "comb": _WHOLE} | _GRAMMAR
 _KEYS: dict[str, dict[str, Any]] = {
-    "form": {
-        "image": _TEXT,
-        "field": ((list,), "sections that start with [[field]]"),
-        "table": ((list,), "sections that start with [[table]]"),
+    "form": _PAGE | {"page": ((list,), "sections that start with [[page]]")},
+    "page": _PAGE,
+    "field": _ANSWER | {"box": _BOX},
+    "choice": {
+        "name": _TEXT,
+        "options": ((dict,), "{ yes = [10, 10, 40, 40], no = [60, 10, 90, 40] }"),
+        "most": _WHOLE,
     },
-    "field": {"name": _TEXT, "box": _BOX, "tick": _FLAG} | _GRAMMAR,
     "table": {
         "name": _TEXT,
         "box": _BOX,
-        "rows": ((int,), "a whole number, without quotes"),
+        "rows": _WHOLE,
         "column": ((list,), '[{ name = "a", x = [10, 90] }]'),
     },
-    "column": {"name": _TEXT, "x": ((list,), "[left, right]"), "tick": _FLAG, "starts_row": _FLAG}
-    | _GRAMMAR,
+    "column": _ANSWER
+    | {"x": ((list,), "[left, right]"), "starts_row": _FLAG, "order": _TEXT, "ditto": _FLAG},
 }
 _REQUIRED = {
     "form": ("image",),
+    "page": ("image",),
     "field": ("name", "box"),
+    "choice": ("name", "options"),
     "table": ("name", "box", "column"),
     "column": ("name", "x"),
 }
+_ORDERS = ("rising", "consecutive")
 _SMALLEST, _SLACK = 4, 2
 """Pixels: of a box's side, and by which it may pass an edge."""
 
@@ -80,26 +90,43 @@ def load_form(source: str | os.PathLike[str], *, within: Path | None = None) -> 
 
     def field_of(entry: Entry, box: Rectangle) -> Field:
         options = {key: entry[key] for key in _GRAMMAR if entry.get(key, False) is not False}
-        if entry.get("tick") and options:
-            raise HwrjaxError(f"is a tick, and has {next(iter(options))} too. Choose one.")
+        others = [*options, *(key for key in ("comb", "order", "ditto") if entry.get(key))]
+        if entry.get("tick") and others:
+            raise HwrjaxError(f"is a tick, and has {others[0]} too. Choose one.")
+        if not 1 <= entry.get("comb", 1) <= (box[2] - box[0]) / _SMALLEST:
+            raise HwrjaxError(f"comb is {entry['comb']}. Give the number of its printed boxes.")
+        if entry.get("order", _ORDERS[0]) not in _ORDERS:
+            raise HwrjaxError(f"order is {entry['order']!r}. Give {' or '.join(_ORDERS)}.")
         if (key := repr(options)) not in grammars:
             grammars[key] = _grammar(options, beside, words_of, lexicon_of)
-        flags = entry.get("tick", False), entry.get("starts_row", False)
-        return Field(_name(entry), box, grammars[key], *flags)
+        settings = {name: entry[name] for name in Field._field_defaults if name in entry}
+        return Field(_name(entry), box, grammars[key], **settings)
 
-    beside(content["image"])
-    image, fields, tables = image_of(path, content), [], []
-    for number, entry in enumerate(content.get("field", []), 1):
-        with _within(path), _within(_called("field", entry, number)):
-            fields.append(field_of(entry, _box(entry["box"], image)))
-    for number, entry in enumerate(content.get("table", []), 1):
-        with _within(path), _within(_called("table", entry, number)):
-            tables.append(_table(entry, image, field_of))
-    with _within(path):
+    def page_of(page: Entry) -> Form:
+        with _within("image"):
+            image = load_image(beside(page["image"]))
+
+        def each(kind: str, make: Callable[[Entry], Any]) -> Iterator[Any]:
+            for number, entry in enumerate(page.get(kind, []), 1):
+                with _within(_called(kind, entry, number)):
+                    yield make(entry)
+
+        fields = (
+            *each("field", lambda entry: field_of(entry, _box(entry["box"], image))),
+            *each("choice", lambda entry: _choice(entry, image)),
+        )
+        tables = tuple(each("table", lambda entry: _table(entry, image, field_of)))
         if not fields and not tables:
             raise HwrjaxError("has no [[field]] and no [[table]]. Draw some with hwrjax form.")
-        _check_distinct(fields, "field")
-    return Form(image, tuple(fields), tuple(tables), tuple(files))
+        return Form(image, fields, tables)
+
+    pages = []
+    with _within(path):
+        for number, entry in enumerate(content.get("page", [content]), 1):
+            with _within(f"page {number}") if "page" in content else nullcontext():
+                pages.append(page_of(entry))
+        _check_distinct([field for page in pages for field in page.fields], "field")
+    return pages[0]._replace(files=tuple(files), later=tuple(pages[1:]))
 
 
 def read_entries(path: Path) -> Entry:
@@ -111,8 +138,16 @@ def read_entries(path: Path) -> Entry:
         )
     content = read_toml(path)
     with _within(path):
+        if "page" in content and (beside := sorted(content.keys() & _PAGE.keys())):
+            raise HwrjaxError(
+                f"has both [[page]] and {beside[0]}. Give each page its own image, and its own "
+                "[[page.field]], [[page.choice]] and [[page.table]]."
+            )
         _check_keys(content, "form")
-        fields, tables = len(content.get("field", [])), content.get("table", [])
+        pages = content.get("page", [content])
+        tables = [table for page in pages for table in page.get("table", [])]
+        fields = sum(len(page.get("field", [])) for page in pages)
+        fields += sum(len(one["options"]) for page in pages for one in page.get("choice", []))
         if fields + sum(len(table["column"]) for table in tables) > MAX_FIELDS:
             raise HwrjaxError(
                 f"is beyond the limit of {MAX_FIELDS:,} fields and columns. Split it."
@@ -158,19 +193,19 @@ def _check_keys(entry: Any, kind: str) -> None:
             remedy = "Move it to the top of the file." if key == "image" else remedy
             raise HwrjaxError(f"has the unknown key {key!r}. {remedy}")
         types, wanted = known[key]
-        if type(value) not in types or value == "":
+        if type(value) not in types or value in ("", {}) or (key, value) == ("page", []):
             raise HwrjaxError(f"{key} is {value!r:.40}. Give {wanted}.")
         if isinstance(value, str) and any(char < " " for char in value):
             raise HwrjaxError(
                 f"{key} is {value!r:.40}, as a backslash within double quotes makes a control "
                 "character. Use 'single quotes'."
             )
-    for key in ("field", "table", "column"):
+    for key in ("page", "field", "choice", "table", "column"):
         for number, part in enumerate(entry[key] if type(entry.get(key)) is list else [], 1):
             with _within(_called(key, part, number)):
                 _check_keys(part, key)
     for key in _REQUIRED[kind]:
-        if key not in entry:
+        if key not in entry and "page" not in entry:
             raise HwrjaxError(f"has no {key}. Add {key} = and then {known[key][1]}.")
 
 
@@ -212,6 +247,20 @@ def _box(values: list, image: Pixels) -> Rectangle:
             "Measure it on that image, or draw it with hwrjax form."
         )
     return max(left, 0), max(top, 0), min(right, width), min(bottom, height)
+
+
+def _choice(entry: Entry, image: Pixels) -> Field:
+    options = []
+    for name, box in entry["options"].items():
+        with _within(f"option {name!r}"):
+            if not tidy(name):
+                raise HwrjaxError("has no name. Give it one.")
+            options.append((tidy(name), _box(box if type(box) is list else [box], image)))
+    if (most := entry.get("most", 1)) < 1:
+        raise HwrjaxError(f"most is {most}. Give the number of options that may be marked.")
+    lefts, tops, rights, bottoms = zip(*(box for _, box in options), strict=True)
+    around = min(lefts), min(tops), max(rights), max(bottoms)
+    return Field(_name(entry), around, options=tuple(options), most=most)
 
 
 def _table(entry: Entry, image: Pixels, field_of: Callable[[Entry, Rectangle], Field]) -> Table:
@@ -284,7 +333,10 @@ _REMEDIES = (
     (r"[=\[,]\s*[“”„‘’«]", "Use straight quotes, which a word processor has replaced here."),
     (r'=\s*"[^"]*\\', "Put a pattern or a path that has backslashes in 'single quotes'."),
     (r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\b", "Write true or false, in small letters."),
-    (r"^\s*\[(field|table)\]", "Write [[field]] and [[table]] with double brackets."),
+    (
+        r"^\s*\[(page\.?)?(field|choice|table)?\]",
+        "Write [[field]] and the like with double brackets.",
+    ),
     (r"^\s*\w+\s*:", "Write = between a key and its value."),
     (r"=\s*(?!true|false)[^\W\d]", "Put quotes around text."),
     (r"\d\s*;\s*\d|\d\s+\d|=\s*\(?\d+\s*,", "Write numbers as [10, 20, 300, 60]."),

@@ -6,11 +6,15 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from hwrjax.errors import HwrjaxError, faults_of
 from hwrjax.formats.images import Pixels, Source
 from hwrjax.forms.cells import CutCell, end_to_end, line_picture
+from hwrjax.forms.counting import in_order
 from hwrjax.forms.cutter import Cutter, finder_for
-from hwrjax.forms.form import TICKED, FilledPage, Form, ReadCell
+from hwrjax.forms.form import DITTO, TICKED, FilledPage, Form, ReadCell
+from hwrjax.forms.marks import Mark, judged, likeliest_answers
 from hwrjax.kind import kind_of
 from hwrjax.models.layers import InkKind
 from hwrjax.models.model import Model
@@ -23,11 +27,13 @@ from hwrjax.review.offline import ink_of
 from hwrjax.runtime.jobs import Job
 
 RIVALS = 5
-_SURE_TICK, _TINY = 0.9, 1e-6
+_SURE_MARK, _DITTO_CONFIDENCE, _TINY = 0.9, 0.85, 1e-6
 _STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
 _PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken for no writing"
 
 Lines = list[tuple[Reading, Prepared]]
+Verdict = tuple[list[tuple[str, float]], bool, str]
+"""The readings, whether they are rejected, and a note."""
 
 
 class FormReader(Job[FilledPage]):
@@ -76,39 +82,50 @@ class FormReader(Job[FilledPage]):
             stream = reader.stream((line for _, line in pictures), warns=False)
             for (own, _), read in zip(pictures, stream, strict=True):
                 own.append(read)
-        read_cells = list(map(self._cell, cells, lines))
+        shares = judged([patch for cell in cells for patch in cell.patches])
+        marks = np.split(shares, np.cumsum([len(cell.patches) for cell in cells]))
+        read_cells, columns = list(map(self._cell, cells, lines, marks)), defaultdict(list)
+        for at, cell in enumerate(cells):
+            if cell.field.order:
+                columns[cell.copy, cell.place.table, cell.place.name].append(at)
+        for rows in columns.values():
+            column = in_order([read_cells[at] for at in rows], cells[rows[0]].field)
+            for at, ordered in zip(rows, column, strict=True):
+                read_cells[at] = ordered
         if struck := [one.place for one in read_cells if one.note == _PARTLY_STRUCK_OUT]:
             remarks.append(f"passed over what is struck out in {', '.join(map(str, struck))}")
         return FilledPage(
             source.name, ink_of(picture.pixels), read_cells, remarks, picture.file_scale
         )
 
-    def _cell(self, cell: CutCell, lines: Lines) -> ReadCell:
+    def _cell(self, cell: CutCell, lines: Lines, marks: np.ndarray) -> ReadCell:
         try:
             with faults_of(str(cell.place)):
-                readings, rejected, note = self._verdict(cell, lines)
+                readings, rejected, note = self._verdict(cell, lines, marks)
+                rejected, note = rejected or bool(cell.doubt), cell.doubt or note
         except HwrjaxError as error:
             readings, rejected, note = [("", 0.0)], True, str(error)
         # A row that was found may have another number when another finder is used.
         is_found = any(
-            cell.field is x for one in self.form.tables if not one.rows for x in one.columns
+            cell.field is x for one in self.form.all_tables if not one.rows for x in one.columns
         )
         anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
         best = [reading.hypotheses[0] for reading, _ in lines if reading.hypotheses]
         words = [(x.text, round(x.confidence, 3)) for one in best for x in words_of(one)]
         is_prose = not _has_one_answer(cell) and [x for x, _ in words] == readings[0][0].split()
         corners = cell.corners.round(1).tolist()
-        return ReadCell(
-            cell.place, readings, rejected, corners, anchor, note, None, words * is_prose
+        read = ReadCell(cell.place, readings, rejected, corners, anchor, note)
+        return read._replace(
+            words=words * is_prose, copy=cell.copy, page=cell.page, repeats=cell.field.ditto
         )
 
-    def _verdict(self, cell: CutCell, lines: Lines) -> tuple[list[tuple[str, float]], bool, str]:
-        """The readings, whether they are rejected, and a note."""
+    def _verdict(self, cell: CutCell, lines: Lines, marks: np.ndarray) -> Verdict:
         if not cell.is_seen:
             return [("", 0.0)], True, "Outside the picture"
-        if cell.ticked is not None:
-            both = sorted([(TICKED, cell.ticked), ("", 1 - cell.ticked)], key=lambda one: -one[1])
-            return both, self.max_error is not None and both[0][1] < _SURE_TICK, ""
+        if cell.patches:
+            return self._marked(cell, marks)
+        if cell.is_ditto:
+            return [(DITTO, _DITTO_CONFIDENCE)], self._doubts(_DITTO_CONFIDENCE), "A ditto mark"
         if _has_one_answer(cell) and lines:
             lines = [_voted(lines)]
         kinds = {kind for _, prepared in lines for kind in prepared.kinds}
@@ -120,14 +137,30 @@ class FormReader(Job[FilledPage]):
         if not read:
             if is_struck or unread:
                 return [("", 0.0)], True, _STRUCK_OUT if is_struck else unread[0]
-            return [("", 0.5 if has_marks else 1.0)], False, _NO_WRITING * has_marks
+            empty = 0.5 if has_marks else cell.empty
+            note = _NO_WRITING if empty < _SURE_MARK else ""
+            return [("", empty)], empty < 0.5 or self._doubts(empty), note
         readings, threshold = _joined(read), 0.0
         if self.max_error is not None:
             threshold = self._calibrator[subject_of(cell.field.grammar)].threshold(self.max_error)
         doubts = unread + [_PERHAPS_STRUCK_OUT] * (InkKind.PERHAPS_STRUCK_OUT in kinds)
         doubts += ["It may show through from the back"] * (InkKind.PERHAPS_MIRRORED in kinds)
+        if cell.characters:
+            readings, fits = _in_comb(readings, cell)
+            doubts += [f"{cell.characters} of its boxes have ink"] * (not fits)
         note = next(iter(doubts), _PARTLY_STRUCK_OUT * is_struck)
         return readings, bool(doubts) or readings[0][1] < threshold, note
+
+    def _marked(self, cell: CutCell, marks: np.ndarray) -> Verdict:
+        readings = likeliest_answers([name for name, _ in cell.field.options] or [TICKED], marks)
+        note = "A mark is scribbled out" if marks[:, Mark.SCRIBBLED_OUT].max() > 0.3 else ""
+        if (marks[:, Mark.TICK] > 0.5).sum() > cell.field.most:
+            note = "It has too many marks"
+        return readings, bool(note) or self._doubts(readings[0][1]), note
+
+    def _doubts(self, confidence: float) -> bool:
+        """For answers that are not read, whose confidence no labels have fitted."""
+        return self.max_error is not None and confidence < _SURE_MARK
 
 
 def _pictures(cell: CutCell) -> tuple[Pixels, ...]:
@@ -156,6 +189,19 @@ def _voted(crops: Lines) -> tuple[Reading, Prepared]:
     best = sorted(votes.items(), key=lambda vote: -vote[1])[: len(clean.hypotheses)]
     rivals = (Hypothesis(text=text, score=math.log(x + _TINY), confidence=x) for text, x in best)
     return replace(clean, hypotheses=tuple(rivals)), prepared
+
+
+def _in_comb(readings: list[tuple[str, float]], cell: CutCell) -> tuple[list, bool]:
+    """Those with a character for each inked box come first. Also says whether the best has."""
+
+    def fits(reading: tuple[str, float]) -> bool:
+        # A date's strokes may be printed between the boxes.
+        return cell.characters in (
+            len(reading[0].replace(" ", "")),
+            sum(map(str.isalnum, reading[0])),
+        )
+
+    return sorted(readings, key=lambda one: not fits(one)), fits(readings[0])
 
 
 def _is_unread(reading: Reading, line: Prepared) -> bool:

@@ -44,7 +44,7 @@ def evaluate_forms(
         for remark in page.remarks:
             warn(f"{page.name}: {remark}.")
         texts = _renumbered(texts, page, form)
-        cells = {cell.place: cell for cell in page.cells if cell.place.name in names}
+        cells = {x.place: x for x in page.cells if x.place.name in names and not x.copy}
         for place, text in texts.items():
             cell = cells.get(place)
             rivals = cell.readings if cell and cell.text else []

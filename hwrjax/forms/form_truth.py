@@ -47,6 +47,11 @@ class FormTruth(NamedTuple):
 
 def read_form_truth(path: Path, form: Form, encoding: str | None = None) -> FormTruth:
     """Files are sought beside the spreadsheet, and then in the working folder."""
+    if form.later:
+        raise HwrjaxError(
+            f"{path}: cannot yet be the truth of a form of several pages. Give each page a form "
+            "file and a spreadsheet of its own."
+        )
     rows = read_table(path, encoding)
     if not (found := find_header(rows, _FILE_NAMES)):
         raise HwrjaxError(
@@ -199,6 +204,7 @@ def labelled_cells(
     for index in track(range(len(pages)), "cutting"):
         source, texts = page = pages[index]
         cells = [cell for cell in _written(cutter, source) if cell.place.name in names]
+        cells = [cell for cell in cells if not cell.copy]
         astray = _numbered_otherwise(cells, page, loaded)
         for table in sorted(astray):
             warn(

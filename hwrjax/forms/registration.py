@@ -5,7 +5,7 @@ the next rule. The bend is a Gaussian process, whose variance says when that is.
 outward from the landmarks, and does not slip by a row.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import cv2
@@ -44,8 +44,7 @@ _LANDMARK_NOISE, _RULE_NOISE, _COMPANY = 4.0, 1.5, 200
 """Pixels."""
 _FAINTEST_RULE, _MOST_STRAIN = 12, 0.3
 _RULES_FOUND, _PRINT_FOUND = 0.7, 0.6
-_CLEARLY, _SAME_PRINT = 0.8, 0.72
-_OTHER_PRINT = "has the form's rules but another print. Check that it is the same form"
+_CLEARLY = 0.8
 _TILE, _TILE_SLACK = 72, 14
 
 
@@ -68,39 +67,48 @@ class _Agreement(NamedTuple):
         return self.rules >= _RULES_FOUND and self.printing >= _PRINT_FOUND
 
 
-def register(template: Template, grey: Marks) -> tuple[Warp, list[str]]:
-    """The warp, and a remark if it is doubtful.
+class Laying(NamedTuple):
+    """Which of the form's pages a sheet is, where it lies, and whether all of it fits well."""
 
-    Raises an error, which lacks the page's name, if this is no copy of the form.
-    """
-    fits: list[tuple[_Agreement, Warp]] = []
+    page: int
+    warp: Warp
+    is_clear: bool
 
-    def fit(start: Warp, matches: _Matches, inliers: np.ndarray) -> _Agreement:
-        warp = _bent(template, grey, start, matches, inliers)
-        fits.append((_agreement(template, warp, grey), warp))
+
+def register(templates: Sequence[Template], grey: Marks, *, hastily: bool = False) -> Laying:
+    """Raises an error, which lacks the scan's name, if it holds no copy of any of these pages."""
+    fits: list[tuple[_Agreement, int, Warp]] = []
+
+    def fit(page: int, start: Warp, matches: _Matches, inliers: np.ndarray) -> _Agreement:
+        warp = _bent(templates[page], grey, start, matches, inliers)
+        fits.append((_agreement(templates[page], warp, grey), page, warp))
         return fits[-1][0]
 
-    def best(is_doubtful: bool) -> tuple[Warp, list[str]] | None:
+    def best() -> Laying | None:
         if not (enough := [one for one in fits if one[0].is_enough]):
             return None
-        agreement, warp = max(enough, key=lambda one: sum(one[0]))
-        return warp, [_OTHER_PRINT] * (is_doubtful or agreement.printing < _SAME_PRINT)
+        agreement, page, warp = max(enough, key=lambda one: sum(one[0]))
+        return Laying(page, warp, min(agreement) > _CLEARLY)
 
     # A sheet that fills little of a photo needs the closer look.
-    for side in (LANDMARK_SIDE, 2 * LANDMARK_SIDE):
-        matches = _matched(template.landmarks, landmarks_of(grey, side))
-        for start, inliers in _rough_warps(matches, template, grey):
-            if min(fit(start, matches, inliers)) > _CLEARLY:
-                break
-        if found := best(is_doubtful=False):
-            return found
-        if any(agreement.printing > _CLEARLY for agreement, _ in fits):
+    for side in (LANDMARK_SIDE, 2 * LANDMARK_SIDE)[: 1 if hastily else 2]:
+        landmarks = landmarks_of(grey, side)
+        for has_twins in (False, True):
+            for page, template in enumerate(templates):
+                matches = _matched(template.landmarks, landmarks, has_twins)
+                for start, inliers in _rough_warps(matches, template, grey):
+                    if min(fit(page, start, matches, inliers)) > _CLEARLY:
+                        break
+            if found := best():
+                return found
+        if any(one[0].printing > _CLEARLY for one in fits):
             break
-    for start in grid_warps(template, grey):
-        # The guess itself holds the middle of the sheet, from which the fit grows.
-        middle = template.size * (0.5 + 0.1 * (corners_of((-1, -1, 1, 1))))
-        fit(start, _Matches(middle, start(middle), np.zeros(4)), np.full(4, 0.1))
-    if found := best(is_doubtful=True):
+    for page, template in enumerate(() if hastily else templates):
+        for start in grid_warps(template, grey):
+            # The guess itself holds the middle of the sheet, from which the fit grows.
+            middle = template.size * (0.5 + 0.1 * (corners_of((-1, -1, 1, 1))))
+            fit(page, start, _Matches(middle, start(middle), np.zeros(4)), np.full(4, 0.1))
+    if found := best():
         return found
     cause = "too little of the form's print was found on it"
     if fits and (nearest := max((one[0] for one in fits), key=sum)).printing >= _PRINT_FOUND:
@@ -111,17 +119,19 @@ def register(template: Template, grey: Marks) -> tuple[Warp, list[str]]:
     )
 
 
-def _matched(own: Landmarks, theirs: Landmarks) -> _Matches:
+def _matched(own: Landmarks, theirs: Landmarks, has_twins: bool) -> _Matches:
+    """Where a scan has several copies, none of its landmarks is clearly the nearest."""
+    asked, among = (theirs, own) if has_twins else (own, theirs)
     pairs = np.zeros((0, 2), int)
-    if len(own.points) and len(theirs.points) > 1:
-        nearest = cv2.BFMatcher().knnMatch(own.descriptors, theirs.descriptors, k=2)
+    if len(asked.points) and len(among.points) > 1:
+        nearest = cv2.BFMatcher().knnMatch(asked.descriptors, among.descriptors, k=2)
         clear = sorted(
             (a for a, b in nearest if a.distance < _RATIO * b.distance), key=lambda a: a.distance
         )
         pairs = np.array([(one.queryIdx, one.trainIdx) for one in clear], int).reshape(-1, 2)
         # Many landmarks that match a single one would agree on shrinking the form to a point.
-        pairs = pairs[np.sort(np.unique(pairs[:, 1], return_index=True)[1])]
-    first, second = pairs.T
+        pairs = pairs if has_twins else pairs[np.sort(np.unique(pairs[:, 1], return_index=True)[1])]
+    first, second = pairs.T[:: -1 if has_twins else 1]
     return _Matches(
         own.points[first], theirs.points[second], theirs.angles[second] - own.angles[first]
     )

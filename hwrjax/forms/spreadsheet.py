@@ -19,6 +19,7 @@ from hwrjax.formats.exports import Edit
 from hwrjax.formats.images import file_and_page
 from hwrjax.formats.printing import csv_line, json_line
 from hwrjax.formats.tabular import read_json_rows, read_table
+from hwrjax.forms.copies import records_of
 from hwrjax.forms.form import Cell, FilledPage, Form, Place, Record
 from hwrjax.limits import MAX_SHEET_ROWS
 from hwrjax.review.edits import EditedLine, Work, unplaced
@@ -126,7 +127,9 @@ class OutFile(ExitStack):
             cell.place for one in listed if one in kept for cell in self._corrected(one).cells
         )
         sheet = Sheet(self._form, {place._replace(row=None): None for place in others})
-        records = ((x, one.sure) for one in listed for x in self._corrected(one).records())
+        joined = records_of(map(self._corrected, listed), self._form)
+        sure = {one.name: one.sure for one in listed}
+        records = ((one, sure.get(one.input, self._sure)) for one in joined)
         with self._output.write(self._path) as file:
             sheet.write(file, records, self._kind)
             self._append({"version": (version := digest_of(file)), "pages": listed})
@@ -272,7 +275,7 @@ class Sheet:
     """Each record is a line. `others` are the places of any cells that the form no longer has."""
 
     def __init__(self, form: Form, others: Collection[Place] = ()) -> None:
-        tables = {table.name for table in form.tables} | {x.table for x in others if x.table}
+        tables = {table.name for table in form.all_tables} | {x.table for x in others if x.table}
         self._place = ["file_name", *["table"] * (len(tables) > 1), *["row"] * bool(tables)]
         names = [one.name for one in form.all_fields] + [one.name for one in others]
         self._names = list(dict.fromkeys(names))

@@ -1,5 +1,6 @@
 """The form's own image: its rules, its print, and the landmarks by which pages are laid on it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
@@ -49,8 +50,8 @@ class Template:
         self.grey = resized(grey_of(form.image), self.scale)
         self.marks, self.size = marks_of(self.grey), np.array(self.grey.shape[::-1])
         self.answers, unruled = np.zeros((2, *self.grey.shape), bool)
-        for field in form.all_fields:
-            self.answers[window_of(np.multiply(field.box, self.scale))] = True
+        for box in (box for field in form.all_fields for box in field.boxes):
+            self.answers[window_of(np.multiply(box, self.scale))] = True
         for table in form.tables:
             unruled[window_of(np.multiply(table.box, self.scale), -12)] |= table.rows is None
         ridges = rule_ridges(self.marks)
@@ -232,16 +233,22 @@ class Warp(NamedTuple):
 
     Attributes:
         seen: For x and for y, the box within which the bend was seen. Beyond it, it grows no more.
+        leaves: For a spread, where each leaf begins on the canvas, and its own map to the page.
     """
 
     homography: Float[np.ndarray, "3 3"]
     size: Float[np.ndarray, " 2"]
     weights: Weights | None = None
     seen: Float[np.ndarray, "2 2 2"] | None = None
+    leaves: tuple[tuple[float, Callable[[Points], Points]], ...] = ()
 
     def __call__(self, points: Points) -> Points:
         """Where points of the canvas lie on the page."""
-        return projected(self.homography, points + self.bend(points))
+        placed = projected(self.homography, points + self.bend(points))
+        for start, to_page in self.leaves:
+            own = points[:, 0] >= start
+            placed[own] = to_page(points[own])
+        return placed
 
     def bend(self, points: Points) -> Points:
         """How far each point is moved before the homography."""

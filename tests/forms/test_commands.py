@@ -16,7 +16,7 @@ from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.form_truth import labelled_cells
 from hwrjax.models.layers import InkKind
 from hwrjax.reading.views import Prepared
-from tests.forms.sheets import DEMO_FORM
+from tests.forms.sheets import DEMO_FORM, blank
 
 
 @pytest.fixture
@@ -25,8 +25,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_a_pile_is_read_corrected_and_gone_on_with(folder, cli, monkeypatch):
-    Image.new("L", (300, 200), 255).save("white.png")
-    command = "extract", "white.png", "filled.jpg", "--form", "form.toml", "--out", "out.csv"
+    Image.fromarray(blank()).save("other.png")
+    command = "extract", "other.png", "filled.jpg", "--form", "form.toml", "--out", "out.csv"
     result = cli(*command, "--format", "json")
     failed, fields, *rows = map(json.loads, result.stdout.splitlines())
     assert result.exit_code == 1 and list(failed) == ["input", "error"]
@@ -77,9 +77,9 @@ def test_a_low_box_gives_its_other_crops_under_the_same_name(folder):
 def test_a_struck_out_answer_is_not_accepted(neural, kind, rejected):
     form = load_form(DEMO_FORM / "form.toml")
     form = form._replace(fields=form.fields[:1], tables=())
-    cell = CutCell(Place(None, None, "town"), form.fields[0], np.zeros((4, 2)))
+    cell = CutCell(Place(None, None, "town"), form.fields[0], np.zeros((4, 2)), None)
     line = hwrjax.Reading(input="town", rejected=True), Prepared("town", instead=kind)
-    read = FormReader(neural, form)._cell(cell, [line])
+    read = FormReader(neural, form)._cell(cell, [line], None)
     assert (read.text, read.rejected) == ("", rejected)
 
 
@@ -90,9 +90,13 @@ def test_the_crops_of_a_cell_vote_by_their_odds(neural):
 
     form = load_form(DEMO_FORM / "form.toml")
     form = form._replace(fields=form.fields[:1], tables=())
-    cell = CutCell(Place(None, None, "town"), form.fields[0], np.zeros((4, 2)), (np.zeros((9, 9)),))
+    cell = CutCell(
+        Place(None, None, "town"), form.fields[0], np.zeros((4, 2)), None, (np.zeros((9, 9)),)
+    )
     crops = [crop(Elm=0.5, Ulm=0.25), crop(Ulm=0.75, Elm=0.1), crop()]
-    texts, confidences = zip(*FormReader(neural, form)._cell(cell, crops).readings, strict=True)
+    texts, confidences = zip(
+        *FormReader(neural, form)._cell(cell, crops, None).readings, strict=True
+    )
     assert texts == ("Ulm", "Elm")
     assert confidences == pytest.approx([(0.25 + 3 * 0.75) / 4, (0.5 + 3 * 0.1) / 4], abs=1e-4)
 

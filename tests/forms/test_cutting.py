@@ -5,14 +5,18 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
-from hwrjax.forms.cells import end_to_end, owners_of
-from hwrjax.forms.cutter import Cutter, found_rows
+from hwrjax.forms.cells import end_to_end
+from hwrjax.forms.cutter import Cutter
 from hwrjax.forms.drawing import propose
 from hwrjax.forms.form import Field, Form, Table
+from hwrjax.forms.leaves import Spread
+from hwrjax.forms.marks import Mark, judged
+from hwrjax.forms.owners import owners_of
 from hwrjax.forms.registration import register
+from hwrjax.forms.rows import found_rows
 from hwrjax.forms.template import Template, Warp, projected
 from hwrjax.line_finder.lines import Line
-from tests.forms.sheets import HEIGHT, PITCH, TOP, WIDTH, blank, form_on, put, zigzag
+from tests.forms.sheets import FIELDS, HEIGHT, PITCH, TOP, WIDTH, blank, form_on, put, zigzag
 
 OTHER_TITLES = ("Tax return, part B", "Your employer", "Income and losses", "Keep this copy")
 
@@ -44,6 +48,10 @@ def cut(cutter, sheet):
     return {str(cell.place): cell for cell in cutter(sheet, "a.png")[0]}
 
 
+def ticked(cell):
+    return judged(cell.patches)[:, Mark.TICK].sum()
+
+
 def ink_size(picture):
     return cv2.boundingRect((picture < 140).astype(np.uint8))[2:]
 
@@ -61,10 +69,10 @@ def test_a_page_is_laid_through_a_turn_a_perspective_and_a_curl(template, angle,
     xs, ys = np.meshgrid(np.arange(WIDTH, dtype="f"), np.arange(HEIGHT, dtype="f"))
     curled = cv2.remap(filled(), xs, ys - sag(xs), cv2.INTER_LINEAR, borderValue=240)
     photo = cv2.warpPerspective(curled, move, (side, side), borderValue=110)
-    warp, remarks = register(template, photo)
+    _, warp, is_clear = register([template], photo)
     corners = np.array([(x, y) for x in (100, 420, 720) for y in (TOP, 960, 1320)], float)
     truth = projected(move, corners + np.outer(sag(corners[:, 0]), [0, 1]))
-    assert abs(warp(corners) - truth).max() < 3 and remarks == []
+    assert abs(warp(corners) - truth).max() < 3 and is_clear
 
 
 @pytest.mark.parametrize("other", [{"pitch": 90}, {"titles": OTHER_TITLES}], ids=["rules", "print"])
@@ -85,7 +93,7 @@ def test_a_cell_keeps_its_strokes_and_loses_the_print(cutter):
     # One runs out of its box and stands beside a printed hint. The other has a tail.
     assert ink_size(written["vessel"][0]) == pytest.approx((362, 38), abs=6)
     assert ink_size(written["load.1.cargo"][0]) == pytest.approx((134, 70), abs=6)
-    assert cells["steam"].ticked > 0.9 and cells["sail"].ticked < 0.1
+    assert ticked(cells["steam"]) > 0.9 and ticked(cells["sail"]) < 0.1
     assert ink_size(end_to_end(written["remarks"]))[1] < 40
 
 
@@ -112,7 +120,7 @@ def test_a_filled_copy_serves_as_the_forms_image_and_reads_itself():
         (other, {"sail", "load.1.cargo"}),
     ):
         cells = cut(cutter, sheet).items()
-        assert {name for name, one in cells if one.lines or (one.ticked or 0) > 0.5} == answers
+        assert {name for name, one in cells if one.lines or ticked(one) > 0.5} == answers
 
 
 def test_an_answer_that_meets_its_like_on_the_forms_image_is_kept():
@@ -149,7 +157,7 @@ def test_lines_are_gathered_into_records(monkeypatch, starts_row, expected):
     for left, right, base in [*spans[:5], (30, 70, 200), (120, 380, 200), (40, 60, 250)]:
         zigzag(strokes, left, base - 18, right, base)
     lines = [Line(np.array([(a, y), (b, y)], float), 24, 8) for a, b, y in spans]
-    monkeypatch.setattr("hwrjax.forms.cutter.find_lines", lambda *_: lines)
+    monkeypatch.setattr("hwrjax.forms.rows.find_lines", lambda *_: lines)
     columns = Field("n", (10, 10, 100, 390), starts_row=starts_row), Field("t", (100, 10, 390, 390))
     table, warp = Table("acts", (10, 10, 390, 390), None, columns), Warp(np.eye(3), np.full(2, 400))
     rows = found_rows(table, 1, strokes > 0, 255 - strokes, warp, None, "a.png")
@@ -172,3 +180,22 @@ def test_a_form_with_nothing_on_it_lays_no_page():
     white = np.full((60, 80), 255, np.uint8)
     with pytest.raises(HwrjaxError, match="cannot be laid"):
         Cutter(Form(white, (Field("a", (5, 5, 50, 30)),), ()))(white[:1, :1], "a.png")
+
+
+@pytest.mark.parametrize("turns", [0, 2])
+def test_the_leaves_of_a_book_are_laid_each_by_itself(turns):
+    def spread(right_leaf, apart, down):
+        scan = np.full((HEIGHT + 100, 2 * WIDTH + 500), 240, np.uint8)
+        scan[:HEIGHT, 100 : 100 + WIDTH] = blank()
+        scan[down:, WIDTH + 250 + apart :][:HEIGHT, :WIDTH] = right_leaf
+        return scan
+
+    boxes = [np.add(FIELDS[0].box, [left, 0, left, 0]) for left in (100, WIDTH + 250)]
+    fields = tuple(Field(name, tuple(box)) for name, box in zip("ab", boxes, strict=True))
+    warp = Spread(Form(spread(blank(), 0, 0), fields, ())).laid_on(
+        scan := np.ascontiguousarray(np.rot90(spread(filled(), 60, 55), turns))
+    )
+    corners = np.array([box[:2] for box in boxes], float)
+    truth = corners + np.array([[0, 0], [60, 55]])
+    truth = np.subtract(scan.shape[::-1], truth) if turns else truth
+    assert abs(warp(corners) - truth).max() < 4

@@ -1,7 +1,7 @@
 // The list of fields and tables, and the settings of the current one.
 
 import { byId, make } from "../elements.js";
-import { allParts, change, current, form, isTable, removePart, setCurrent, splitColumn } from "./parts.js";
+import { allParts, change, copyTable, current, form, isTable, putFirst, removePart, setBox, setCurrent, splitColumn } from "./parts.js";
 import { showSheet } from "./sheet.js";
 
 // Each kind is known by its key, and the first that an entry has counts.
@@ -13,7 +13,10 @@ const KINDS = {
   language: ["A word of a language", ["language"]],
   any: ["Any text", []],
 };
-const GRAMMAR_KEYS = ["tick", "running_text", "pattern", "lexicon", "column", "encoding", "language", "language_model", "weights"];
+const GRAMMAR_KEYS = ["tick", "running_text", "pattern", "lexicon", "column", "encoding", "language", "language_model", "weights", "comb", "order", "ditto"];
+// What a passing choice in the panel has set aside comes back with the earlier choice.
+const setAside = new WeakMap();
+const asideOf = (entry) => setAside.get(entry) ?? setAside.set(entry, {}).get(entry);
 const PROMPTS = {
   pattern: "Regular expression",
   lexicon: "Word list, as seen from the form file",
@@ -42,6 +45,16 @@ function numberSettings(prompts, valuesOf, set) {
   return make("div", { className: "row" }, ...prompts.map(one));
 }
 
+function layoutSettings(entry) {
+  const comb = setting("Boxes for single characters (optional)", { type: "number", name: "comb", min: 1, value: entry.comb ?? "" }, (typed) => (entry.comb = typed >= 1 ? Math.round(typed) : undefined));
+  if (!entry.x) return [comb];
+  const orders = { "": "In any order", rising: "Rising", consecutive: "Counting on by one" };
+  const order = make("select", { name: "order" }, ...Object.entries(orders).map(([value, text]) => make("option", { value, selected: value === (entry.order ?? "") }, text)));
+  order.onchange = () => change(() => (entry.order = order.value));
+  const ditto = setting("A ditto mark takes the value above", { type: "checkbox", name: "ditto", checked: Boolean(entry.ditto) }, (isOn) => (entry.ditto = isOn));
+  return [comb, make("label", {}, "Its numbers are", order), ditto];
+}
+
 function grammarSettings(entry) {
   const kind = kindOf(entry);
   const choices = Object.entries(KINDS).map(([value, [text]]) => make("option", { value, selected: value === kind }, text));
@@ -53,13 +66,16 @@ function grammarSettings(entry) {
       const prompt = PROMPTS[key] + (key === own ? "" : " (optional)");
       return setting(prompt, { name: key, value: entry[key] ?? "" }, (value) => (entry[key] = key === "pattern" ? value : value.trim()));
     });
-    details.replaceChildren(...inputs);
+    details.replaceChildren(...inputs, ...(own === "tick" ? [] : layoutSettings(entry)));
     details.querySelector("[name=pattern]")?.setAttribute("list", "patterns");
   };
   chooser.onchange = () => {
     change(() => {
-      for (const key of GRAMMAR_KEYS) delete entry[key];
+      const given = GRAMMAR_KEYS.filter((key) => key in entry);
+      asideOf(entry)[kindOf(entry)] = Object.fromEntries(given.map((key) => [key, entry[key]]));
+      for (const key of given) delete entry[key];
       if (chooser.value !== "any") entry[chooser.value] = chooser.value in PROMPTS ? "" : true;
+      Object.assign(entry, asideOf(entry)[chooser.value]);
     });
     showDetails();
   };
@@ -90,13 +106,24 @@ function columnSettings(table, column) {
 function tableSettings(table) {
   const rows = setting("Rows. Without a number, they are found from the writing", { type: "number", name: "rows", min: 1, value: table.rows ?? "" }, (typed) => {
     table.rows = typed >= 1 ? Math.round(typed) : undefined;
-    for (const column of table.rows ? table.column : []) delete column.starts_row;
-    for (const input of byId("panel").querySelectorAll("[name=starts_row]")) {
-      input.parentNode.hidden = Boolean(table.rows);
-      input.checked &&= !table.rows;
+    for (const column of table.column) {
+      if (table.rows && column.starts_row) [asideOf(column).starts, column.starts_row] = [true, false];
+      else if (!table.rows && asideOf(column).starts) [asideOf(column).starts, column.starts_row] = [false, true];
     }
+    byId("panel").querySelectorAll("[name=starts_row]").forEach((input, at) => {
+      input.parentNode.hidden = Boolean(table.rows);
+      input.checked = Boolean(table.column[at].starts_row);
+    });
   });
-  return [rows, ...table.column.map((column) => columnSettings(table, column))];
+  const parts = form.table.filter(({ name }) => name === table.name);
+  const place = make("p", { hidden: parts.length < 2 }, `Part ${parts.indexOf(table) + 1} of ${parts.length}. `, make("button", { id: "put-first", onclick: putFirst }, "Number its rows first"));
+  return [rows, place, make("button", { id: "copy", onclick: copyTable }, "Copy this table"), ...table.column.map((column) => columnSettings(table, column))];
+}
+
+// The columns at a table's sides follow its edges.
+function typedBox(table, box) {
+  setBox(table, box);
+  byId("panel").querySelectorAll("fieldset").forEach((own, at) => ["left", "right"].forEach((side, end) => (own.elements[side].value = table.column[at].x[end])));
 }
 
 export function listParts() {
@@ -111,7 +138,7 @@ export function select(part, { naming = false } = {}) {
   if (!part) return byId("panel").replaceChildren("Click a dashed outline, or drag a box around the room for an answer. Draw a table without its headings.");
   byId("panel").replaceChildren(
     nameSetting(part, isTable(part) ? "Name. Tables of one name go on from each other" : "Name"),
-    numberSettings(["Left", "Top", "Right", "Bottom"], () => part.box, (box) => (part.box = box)),
+    numberSettings(["Left", "Top", "Right", "Bottom"], () => part.box, (box) => (isTable(part) ? typedBox(part, box) : (part.box = box))),
     ...(isTable(part) ? tableSettings(part) : grammarSettings(part)),
     make("button", { id: "remove", onclick: removePart }, isTable(part) ? "Remove this table" : "Remove this field"),
   );

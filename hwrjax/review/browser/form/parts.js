@@ -21,14 +21,14 @@ export const allParts = () => [...form.field, ...form.table];
 const heading = (name) => name.toLowerCase().replace(/[\s_-]+/g, "");
 const snapshot = () => JSON.stringify([form, allParts().indexOf(current)]);
 
-export function checked({ image, field = [], table = [], ...others }) {
+export function checked({ image, field = [], choice = [], table = [], ...others }) {
   const areNumbers = (values, count) => values?.length === count && [...values].every(Number.isFinite);
   const [unknown] = Object.keys(others);
-  if (unknown) throw new Error(`has the unknown key ${unknown}. A form takes image, field and table`);
+  if (unknown) throw new Error(`has the unknown key ${unknown}. A form takes image, field, choice and table`);
   const isSound = (part) => areNumbers(part.box, 4) && (!table.includes(part) || (part.column?.length && part.column.every(({ x }) => areNumbers(x, 2))));
   const unsound = [...field, ...table].find((part) => !isSound(part));
   if (unsound) throw new Error(`has no proper box or columns for ${unsound.name}. Give it to hwrjax extract, which says why`);
-  return { image: image ?? sheet.content.image, field, table };
+  return { image: image ?? sheet.content.image, field, choice, table };
 }
 
 export const isTable = (part) => form.table.includes(part);
@@ -105,12 +105,27 @@ export function removePart() {
   select(null);
 }
 
-// Columns move with their table. When it is resized, only those at its sides follow.
+// Tables of one name are numbered in the order of the file, so a copy goes last.
+export function copyTable() {
+  const copy = structuredClone(current);
+  setBox(copy, movedBox(copy.box, [copy.box[2] - copy.box[0], 0]));
+  change(() => form.table.push((current = copy)));
+  select(copy);
+}
+
+export function putFirst() {
+  change(() => (form.table = [current, ...form.table.filter((one) => one !== current)]));
+  select(current);
+}
+
+// Columns move with their table. When it is resized, only those at its sides follow, and keep some room.
 export function setBox(part, box) {
   const [left, , right] = part.box;
   const shift = box[2] - box[0] === right - left ? box[0] - left : 0;
-  const placed = (x) => (x <= left ? box[0] : x >= right ? box[2] : clamp(x + shift, box[0], box[2]));
-  for (const column of isTable(part) ? part.column : []) column.x = column.x.map(placed);
+  const inner = (part.column ?? []).flatMap(({ x }) => x).filter((x) => x > left && x < right);
+  if (!shift) box = box.with(0, Math.min(box[0], ...inner.map((x) => x - SMALLEST_BOX))).with(2, Math.max(box[2], ...inner.map((x) => x + SMALLEST_BOX)));
+  const placed = (x) => (x <= left ? box[0] : x >= right ? box[2] : x + shift);
+  for (const column of part.column ?? []) column.x = column.x.map(placed);
   part.box = box;
 }
 
@@ -133,6 +148,22 @@ export function splitColumn(table, x) {
   select(table);
 }
 
+function isPattern(pattern) {
+  try {
+    // Python alone has these flags and this way to name a group.
+    return Boolean(new RegExp(pattern.replace(/\(\?[aimsux]+\)/g, "").replace(/\(\?(P<\w+>|[aimsux-]+:)/g, "(")));
+  } catch {
+    return false;
+  }
+}
+
+function misplaced(table, column) {
+  const columns = form.table.filter(({ name }) => name === table.name).flatMap((one) => one.column);
+  const twin = columns.find(({ name }) => name !== column.name && heading(String(name ?? "")) === heading(String(column.name ?? "")));
+  if (twin) return `The columns ${column.name} and ${twin.name} differ only in spelling. Give them one name.`;
+  return (column.x[0] < table.box[0] - 2 || column.x[1] > table.box[2] + 2) && `${column.name} lies outside its table. Move it.`;
+}
+
 function faultOf(entry, siblings) {
   const [name, sides] = [heading(String(entry.name ?? "")), entry.box ?? entry.x];
   const half = sides.length / 2;
@@ -141,6 +172,9 @@ function faultOf(entry, siblings) {
   if (siblings?.some((other) => other !== entry && heading(String(other.name ?? "")) === name)) return `The name ${entry.name} is used twice. Rename one.`;
   if (sides.slice(half).some((end, at) => end - sides[at] < 4)) return `${entry.name} has no room. Make it larger, or remove it.`;
   if (entry.box?.some((side, at) => side < 0 || side > sheet.size[at % 2])) return `${entry.name} lies off the image. Move it.`;
+  if (entry.language && entry.lexicon) return `${entry.name} has both a language and a list. Empty one.`;
+  if (entry.pattern && !isPattern(entry.pattern)) return `The pattern of ${entry.name} is no regular expression. Check its brackets.`;
+  if (entry.pattern && entry.pattern.includes("{lexicon}") !== Boolean(entry.lexicon || entry.language)) return `${entry.name} needs both a list and {lexicon} in its pattern, or neither.`;
   const key = kindOf(entry);
   return entry[key] === "" && `${entry.name} needs its ${key}. Type it in, or choose any text.`;
 }
@@ -149,8 +183,8 @@ function faultOf(entry, siblings) {
 export function firstFault() {
   const faults = [
     ...form.field.map((part) => [part, faultOf(part, form.field)]),
-    ...form.table.flatMap((part) => [[part, faultOf(part)], ...part.column.map((column) => [part, faultOf(column, part.column)])]),
-    [null, !allParts().length && "Draw a field or a table first."],
+    ...form.table.flatMap((part) => [[part, faultOf(part)], ...part.column.map((column) => [part, faultOf(column, part.column) || misplaced(part, column)])]),
+    [null, !allParts().length && !form.choice?.length && "Draw a field or a table first."],
     [current, !form.image && "Name the form's image."],
   ];
   return faults.find(([, fault]) => fault);

@@ -108,7 +108,7 @@ function gestureFor({ part, corner, edge }, start) {
   const box = current && [...current.box];
   if (corner) return reshaping((point) => boxBetween(point, corner.map((side) => box[(side + 2) % 4])));
   if (edge !== undefined) return movingEdge(edge);
-  if (part) return reshaping((point) => movedBox(box, [point[0] - start[0], point[1] - start[1]]));
+  if (part && !(tool === "tick" && isTable(part))) return reshaping((point) => movedBox(box, [point[0] - start[0], point[1] - start[1]]));
   return drawing(start);
 }
 

@@ -14,11 +14,12 @@ function tomlPairs(entry) {
   return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
 }
 
-export function asToml({ image, field, table, comments = [] }) {
+export function asToml({ image, field, choice = [], table, comments = [] }) {
   const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
   const sections = [
     [...comments, ...tomlPairs({ image })],
     ...field.map((one) => [...(one.comments ?? []), "[[field]]", ...tomlPairs(one)]),
+    ...choice.map((one) => [...(one.comments ?? []), "[[choice]]", ...tomlPairs(one)]),
     ...table.map((one) => [...(one.comments ?? []), "[[table]]", ...tableLines(one)]),
   ];
   return sections.map((lines) => `${lines.join("\n")}\n`).join("\n");
@@ -29,7 +30,7 @@ const tokensOf = (text) => [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^
 // Each comment goes to the section that it stands in, or that it stands just above.
 export function withComments(content, text) {
   const tokens = tokensOf(text);
-  const waiting = { field: [...content.field], table: [...content.table] };
+  const waiting = { field: [...content.field], choice: [...content.choice], table: [...content.table] };
   let [owner, above] = [content, []];
   const give = (comments) => comments.length && (owner.comments = [...(owner.comments ?? []), ...comments]);
   tokens.forEach(({ 0: token, index }, at) => {
@@ -77,7 +78,7 @@ export function parsedToml(text) {
       return fail();
     }
   };
-  const content = { field: [], table: [] };
+  const content = { field: [], choice: [], table: [] };
   let section = content;
   while (at < tokens.length) {
     if (!takes("[")) {
@@ -87,7 +88,7 @@ export function parsedToml(text) {
     needs("[");
     const name = next();
     const table = content.table.at(-1);
-    const list = name === "table.column" && table ? (table.column ??= []) : ["field", "table"].includes(name) ? content[name] : fail();
+    const list = name === "table.column" && table ? (table.column ??= []) : ["field", "choice", "table"].includes(name) ? content[name] : fail();
     list.push((section = {}));
     needs("]");
     needs("]");

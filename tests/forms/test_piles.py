@@ -1,0 +1,128 @@
+"""Whole piles of synthetic forms, as they come off a scanner."""
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw, ImageFont
+
+import hwrjax
+from tests.forms.sheets import zigzag
+
+pytestmark = pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")
+FRONT = ("Harbour dues", "Tons of cargo", "Days in port", "Number of crew")
+BACK = ("Declaration by the master", "Year it was built", "Berth", "Length in feet")
+OPTIONS = ("Sail", "Steam", "Motor")
+FORM = """
+[[page]]
+image = "front.png"
+[[page.field]]
+name = "tons"
+box = [400, 140, 760, 200]
+pattern = '\\d{1,4}'
+[[page.field]]
+name = "days"
+box = [400, 240, 760, 300]
+pattern = '\\d{1,4}'
+[[page.choice]]
+name = "kind"
+options = { sail = [80, 470, 200, 540], steam = [300, 470, 450, 540], motor = [540, 470, 690, 540] }
+
+[[page]]
+image = "back.png"
+[[page.field]]
+name = "built"
+box = [400, 140, 760, 200]
+comb = 6
+pattern = '\\d{1,6}'
+"""
+
+
+def write(sheet, text, x, y, size=30, shade=0):
+    image = Image.fromarray(sheet)
+    ImageDraw.Draw(image).text((x, y), text, shade, ImageFont.load_default(size), "lm")
+    sheet[:] = image
+    return sheet
+
+
+def page(labels, *answers, rings=(), shade=50):
+    sheet = write(np.full((720, 1000), 245, np.uint8), labels[0], 60, 70, 44)
+    write(sheet, f"Form H7 of the port authority: {labels[0].lower()}", 60, 660, 24)
+    for row, label in enumerate(labels[1:]):
+        write(sheet, label, 60, 170 + 100 * row)
+        cv2.rectangle(sheet, (400, 140 + 100 * row), (760, 200 + 100 * row), 0, 2)
+    if labels is BACK:
+        for x in range(460, 760, 60):
+            cv2.line(sheet, (x, 140), (x, 200), 0, 2)
+        for at, digit in enumerate("".join(answers)):
+            write(sheet, digit, 418 + 60 * at, 170, 42, shade)
+        return sheet
+    for at, option in enumerate(OPTIONS):
+        write(sheet, option, 112 + 222 * at, 505)
+        if at in rings:
+            cv2.ellipse(sheet, (146 + 226 * at, 505), (64, 33), -5, 0, 350, 60, 2, cv2.LINE_AA)
+    for row, answer in enumerate(answers):
+        write(sheet, answer, 430, 170 + 100 * row, 42, shade)
+    return sheet
+
+
+@pytest.fixture(scope="module")
+def form(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("form")
+    Image.fromarray(page(FRONT)).save(folder / "front.png")
+    Image.fromarray(page(BACK)).save(folder / "back.png")
+    (folder / "form.toml").write_text(FORM)
+    (folder / "front.toml").write_text(FORM[: FORM.rindex("[[page]]")])
+    return folder / "form.toml"
+
+
+def answers(record):
+    return {name: cell.text + "?" * cell.rejected for name, cell in record.cells.items()}
+
+
+def front_of(form, *sheets):
+    return list(map(answers, hwrjax.extract(sheets, form.with_name("front.toml"))))
+
+
+def test_each_copy_is_one_record_and_a_missing_page_is_named(form, tmp_path, cli):
+    paper = np.full((720, 1000), 245, np.uint8)
+    paper[:, 333] = paper[90:92, 70:72] = 90
+    pile = [page(FRONT, "12", "3", rings=[1]), paper, page(BACK, "1907"), page(FRONT, "45", "6")]
+    pile += [page(FRONT, "78", "9", rings=[2]), page(BACK, "1954")]
+    first, *rest = map(Image.fromarray, pile)
+    first.save(tmp_path / "pile.tif", save_all=True, append_images=rest)
+    whole, lone, missing, last = hwrjax.extract(tmp_path / "pile.tif", form)
+    assert answers(whole) == {"tons": "12", "days": "3", "kind": "steam", "built": "1907"}
+    assert answers(lone) == {"tons": "45", "days": "6", "kind": ""}
+    assert "pile.tif#4: is page 1 of a copy whose page 2 is missing" in missing.error
+    assert answers(last) == {"tons": "78", "days": "9", "kind": "motor", "built": "1954"}
+
+    result = cli("extract", tmp_path / "pile.tif", "--form", form, "--out", tmp_path / "a.csv")
+    assert result.exit_code == 1 and "#5,78,9,motor,1954," in (tmp_path / "a.csv").read_text()
+
+
+def test_all_the_copies_on_one_scan_are_read(form):
+    slips = [page(FRONT, str(tons), "2") for tons in (10, 20, 30, 40)]
+    read = front_of(form, np.block([slips[:2], slips[2:]]))
+    assert [one["tons"] for one in read] == ["10", "20", "30", "40"]
+
+
+def test_a_box_under_another_label_is_rejected(form):
+    revised = page((*FRONT[:2], "Days at sea", FRONT[3]), "12", "3")
+    assert front_of(form, revised) == [{"tons": "12", "days": "3?", "kind": ""}]
+
+
+def test_marks_are_told_from_print_streaks_grime_and_scribbles(form):
+    streaked, scribbled = page(FRONT), page(FRONT, rings=[0])
+    streaked[:, 600:602] = 40
+    copied = cv2.erode(page(FRONT, rings=[2]), np.ones((3, 3), np.uint8))
+    copied[np.random.default_rng(0).random(copied.shape) < 0.0005] = 0
+    for shift in range(0, 12, 4):
+        zigzag(scribbled, 310 + shift, 478, 440 + shift, 532)
+    read = front_of(form, streaked, copied, page(FRONT, rings=[0, 1]), scribbled)
+    assert [one["kind"] for one in read] == ["", "motor", "sail, steam?", "sail?"]
+    assert read[0]["tons"] == read[1]["tons"] == ""
+
+
+def test_a_pale_answer_is_not_surely_empty(form):
+    (read,) = front_of(form, write(page(FRONT, "1234"), "56", 430, 270, 42, 228))
+    assert read["days"] in ("56", "56?", "?")
