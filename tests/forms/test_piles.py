@@ -126,3 +126,21 @@ def test_marks_are_told_from_print_streaks_grime_and_scribbles(form):
 def test_a_pale_answer_is_not_surely_empty(form):
     (read,) = front_of(form, write(page(FRONT, "1234"), "56", 430, 270, 42, 228))
     assert read["days"] in ("56", "56?", "?")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "scan", "expected"),
+    [
+        ("circled-option", "filled.jpg", {"again_yes", "parking_no", "signs_unsure"}),
+        ("circled-option", "unmarked.jpg", set()),
+        ("photocopy-bubbles", "copy.png", {"q1B", "q2D", "q4A", "q5C"}),
+        ("scanner-streak", "filled.jpg", {"town", "postcode", "plot", "area", "water"}),
+        ("tick-scribbled-out", "filled.jpg", {"compost_yes", "water_no", "shed_yes"}),
+        ("form-other-revision", "filled.jpg", {"town", "postcode"}),
+    ],
+)
+def test_only_the_real_answers_of_other_forms_are_accepted(shared_data, case, scan, expected):
+    folder = shared_data.parent / "cases/forms" / case
+    (record,) = hwrjax.extract(folder / scan, folder / "form.toml", max_error=0.01)
+    assert {name for name, x in record.cells.items() if x.text and not x.rejected} == expected

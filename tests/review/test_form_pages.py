@@ -90,6 +90,46 @@ def test_a_form_file_is_opened_again_and_loses_nothing(browser, folder, tmp_path
     assert browser.title == "hwrjax form"
 
 
+def test_no_key_loses_a_setting_and_what_is_saved_can_be_read(browser, folder, tmp_path):
+    (path := folder / "form.toml").write_text(
+        """image = "blank.png"
+        [[field]]
+        name = "code"
+        box = [190, 210, 440, 270]
+        pattern = '[0-9]{5}'
+        comb = 5
+        [[choice]]
+        name = "post"
+        options = { "by air" = [600, 220, 640, 260], sea = [780, 220, 820, 260] }
+        most = 2
+        [[table]]
+        name = "seeds"
+        box = [60, 400, 500, 600]
+        column = [
+          { name = "n", x = [60, 320], starts_row = true, order = "rising" },
+          { name = "plant", x = [320, 500], ditto = true },
+        ]"""
+    )
+    content = tomllib.loads(path.read_text())
+    open_editor(browser, path)
+    click_at(browser, (300, 240))
+    browser.find_element("name", "kind").send_keys(Keys.UP, Keys.DOWN)
+    browser.find_element("name", "pattern").send_keys("(")
+    click(browser, "#save")
+    assert "no regular expression" in texts(browser, "#notice")[0]
+    browser.find_element("name", "pattern").send_keys(Keys.BACKSPACE)
+    click_at(browser, (200, 500))
+    browser.find_element("name", "rows").send_keys("4", Keys.BACKSPACE)
+    assert tomllib.loads(saved(browser, tmp_path).read_text()) == content
+
+    browser.find_element("name", "right").send_keys(Keys.CONTROL + "a", Keys.NULL, "480")
+    click(browser, "#copy")
+    click(browser, "#put-first")
+    tables = load_form(saved(browser, tmp_path)).tables
+    edges = [[one.box[::2] for one in table.columns] for table in tables]
+    assert edges == [[(480, 740), (740, 900)], [(60, 320), (320, 480)]]
+
+
 def test_cells_are_corrected_from_the_keyboard_the_doubtful_first(browser, tmp_path):
     page = read_page("a.jpg", ("tea", ""), ("", ""), (MARKUP, "17"), rejected=["17"])
     report = Report()

@@ -2,9 +2,9 @@
 
 import { byId, decoded, download, tell, warn } from "../elements.js";
 import { select } from "./panel.js";
-import { change, checked, current, done, firstFault, form, isKept, movedBox, noteSaved, removePart, restoreWork, setBox, setForm, sheet, travel, undone } from "./parts.js";
+import { change, current, done, firstFault, form, isKept, movedBox, noteSaved, opened, removePart, restoreWork, setBox, setForm, sheet, travel, undone } from "./parts.js";
 import { TOOLS, openProposals, showSheet, startGesture, take, useTool, zoomBy } from "./sheet.js";
-import { asToml, parsedToml, withComments } from "./toml.js";
+import { asToml, parsedToml } from "./toml.js";
 
 async function save() {
   const [part, fault] = firstFault() ?? [];
@@ -26,7 +26,7 @@ async function load(file) {
   if (!file) return;
   try {
     const text = decoded(new Uint8Array(await file.arrayBuffer()));
-    const content = withComments(checked(parsedToml(text)), text);
+    const content = opened(parsedToml(text), text);
     const [own, theirs] = [form, content].map(({ image }) => String(image).split(/[/\\]/).at(-1));
     change(() => setForm(content));
     select(null);

@@ -13,7 +13,7 @@ const KINDS = {
   language: ["A word of a language", ["language"]],
   any: ["Any text", []],
 };
-const GRAMMAR_KEYS = ["tick", "running_text", "pattern", "lexicon", "column", "encoding", "language", "language_model", "weights", "comb", "order", "ditto"];
+const GRAMMAR_KEYS = ["tick", "running_text", "pattern", "lexicon", "column", "encoding", "language", "language_model", "weights", "comb", "order", "ditto", "choice", "most"];
 // What a passing choice in the panel has set aside comes back with the earlier choice.
 const setAside = new WeakMap();
 const asideOf = (entry) => setAside.get(entry) ?? setAside.set(entry, {}).get(entry);
@@ -45,6 +45,17 @@ function numberSettings(prompts, valuesOf, set) {
   return make("div", { className: "row" }, ...prompts.map(one));
 }
 
+function choiceSettings(entry) {
+  if (entry.x) return [];
+  const setMost = (typed) => {
+    for (const one of form.field) if (one === entry || (one.choice && one.choice === entry.choice)) one.most = typed >= 1 ? Math.round(typed) : undefined;
+  };
+  return [
+    setting("The choice of which it is an option (optional)", { name: "choice", value: entry.choice ?? "" }, (name) => (entry.choice = name.trim())),
+    setting("How many of that choice's options may be marked", { type: "number", name: "most", min: 1, placeholder: 1, value: entry.most ?? "" }, setMost),
+  ];
+}
+
 function layoutSettings(entry) {
   const comb = setting("Boxes for single characters (optional)", { type: "number", name: "comb", min: 1, value: entry.comb ?? "" }, (typed) => (entry.comb = typed >= 1 ? Math.round(typed) : undefined));
   if (!entry.x) return [comb];
@@ -66,7 +77,7 @@ function grammarSettings(entry) {
       const prompt = PROMPTS[key] + (key === own ? "" : " (optional)");
       return setting(prompt, { name: key, value: entry[key] ?? "" }, (value) => (entry[key] = key === "pattern" ? value : value.trim()));
     });
-    details.replaceChildren(...inputs, ...(own === "tick" ? [] : layoutSettings(entry)));
+    details.replaceChildren(...inputs, ...(own === "tick" ? choiceSettings(entry) : layoutSettings(entry)));
     details.querySelector("[name=pattern]")?.setAttribute("list", "patterns");
   };
   chooser.onchange = () => {

@@ -3,7 +3,7 @@
 import { clamp, tell } from "../elements.js";
 import { kindOf, select } from "./panel.js";
 import { showSheet } from "./sheet.js";
-import { withComments } from "./toml.js";
+import { withChoicesAsTicks, withComments } from "./toml.js";
 
 export const sheet = JSON.parse(document.querySelector("script.form").textContent);
 const STORAGE_KEY = `hwrjax:form:${sheet.ink}`;
@@ -21,7 +21,9 @@ export const allParts = () => [...form.field, ...form.table];
 const heading = (name) => name.toLowerCase().replace(/[\s_-]+/g, "");
 const snapshot = () => JSON.stringify([form, allParts().indexOf(current)]);
 
-export function checked({ image, field = [], choice = [], table = [], ...others }) {
+export const opened = (content, text) => withChoicesAsTicks(withComments(checked(content), text));
+
+function checked({ image, field = [], choice = [], table = [], ...others }) {
   const areNumbers = (values, count) => values?.length === count && [...values].every(Number.isFinite);
   const [unknown] = Object.keys(others);
   if (unknown) throw new Error(`has the unknown key ${unknown}. A form takes image, field, choice and table`);
@@ -49,7 +51,7 @@ function keep() {
 
 // Work that was begun from the same file comes back after a reload.
 export function restoreWork() {
-  form = withComments(checked(structuredClone(sheet.content)), sheet.text);
+  form = opened(structuredClone(sheet.content), sheet.text);
   try {
     const [origin, state] = JSON.parse(localStorage.getItem(STORAGE_KEY));
     if (JSON.stringify(origin) !== JSON.stringify(sheet.content)) return;
@@ -182,9 +184,10 @@ function faultOf(entry, siblings) {
 // The first part that could not be read as it is, and why.
 export function firstFault() {
   const faults = [
-    ...form.field.map((part) => [part, faultOf(part, form.field)]),
+    ...form.field.map((part) => [part, faultOf(part, form.field.filter((one) => (one.choice || "") === (part.choice || "")))]),
+    ...form.field.map((part) => [part, part.choice && faultOf({ name: part.choice, box: part.box }, form.field.filter((one) => !one.choice))]),
     ...form.table.flatMap((part) => [[part, faultOf(part)], ...part.column.map((column) => [part, faultOf(column, part.column) || misplaced(part, column)])]),
-    [null, !allParts().length && !form.choice?.length && "Draw a field or a table first."],
+    [null, !allParts().length && "Draw a field or a table first."],
     [current, !form.image && "Name the form's image."],
   ];
   return faults.find(([, fault]) => fault);

@@ -14,7 +14,22 @@ function tomlPairs(entry) {
   return given.map(([key, value]) => `${/^\w+$/.test(key) ? key : JSON.stringify(key)} = ${tomlValue(value)}`);
 }
 
-export function asToml({ image, field, choice = [], table, comments = [] }) {
+// On the page, a choice is the ticks that name it.
+export function withChoicesAsTicks({ choice, ...content }) {
+  const ticks = ({ name, options, most, comments }) => Object.entries(options).map(([option, box]) => ({ name: option, box, tick: true, choice: name, most, comments }));
+  return { ...content, field: [...content.field, ...choice.flatMap(ticks)] };
+}
+
+function choicesOf(fields) {
+  const ticks = fields.filter((one) => one.choice);
+  return [...new Set(ticks.map((one) => one.choice))].map((name) => {
+    const own = ticks.filter((one) => one.choice === name);
+    return { name, options: Object.fromEntries(own.map((one) => [one.name, one.box])), most: own.find((one) => one.most)?.most, comments: own[0].comments };
+  });
+}
+
+export function asToml({ image, field: parts, table, comments = [] }) {
+  const [field, choice] = [parts.filter((one) => !one.choice).map((one) => ({ ...one, most: undefined })), choicesOf(parts)];
   const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
   const sections = [
     [...comments, ...tomlPairs({ image })],
