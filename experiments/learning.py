@@ -108,6 +108,7 @@ def _sheets(arguments: argparse.Namespace, out: Path) -> None:
     _run("adapt", *images, *form, "--model", arguments.model, "--out", out)
     for model in (arguments.model, out):
         command = ["evaluate", folder / "test.csv", *form, "--model", model]
+        command += ["--max-error", _MAX_ERROR]
         subprocess.run([sys.executable, "-m", "hwrjax", *map(str, command)], check=False)
 
 

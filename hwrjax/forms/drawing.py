@@ -87,7 +87,7 @@ def drawing_page(path: Path, folder: Path, *, is_served: bool = False) -> bytes:
 Proposal = dict[str, Any]
 _SMALLEST_BOX, _LARGEST_TICK, _SHORTEST_LINE, _ABOVE_A_LINE = 14, 60, 120, 55
 """Pixels of the canvas."""
-_FEWEST_ROWS, _EVEN = 3, 0.2
+_FEWEST_ROWS, _EVEN, _HEADINGS = 3, 0.2, 250
 
 
 def propose(image: Pixels) -> list[Proposal]:
@@ -96,16 +96,17 @@ def propose(image: Pixels) -> list[Proposal]:
     marks = marks_of(resized(grey_of(image), scale))
     level, upright = (one > 0 for one in rule_ridges(marks))
     grids = cv2.morphologyEx((level | upright).view(np.uint8), cv2.MORPH_CLOSE, np.ones((7, 7)))
-    pieces, tables = scipy.ndimage.label(grids)[0], list[Proposal]()
+    pieces, tables, taken = scipy.ndimage.label(grids)[0], list[Proposal](), list[Proposal]()
     for number, (rows, columns) in enumerate(scipy.ndimage.find_objects(pieces), 1):
-        own = pieces[rows, columns] == number
-        rules = level[rows, columns] & own, upright[rows, columns] & own
-        tables += _tables(*rules, np.array([columns.start, rows.start]))
-    boxes = [one for one in _boxes(marks) if not any(_within(one, other) for other in tables)]
+        own, corner = pieces[rows, columns] == number, np.array([columns.start, rows.start])
+        for table in _tables(level[rows, columns] & own, upright[rows, columns] & own, corner):
+            left, top, right, bottom = table["box"]
+            tables.append(table)
+            # What stands above a register's columns is their headings.
+            taken.append({"box": [left, top - _HEADINGS * ("rows" not in table), right, bottom]})
+    boxes = [one for one in _boxes(marks) if not any(_within(one, other) for other in taken)]
     lines = [
-        one
-        for one in _lines(level, upright)
-        if not any(_within(one, other) for other in tables + boxes)
+        one for one in _lines(level, upright) if not any(_within(one, x) for x in taken + boxes)
     ]
     found = sorted(tables + boxes + lines, key=lambda one: (one["box"][1] // 25, one["box"][0]))
     return [
@@ -133,6 +134,12 @@ def _tables(level: Mask, upright: Mask, corner: np.ndarray) -> Iterator[Proposal
         top, bottom, rows = ys[start], ys[stop], stop - start
         edges = np.add(_crossings(upright[top:bottom], UPRIGHT), corner[0]).tolist()
         is_even, is_open = rows >= _FEWEST_ROWS, rows == 1 and bottom - top > 300 and len(edges) > 2
+        if is_open:
+            # A stroke that closes a register's last record is not its foot.
+            ruled = cv2.dilate(upright.view(np.uint8), bar(LEVEL, 31, 21))[
+                :, np.subtract(edges, corner[0])
+            ]
+            bottom += int(np.r_[ruled[bottom:].mean(1) > 0.5, False].argmin())
         if len(edges) > 1 and (is_even or is_open):
             box = [edges[0], top + int(corner[1]), edges[-1], bottom + int(corner[1])]
             yield {"box": box, "edges": edges} | ({"rows": rows} if is_even else {})

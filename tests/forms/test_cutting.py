@@ -199,3 +199,13 @@ def test_the_leaves_of_a_book_are_laid_each_by_itself(turns):
     truth = corners + np.array([[0, 0], [60, 55]])
     truth = np.subtract(scan.shape[::-1], truth) if turns else truth
     assert abs(warp(corners) - truth).max() < 4
+
+
+def test_a_register_is_proposed_to_its_foot_and_without_its_headings():
+    sheet = np.full((HEIGHT, WIDTH), 240, np.uint8)
+    for x in (100, 250, 500, 720):
+        cv2.line(sheet, (x, 200), (x, 1600), 0, 2)
+    for y in (200, 300, 1480):
+        cv2.line(sheet, (100, y), (720, y), 0, 2)
+    (table,) = propose(sheet)
+    assert table["box"] == pytest.approx([100, 300, 720, 1600], abs=12)

@@ -168,3 +168,33 @@ def test_a_form_has_a_limit_on_its_fields(tmp_path, count, cause):
             load_form(path)
     else:
         assert len(load_form(path).fields) == count
+
+
+PAGE = '[[page]]\nimage = "blank.png"\n'
+FIELD = '[[page.field]]\nname = "a"\nbox = [10, 10, 200, 60]\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PAGE + FIELD.replace("page.", ""), "has both \\[\\[page\\]\\] and field"),
+        (PAGE + FIELD + PAGE + FIELD, "has the field 'a' twice"),
+        (PAGE + FIELD + PAGE, "page 2: has no \\[\\[field\\]\\]"),
+        ("[[page]]\n" + FIELD, "page number 1: has no image"),
+        ("page = []", "page is \\[\\]"),
+        (PAGE + FIELD + "comb = 0", "field 'a': comb is 0"),
+        (PAGE + FIELD + "comb = 3\ntick = true", "is a tick, and has comb too"),
+        (PAGE + '[[page.choice]]\nname = "c"\noptions = {}', "choice 'c': options is"),
+        (PAGE + '[[page.choice]]\nname = "c"\noptions = { a = 5 }', "option 'a': box is"),
+        (
+            PAGE + '[[page.table]]\nname = "t"\nbox = [0, 0, 90, 90]\n'
+            'column = [{ name = "n", x = [0, 90], order = "up" }]',
+            "Give rising or consecutive",
+        ),
+    ],
+)
+def test_a_slip_in_a_form_of_several_pages_is_named(tmp_path, text, message):
+    shutil.copy(DEMO_FORM / "blank.png", tmp_path)
+    (tmp_path / "form.toml").write_text(text)
+    with pytest.raises(HwrjaxError, match=message):
+        load_form(tmp_path / "form.toml")
