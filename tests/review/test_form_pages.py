@@ -46,6 +46,9 @@ def saved(browser, tmp_path):
 def test_a_form_is_drawn_named_and_saved(browser, folder, tmp_path):
     open_editor(browser, folder / "blank.png")
     assert texts(browser, "#take-all") == ["Take all 5 that were found"]
+    click_at(browser, (500, 450))
+    press(browser, Keys.DELETE)
+    assert texts(browser, "#parts button") == []
     click_at(browser, (300, 240))
     press(browser, "post 'code\"")
     Select(browser.find_element("name", "kind")).select_by_value("pattern")

@@ -153,5 +153,9 @@ export function select(part, { naming = false } = {}) {
     ...(isTable(part) ? tableSettings(part) : grammarSettings(part)),
     make("button", { id: "remove", onclick: removePart }, isTable(part) ? "Remove this table" : "Remove this field"),
   );
-  if (naming) byId("panel").querySelector("input").select();
+  if (!naming) return;
+  const name = byId("panel").querySelector("input");
+  name.select();
+  // As the first key, Delete is meant for the box.
+  name.addEventListener("keydown", (event) => event.key === "Delete" && name.selectionEnd - name.selectionStart === name.value.length && removePart(), { once: true });
 }
