@@ -152,6 +152,14 @@ def test_of_the_browsers_edit_and_the_reports_the_later_counts(tmp_path, browser
     assert lines(browser) == ["Dear Anne!", "applied", "applied", "yours"]
 
 
+def test_work_is_there_after_every_reload(tmp_path, browser):
+    show(browser, tmp_path / "r.html")
+    press(browser, "!")
+    for _ in range(40):
+        browser.get((tmp_path / "r.html").as_uri())
+        assert lines(browser)[0] == "Dear Anne!"
+
+
 def test_work_outlasts_a_line_finder_that_draws_other_outlines(tmp_path, browser):
     show(browser, tmp_path / "r.html")
     press(browser, Keys.DOWN, "!", Keys.CONTROL + Keys.UP)

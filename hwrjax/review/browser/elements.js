@@ -1,5 +1,9 @@
 // Users' text reaches the document only as text nodes and values, never as markup.
 
+// A page that opens the storage before Chromium has finished going there gets an empty one, which
+// keeps nothing. This call waits for the browser.
+URL.revokeObjectURL(URL.createObjectURL(new Blob()));
+
 export const byId = (id) => document.getElementById(id);
 export const percent = (share) => `${(100 * share).toFixed(1)}%`;
 export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
