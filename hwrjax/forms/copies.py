@@ -10,6 +10,10 @@ from hwrjax.forms.form import Cell, FilledPage, Form, Record
 
 Run = list[FilledPage]
 """Sheets that follow each other as the form's pages do, or a scan that failed."""
+_OUT_OF_ORDER = (
+    "the form, but the pages around it are out of order, so it was joined to none. Scan each "
+    "copy's pages in their order."
+)
 
 
 def records_of(scans: Iterable[FilledPage], form: Form) -> Iterator[Record]:
@@ -29,7 +33,7 @@ def records_of(scans: Iterable[FilledPage], form: Form) -> Iterator[Record]:
             # Between two gaps it may be the end of one copy and the start of another, as in a pile
             # with all the fronts first. So may each run of a pile that begins with a back.
             if held and not run[0].error and (len(held) == 1 or _page(run[0]) == 0):
-                yield from _parted(held)
+                yield from _apart((sheet for one in held for sheet in one), _OUT_OF_ORDER)
                 held = []
             held.append(run)
         yield from (record for one in held for record in _joined(one, count))
@@ -65,14 +69,11 @@ def _records(sheet: FilledPage) -> list[Record]:
     return sheet._replace(cells=[cell._replace(copy=0) for cell in sheet.cells]).records()
 
 
-def _parted(runs: list[Run]) -> Iterator[Record]:
-    for sheet in (sheet for run in runs for sheet in run):
+def _apart(sheets: Iterable[FilledPage], whose: str) -> Iterator[Record]:
+    """Each sheet by itself, with an error that says of what it is a page."""
+    for sheet in sheets:
         yield from _records(sheet)
-        yield Record(
-            input=sheet.name,
-            error=f"{sheet.name}: is page {_page(sheet) + 1} of the form, but the pages around it "
-            "are out of order, so it was joined to none. Scan each copy's pages in their order.",
-        )
+        yield Record(input=sheet.name, error=f"{sheet.name}: is page {_page(sheet) + 1} of {whose}")
 
 
 def _joined(run: Run, count: int) -> Iterator[Record]:
@@ -81,13 +82,11 @@ def _joined(run: Run, count: int) -> Iterator[Record]:
         yield from run[0].records()
         return
     if missing := sorted(set(range(count)) - set(map(_page, run))):
-        for sheet in run:
-            yield from _records(sheet)
-            yield Record(
-                input=sheet.name,
-                error=f"{sheet.name}: is page {_page(sheet) + 1} of a copy whose page "
-                f"{missing[0] + 1} is missing, or it was scanned twice. Check the pile there.",
-            )
+        yield from _apart(
+            run,
+            f"a copy whose page {missing[0] + 1} is missing, or it was scanned twice. Check the "
+            "pile there.",
+        )
         return
     singles, rows, before = dict[str, Cell](), [], Counter[str]()
     for sheet in run:
