@@ -90,12 +90,15 @@ def extract(
 
 
 def form(
-    image: Annotated[
-        Path,
-        Argument(metavar="IMAGE", help="A blank or a filled copy, or a form file to open again."),
+    images: Annotated[
+        list[Path],
+        Argument(
+            metavar="IMAGE...",
+            help="A blank or a filled copy of each page, or a form file to open again.",
+        ),
     ],
     out: Annotated[Path, Option(metavar="FILE.html", help="Where to write the page.")],
 ) -> None:
     """Make an offline page on which to draw a form's boxes."""
-    draw_form(image, out)
+    draw_form(images, out)
     say(f"Open {out} in a browser, draw the boxes, and save the form file.")

@@ -203,5 +203,5 @@ def _show_form(model: Model, page: Report) -> None:
         written, confidence = texts.get(cell.place, ""), cell.readings[0][1]
         emit(f"{cell.place!s:<22}{written:<15}{cell.text:<15}{confidence:.1%}\n")
     add_to_report(
-        page, filled, source, {cell.place: texts.get(cell.place, "") for cell in filled.cells}
+        page, filled, source, {cell.name: texts.get(cell.place, "") for cell in filled.cells}
     )

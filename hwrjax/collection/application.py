@@ -221,7 +221,7 @@ class Application:
         """The page on which the form is drawn."""
         form = self._collection.folder / FORM
         source = form if form.exists() else self._setup / _BLANK
-        return HTMLResponse(drawing_page(source, self._setup, is_served=True))
+        return HTMLResponse(drawing_page([source], self._setup, is_served=True))
 
     def form(self, query: dict[str, str], body: Path) -> dict[str, Any]:
         """Save the form, if `extract` can read it, and have all scans read with it."""

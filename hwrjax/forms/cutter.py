@@ -58,10 +58,11 @@ class Cutter:
         finder = finder or finder_for(form)
         self._templates = [Template(page) for page in form.pages]
         self._spreads = [Spread(page) for page in form.pages]
-        self._pages = [
-            _PageCutter(page, template, finder)
-            for page, template in zip(form.pages, self._templates, strict=True)
-        ]
+        self._pages = {
+            number: _PageCutter(page, self._templates[number], finder)
+            for number, page in enumerate(form.pages)
+            if page.all_fields
+        }
 
     def __call__(self, pixels: Pixels, name: str) -> tuple[list[CutCell], list[str]]:
         """Each sheet's single fields and then its tables, and remarks on what was guessed."""
@@ -72,10 +73,12 @@ class Cutter:
             raise HwrjaxError(f"{name}: {error}") from error
         remarks, clean = ["is blank, and was passed over"] * (not sheets), without_streaks(grey)
         for copy, (page, warp, _) in enumerate(sheets):
+            if not (cutter := self._pages.get(page)):
+                continue
             laid = warp.laid(grey)
             if clean is not grey:
                 laid = _with_rules(warp.laid(clean), laid, self._templates[page])
-            own, guesses = self._pages[page](pixels, laid, warp, name)
+            own, guesses = cutter(pixels, laid, warp, name)
             cells += [cell._replace(copy=copy, page=page) for cell in own]
             remarks += guesses
         return cells, remarks

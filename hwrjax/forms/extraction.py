@@ -16,7 +16,7 @@ from hwrjax.formats.exports import Correction, read_corrections
 from hwrjax.formats.images import ImageLike, Pixels, Source, sources_of
 from hwrjax.formats.layout import Points
 from hwrjax.forms.copies import records_of
-from hwrjax.forms.form import TICKED, FilledPage, Form, Place, ReadCell, Record
+from hwrjax.forms.form import TICKED, FilledPage, Form, ReadCell, Record
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.form_truth import tick_text
@@ -203,9 +203,9 @@ _LINE, _MARGIN = 0.035, 0.008
 
 
 def add_to_report(
-    report: Report, page: FilledPage, source: Source, truths: dict[Place, str] | None = None
+    report: Report, page: FilledPage, source: Source, truths: dict[str, str] | None = None
 ) -> None:
-    """With each cell's truth, if that is known."""
+    """With the truth under each cell's name, if that is known."""
     if page.error:
         report.add_sheet(failed_sheet(page.name, page.error))
         return
@@ -213,7 +213,7 @@ def add_to_report(
         return
     sheet = form_sheet(page, source.load().pixels)
     for cell, item in zip(page.cells, sheet.fields["items"], strict=True):
-        report.note_truth(item, cell.readings[0][0], (truths or {}).get(cell.place))
+        report.note_truth(item, cell.readings[0][0], (truths or {}).get(cell.name))
         item["unlisted"] &= "truth" not in item
     report.add_sheet(sheet)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -243,7 +244,7 @@ class FilledPage(NamedTuple):
     def copies(self) -> Iterator["FilledPage"]:
         """Each sheet of the scan by itself."""
         for copy, cells in groupby(self.cells, lambda cell: cell.copy):
-            yield self._replace(name=self.name + f"#copy{copy + 1}" * bool(copy), cells=list(cells))
+            yield self._replace(name=name_of_copy(self.name, copy), cells=list(cells))
 
     def records(self) -> list[Record]:
         """As corrected."""
@@ -284,3 +285,14 @@ class FilledPage(NamedTuple):
             rejected=cell.rejected and not is_checked,
             box=(int(left), int(top), int(right), int(bottom)),
         )
+
+
+def name_of_copy(scan: str, copy: int) -> str:
+    """The first on a scan has the scan's own."""
+    return scan + f"#copy{copy + 1}" * bool(copy)
+
+
+def scan_and_copy(name: str) -> tuple[str, int]:
+    """The inverse of `name_of_copy`."""
+    later = re.fullmatch(r"(.*)#copy([1-9]\d*)", name, re.DOTALL)
+    return (later[1], int(later[2]) - 1) if later else (name, 0)

@@ -21,7 +21,7 @@ from hwrjax.formats.text_files import read_pasted
 from hwrjax.formats.word_lists import load_lexicon
 from hwrjax.forms.form import OWN_COLUMNS, Field, Form, Rectangle, Table
 from hwrjax.grammar.definitions import Grammar, Pattern, RunningText
-from hwrjax.limits import MAX_CELLS, MAX_FIELDS, MAX_FORM_BYTES, MAX_LINES
+from hwrjax.limits import MAX_CELLS, MAX_FIELDS, MAX_FORM_BYTES, MAX_FORM_PAGES, MAX_LINES
 from hwrjax.storage.outputs import real_path
 from hwrjax.text import tidy
 
@@ -116,8 +116,6 @@ def load_form(source: str | os.PathLike[str], *, within: Path | None = None) -> 
             *each("choice", lambda entry: _choice(entry, image)),
         )
         tables = tuple(each("table", lambda entry: _table(entry, image, field_of)))
-        if not fields and not tables:
-            raise HwrjaxError("has no [[field]] and no [[table]]. Draw some with hwrjax form.")
         return Form(image, fields, tables)
 
     pages = []
@@ -125,6 +123,8 @@ def load_form(source: str | os.PathLike[str], *, within: Path | None = None) -> 
         for number, entry in enumerate(content.get("page", [content]), 1):
             with _within(f"page {number}") if "page" in content else nullcontext():
                 pages.append(page_of(entry))
+        if not any(page.all_fields for page in pages):
+            raise HwrjaxError("has no [[field]] and no [[table]]. Draw some with hwrjax form.")
         _check_distinct([field for page in pages for field in page.fields], "field")
     return pages[0]._replace(files=tuple(files), later=tuple(pages[1:]))
 
@@ -145,6 +145,8 @@ def read_entries(path: Path) -> Entry:
             )
         _check_keys(content, "form")
         pages = content.get("page", [content])
+        if len(pages) > MAX_FORM_PAGES:
+            raise HwrjaxError(f"is beyond the limit of {MAX_FORM_PAGES} pages. Split it.")
         tables = [table for page in pages for table in page.get("table", [])]
         fields = sum(len(page.get("field", [])) for page in pages)
         fields += sum(len(one["options"]) for page in pages for one in page.get("choice", []))

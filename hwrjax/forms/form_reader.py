@@ -19,6 +19,7 @@ from hwrjax.kind import kind_of
 from hwrjax.models.layers import InkKind
 from hwrjax.models.model import Model
 from hwrjax.models.model_files import calibrator_of
+from hwrjax.reading.hypotheses import best_path_text
 from hwrjax.reading.reader import Reader
 from hwrjax.reading.spelled_grammars import subject_of
 from hwrjax.reading.views import Prepared
@@ -28,6 +29,9 @@ from hwrjax.runtime.jobs import Job
 
 RIVALS = 5
 _SURE_MARK, _DITTO_CONFIDENCE, _TINY = 0.9, 0.85, 1e-6
+_UNLIKELY, _NEARLY_NOTHING = 0.25, -8.0
+"""A reading's confidence, and the log probability that its frames spell nothing."""
+_DITTO_WORDS = ("do", "d°", "dto", "ditto", "dito", "id", "idem", "desgl", "dgl")
 _STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
 _PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken for no writing"
 
@@ -124,10 +128,13 @@ class FormReader(Job[FilledPage]):
             return [("", 0.0)], True, "Outside the picture"
         if cell.patches:
             return self._marked(cell, marks)
-        if cell.is_ditto:
+        if cell.is_ditto or self._says_ditto(cell, lines):
             return [(DITTO, _DITTO_CONFIDENCE)], self._doubts(_DITTO_CONFIDENCE), "A ditto mark"
         if _has_one_answer(cell) and lines:
-            lines = [_voted(lines)]
+            crops, lines = lines, [_voted(lines)]
+            if (best := lines[0][0]).hypotheses and self._is_stray(best, crops):
+                rivals = [(one.text, one.confidence) for one in best.hypotheses]
+                return [("", 0.5), *rivals], True, _NO_WRITING
         kinds = {kind for _, prepared in lines for kind in prepared.kinds}
         is_struck = InkKind.STRUCK_OUT in kinds
         # Bare rules and the back of the sheet leave a cell empty.
@@ -157,6 +164,26 @@ class FormReader(Job[FilledPage]):
         if (marks[:, Mark.TICK] > 0.5).sum() > cell.field.most:
             note = "It has too many marks"
         return readings, bool(note) or self._doubts(readings[0][1]), note
+
+    def _says_ditto(self, cell: CutCell, lines: Lines) -> bool:
+        """By the network alone, as a list or a pattern would make something else of the word."""
+        if not cell.field.ditto or len(cell.lines) != 1:
+            return False
+        # A list of codes may have ID.
+        if _has_one_answer(cell) and lines[0][0].confidence > _SURE_MARK:
+            return False
+        texts = (best_path_text(frames, self.model.alphabet) for frames in self._frames(lines))
+        return any(text.lower().strip(" .,:-") in _DITTO_WORDS for text in texts)
+
+    def _is_stray(self, best: Reading, crops: Lines) -> bool:
+        """The arc of a ring or a neighbour's tail fits no answer, and hardly shows a character."""
+        nothing = [np.log(frames[:, 0] + _TINY).sum() for frames in self._frames(crops)]
+        return best.confidence < _UNLIKELY and bool(nothing) and np.mean(nothing) > _NEARLY_NOTHING
+
+    def _frames(self, lines: Lines) -> Iterator[np.ndarray]:
+        posteriors_of = self.model.recogniser.posteriors_of
+        found = (posteriors_of(one.observation.inputs) for _, one in lines if one.observation)
+        return (frames for frames in found if frames is not None)
 
     def _doubts(self, confidence: float) -> bool:
         """For answers that are not read, whose confidence no labels have fitted."""

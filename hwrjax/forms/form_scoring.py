@@ -9,10 +9,12 @@ import numpy as np
 from rapidfuzz.distance import Indel
 
 from hwrjax.errors import warn
+from hwrjax.formats.images import Source
+from hwrjax.forms.copies import sheets_of_copy
 from hwrjax.forms.extraction import add_to_report
-from hwrjax.forms.form import FilledPage, Form, Place
+from hwrjax.forms.form import FilledPage, Form, Place, ReadCell
 from hwrjax.forms.form_reader import FormReader
-from hwrjax.forms.form_truth import read_form_truth
+from hwrjax.forms.form_truth import once_a_scan, read_form_truth
 from hwrjax.models.model import Model
 from hwrjax.reading.metrics import summarise
 from hwrjax.results import Hypothesis, Reading, Track
@@ -35,16 +37,26 @@ def evaluate_forms(
     """The rates are those of the cells that the truth fills. A bad page's are all missed."""
     pages, names = read_form_truth(truth, form, encoding)
     read, counts = FormReader(model, form, max_error, _TOP).start(), Counter[str]()
-    readings, truths = [], []
-    for index in track(range(len(pages)), "reading"):
-        source, texts = pages[index]
-        (page,) = read([source])
+    readings, truths, known = [], [], {page.source.name for page in pages}
+    shown: dict[str, tuple[FilledPage, Source, dict[str, str]]] = {}
+
+    @once_a_scan
+    def cells_on(scan: Source) -> list[ReadCell]:
+        (page,) = read([scan])
         if page.error:
             complain(page.error)
         for remark in page.remarks:
             warn(f"{page.name}: {remark}.")
-        texts = _renumbered(texts, page, form)
-        cells = {x.place: x for x in page.cells if x.place.name in names and not x.copy}
+        counts.update(unreadable=int(page.error is not None))
+        if review is not None:
+            shown.setdefault(scan.name, (page, scan, {}))
+        return page.cells
+
+    for index in track(range(len(pages)), "reading"):
+        sheets = list(sheets_of_copy(pages[index].source, form, cells_on, known))
+        cells = {place: cell for _, own in sheets for place, cell in own.items()}
+        texts = _renumbered(pages[index].texts, cells, form)
+        cells = {place: cell for place, cell in cells.items() if place.name in names}
         for place, text in texts.items():
             cell = cells.get(place)
             rivals = cell.readings if cell and cell.text else []
@@ -56,27 +68,29 @@ def evaluate_forms(
         extra = [cell for place, cell in cells.items() if cell.text and place not in texts]
         rows = {place[:2] for place in texts if place.table}
         counts.update(
-            unreadable=int(page.error is not None),
             rows=len(rows),
             rows_found=len(rows & {place[:2] for place, cell in cells.items() if cell.text}),
             extra_cells=len(extra),
             extra_accepted=sum(not cell.rejected for cell in extra),
         )
-        if review is not None:
-            add_to_report(review, page, source, {place: texts.get(place, "") for place in cells})
+        for scan, own in sheets if review is not None else ():
+            shown[scan.name][2].update({own[x].name: texts.get(x, "") for x in own if x in cells})
+    if review is not None:
+        for one in shown.values():
+            add_to_report(review, *one)
     summary = summarise(readings, truths)
     del summary["top1_first_pass"]
     return {"pages": len(pages)} | summary | counts
 
 
-def _renumbered(texts: Texts, page: FilledPage, form: Form) -> Texts:
+def _renumbered(texts: Texts, cells: dict[Place, ReadCell], form: Form) -> Texts:
     """Rows that are found from the writing go by their content, as one more would shift the rest.
 
     A true row that was not found gets a negative number.
     """
-    for table in {one.name for one in form.tables if one.rows is None}:
+    for table in {one.name for one in form.all_tables if one.rows is None}:
         true = _row_texts(texts, table)
-        read = _row_texts({cell.place: cell.text for cell in page.cells}, table)
+        read = _row_texts({place: cell.text for place, cell in cells.items()}, table)
         pairs = matched_in_order(list(true.values()), list(read.values()))
         numbers = {list(true)[a]: list(read)[b] for a, b in pairs}
         texts = {

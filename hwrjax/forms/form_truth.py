@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import cv2
 import numpy as np
@@ -18,8 +18,9 @@ from hwrjax.formats.images import Picture, Pixels, Source, file_and_page, file_s
 from hwrjax.formats.tabular import body, find_header, heading, read_table
 from hwrjax.formats.workbooks import warn_of_formats
 from hwrjax.forms.cells import CutCell, end_to_end, line_picture
+from hwrjax.forms.copies import sheets_of_copy
 from hwrjax.forms.cutter import Cutter
-from hwrjax.forms.form import OWN_COLUMNS, TICKED, Form, Place
+from hwrjax.forms.form import OWN_COLUMNS, TICKED, Form, Place, scan_and_copy
 from hwrjax.forms.form_file import load_form
 from hwrjax.grammar.definitions import Grammar, Pattern
 from hwrjax.lexicon.entries import Lexicon
@@ -32,7 +33,7 @@ _NO = ("", "no", "n", "false", "0", "-", "☐")
 
 
 class TruePage(NamedTuple):
-    """The texts of a page's cells. A row that is left out is empty."""
+    """The texts of a copy's cells, and its first scan. A row that is left out is empty."""
 
     source: Source
     texts: dict[Place, str]
@@ -47,11 +48,6 @@ class FormTruth(NamedTuple):
 
 def read_form_truth(path: Path, form: Form, encoding: str | None = None) -> FormTruth:
     """Files are sought beside the spreadsheet, and then in the working folder."""
-    if form.later:
-        raise HwrjaxError(
-            f"{path}: cannot yet be the truth of a form of several pages. Give each page a form "
-            "file and a spreadsheet of its own."
-        )
     rows = read_table(path, encoding)
     if not (found := find_header(rows, _FILE_NAMES)):
         raise HwrjaxError(
@@ -146,7 +142,7 @@ def _answers(texts: dict[str, str], form: Form, where: str) -> Iterator[tuple[Pl
         if table and number and all(name in columns or name in singles for name in filled)
         if heading(texts.get("table") or table) == heading(table)
     ]
-    if not form.tables or (not number and set(filled) <= set(singles)):
+    if not form.all_tables or (not number and set(filled) <= set(singles)):
         yield from ((Place(None, None, name), text) for name, text in filled.items())
         return
     if not (whole := re.fullmatch(r"0*([1-9]\d{0,5})([.,]0*)?", number)):
@@ -157,7 +153,7 @@ def _answers(texts: dict[str, str], form: Form, where: str) -> Iterator[tuple[Pl
         choices = ", ".join(filter(None, named))
         raise HwrjaxError(f"{where}: fits no one table. Name it in a column table: {choices}.")
     table, row = tables[0], int(whole[1])
-    counts = [one.rows or 0 for one in form.tables if one.name == table]
+    counts = [one.rows or 0 for one in form.all_tables if one.name == table]
     if all(counts) and row > sum(counts) and filled:
         raise HwrjaxError(
             f"{where}: its row is {row}, and {table!r} has {sum(counts)}. Correct it."
@@ -175,7 +171,7 @@ def _source(path: Path, name: str) -> Source:
     forms = [unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
     places = [folder / form for folder in (path.parent, Path()) for form in forms]
     for place in places:
-        for file, page in ((place, 0), file_and_page(str(place))):
+        for file, page in ((place, 0), file_and_page(scan_and_copy(str(place))[0])):
             if os.path.isfile(file):  # noqa: PTH113  Path.is_file raises on a long name.
                 return file_source(file, str(place), page)
     return file_source(places[0])
@@ -185,6 +181,7 @@ def _source(path: Path, name: str) -> Source:
 
 
 _LEAST_AGREEMENT = 0.8
+Result = TypeVar("Result")
 
 
 class LabelledCell(NamedTuple):
@@ -201,20 +198,25 @@ def labelled_cells(
     """The cells that have writing and a text. A bad page warns, and is left out."""
     loaded = load_form(form)
     (pages, names), cutter, samples = read_form_truth(truth, loaded, encoding), Cutter(loaded), []
+    known, cells_on = {page.source.name for page in pages}, once_a_scan(partial(_cells, cutter))
     for index in track(range(len(pages)), "cutting"):
         source, texts = page = pages[index]
-        cells = [cell for cell in _written(cutter, source) if cell.place.name in names]
-        cells = [cell for cell in cells if not cell.copy]
-        astray = _numbered_otherwise(cells, page, loaded)
+        cells = {
+            place: cell
+            for _, own in sheets_of_copy(source, loaded, cells_on, known)
+            for place, cell in own.items()
+            if place.name in names and _is_written(cell)
+        }
+        astray = _numbered_otherwise(set(cells), page, loaded)
         for table in sorted(astray):
             warn(
                 f"{source.name}: the rows of {table!r} that were found are not those of {truth}, "
                 "so they were left out. Number them as extract does."
             )
         samples += [
-            _labelled(source.name, cell, texts[cell.place])
-            for cell in cells
-            if cell.place in texts and cell.place.table not in astray
+            _labelled(source.name, cell._replace(place=place), texts[place])
+            for place, cell in cells.items()
+            if place in texts and place.table not in astray
         ]
     if not samples:
         raise HwrjaxError(f"{truth}: none of its cells was found. Check its files, and {form}.")
@@ -227,11 +229,28 @@ def filled_cells(pages: Iterable[Source], form: Path) -> Iterator[tuple[Source, 
     return (
         (_cell_source(page.name, cell, end_to_end(cell.lines)), cell.field.grammar)
         for page in pages
-        for cell in _written(cutter, page)
+        for cell in filter(_is_written, _cells(cutter, page))
     )
 
 
-def _written(cutter: Cutter, page: Source) -> list[CutCell]:
+def once_a_scan(work: Callable[[Source], Result]) -> Callable[[Source], Result]:
+    """The same, but it remembers the last scan, which may hold the next copy too."""
+    last: dict[str, Result] = {}
+
+    def remembering(scan: Source) -> Result:
+        if scan.name not in last:
+            last.clear()
+            last[scan.name] = work(scan)
+        return last[scan.name]
+
+    return remembering
+
+
+def _is_written(cell: CutCell) -> bool:
+    return bool(cell.lines) and cell.is_seen
+
+
+def _cells(cutter: Cutter, page: Source) -> list[CutCell]:
     try:
         with faults_of(page.name):
             cells, remarks = cutter(page.load().pixels, page.name)
@@ -240,14 +259,14 @@ def _written(cutter: Cutter, page: Source) -> list[CutCell]:
         return []
     for remark in remarks:
         warn(f"{page.name}: {remark}.")
-    return [cell for cell in cells if cell.lines and cell.is_seen]
+    return cells
 
 
-def _numbered_otherwise(cells: list[CutCell], page: TruePage, form: Form) -> set[str]:
+def _numbered_otherwise(places: set[Place], page: TruePage, form: Form) -> set[str]:
     """One row more or less would give every later cell its neighbour's text."""
     astray = set()
-    for table in {one.name for one in form.tables if one.rows is None}:
-        found = {cell.place for cell in cells if cell.place.table == table}
+    for table in {one.name for one in form.all_tables if one.rows is None}:
+        found = {place for place in places if place.table == table}
         stated = {place for place in page.texts if place.table == table}
         if found and stated:
             last_found, last_stated = (max(one.row or 0 for one in own) for own in (found, stated))

@@ -10,7 +10,6 @@ from hwrjax.errors import HwrjaxError
 from hwrjax.forms.leaves import Spread
 from hwrjax.forms.registration import Laying, register
 from hwrjax.forms.template import (
-    LANDMARK_SIDE,
     LEVEL,
     UPRIGHT,
     Marks,
@@ -19,6 +18,7 @@ from hwrjax.forms.template import (
     corners_of,
     marks_of,
     resized,
+    sheet_scale,
 )
 
 _MOST_SHEETS, _ROOM_FOR_MORE = 24, 0.6
@@ -53,21 +53,20 @@ def sheets_on(
 
 def _first_sheet(templates: Sequence[Template], spreads: Sequence[Spread], grey: Marks) -> Laying:
     """What does not fit well as a whole may fit leaf by leaf."""
+    whole = None
     if any(one.fold for one in spreads):
-        pages: Sequence[int] = range(len(spreads))
         with suppress(HwrjaxError):
             if (whole := register(templates, grey, hastily=True)).is_clear:
                 return whole
-            pages = [whole.page]
-        for page in pages:
+        for page in [whole.page] if whole else range(len(spreads)):
             if warp := spreads[page].laid_on(grey):
                 return Laying(page, warp, False)
-    return register(templates, grey)
+    return whole or register(templates, grey)
 
 
 def is_blank(grey: Marks) -> bool:
     """Whether it has no more than specks, streaks, a scanner's edges and the faint back's print."""
-    small = resized(grey, LANDMARK_SIDE * (0.75 / grey.size) ** 0.5)
+    small = resized(grey, sheet_scale(grey))
     down, across = np.array(small.shape) // 30
     if np.median(small) < 100 or min(down, across, min(grey.shape) // 30) < 1:
         return False

@@ -89,6 +89,11 @@ def canvas_scale(image: Pixels) -> float:
     return float(np.clip(max(image.shape), *_CANVAS_SIDES) / max(image.shape))
 
 
+def sheet_scale(pixels: Pixels, side: int = LANDMARK_SIDE) -> float:
+    """What gives a scan of any shape about the area of a sheet with this long side."""
+    return side * (0.75 / (pixels.shape[0] * pixels.shape[1])) ** 0.5
+
+
 Marks = UInt8[np.ndarray, "height width"]
 """0 is paper, and 255 is black."""
 
@@ -104,8 +109,8 @@ def rule_ridges(marks: Marks, shortest: int = _SHORTEST_RULE) -> list[Marks]:
 
 
 def landmarks_of(grey: Marks, side: int) -> Landmarks:
-    """Sought on a copy whose area is about that of a sheet with this long side."""
-    scale = min(side * (0.75 / grey.size) ** 0.5, 2)
+    """Sought on a copy at the `sheet_scale` of this side."""
+    scale = min(sheet_scale(grey, side), 2)
     marks = marks_of(resized(grey, scale), side // 40)
     marks = cv2.convertScaleAbs(marks, alpha=220 / max(np.percentile(marks[::2, ::2], 99.5), 40))
     sift = cv2.SIFT.create(8 * side, contrastThreshold=0.06)

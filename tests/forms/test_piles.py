@@ -6,6 +6,7 @@ import pytest
 from PIL import Image, ImageDraw, ImageFont
 
 import hwrjax
+from hwrjax.forms.form_truth import labelled_cells
 from tests.forms.sheets import zigzag
 
 pytestmark = pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")
@@ -144,3 +145,67 @@ def test_only_the_real_answers_of_other_forms_are_accepted(shared_data, case, sc
     folder = shared_data.parent / "cases/forms" / case
     (record,) = hwrjax.extract(folder / scan, folder / "form.toml", max_error=0.01)
     assert {name for name, x in record.cells.items() if x.text and not x.rejected} == expected
+
+
+LOG = """
+[[page]]
+image = "front.png"
+[[page.table]]
+name = "log"
+box = [400, 140, 760, 200]
+rows = 1
+column = [{ name = "count", x = [400, 760], pattern = '\\d{1,4}', ditto = true }]
+
+[[page]]
+image = "terms.png"
+
+[[page]]
+image = "second.png"
+[[page.table]]
+name = "log"
+box = [400, 240, 760, 300]
+rows = 1
+column = [{ name = "count", x = [400, 760], pattern = '\\d{1,4}', ditto = true }]
+"""
+SECOND = ("Stores taken aboard", "Casks of water", "Sacks of flour", "Coal")
+TERMS = ("What you must know", "Pay within a week", "Keep the receipt", "Ask at the office")
+
+
+def test_rows_and_dittos_run_on_through_the_pages_and_past_one_without_boxes(form):
+    for name, labels in (("second", SECOND), ("terms", TERMS)):
+        Image.fromarray(page(labels)).save(form.with_name(f"{name}.png"))
+    form.with_name("log.toml").write_text(LOG)
+    pile = [page(FRONT, "12"), page(TERMS), page(SECOND, "", "ditto")]
+    pile += [page(FRONT, "34"), page(SECOND, "", "56")]
+    records = hwrjax.extract(pile, form.with_name("log.toml"))
+    read = [(one.input[-1], one.row, one.cells["count"].text) for one in records]
+    assert read == [("0", 1, "12"), ("0", 2, "12"), ("3", 1, "34"), ("3", 2, "56")]
+
+
+@pytest.mark.parametrize("packing", ["one file", "a file a page", "a scan a copy", "one scan"])
+def test_what_extract_writes_of_several_pages_is_their_truth(form, tmp_path, packing):
+    pile = [page(FRONT, "12", "3"), page(BACK, "1907"), page(FRONT, "45", "6"), page(BACK, "1954")]
+    scans = {
+        "a scan a copy": [np.vstack(pile[:2]), np.vstack(pile[2:])],
+        "one scan": [np.block([pile[:2], pile[2:]])],
+    }.get(packing, [pile[0], np.full_like(pile[0], 245), *pile[1:]])
+    (folder := tmp_path / "scans").mkdir()
+    first, *rest = images = list(map(Image.fromarray, scans))
+    if packing == "one file":
+        first.save(folder / "pile.tif", save_all=True, append_images=rest)
+    for number, image in enumerate(images * (packing != "one file"), 8):
+        image.save(folder / f"{number}.png")
+    hwrjax.extract(folder, form, out=(truth := tmp_path / "truth.csv"))
+    truth.write_text(truth.read_text().replace("1954", "1955"))
+
+    summary = hwrjax.evaluate(truth, form=form)
+    assert (summary["pages"], summary["top1"]) == (2, pytest.approx(5 / 6))
+    texts = [cell.sample.text for cell in labelled_cells(truth, form)]
+    assert texts == ["12", "3", "1907", "45", "6", "1955"]
+
+
+def test_a_stray_stroke_is_no_answer_and_is_doubtful(form):
+    sheet = page(FRONT, "12")
+    cv2.ellipse(sheet, (560, 300), (90, 38), 0, 190, 350, 60, 2, cv2.LINE_AA)
+    (read,) = front_of(form, sheet)
+    assert (read["tons"], read["days"]) == ("12", "?")

@@ -133,6 +133,30 @@ def test_no_key_loses_a_setting_and_what_is_saved_can_be_read(browser, folder, t
     assert edges == [[(480, 740), (740, 900)], [(60, 320), (320, 480)]]
 
 
+def test_a_form_of_two_pages_is_drawn_and_opened_again(browser, folder, tmp_path):
+    hwrjax.draw_form([folder / "blank.png", folder / "filled.jpg"], page := folder / "form.html")
+    browser.get(page.as_uri())
+    click_at(browser, (300, 240))
+    press(browser, "code")
+    click(browser, "#tabs button:last-child")
+    drag(browser, (30, 30), (130, 70))
+    press(browser, "Code")
+    click(browser, "#save")
+    assert "used twice" in texts(browser, "#notice")[0]
+    browser.find_element("name", "name").send_keys("s")
+    browser.refresh()
+    form = load_form(path := saved(browser, tmp_path))
+    assert [[x.name for x in one.fields] for one in form.pages] == [["codes"], ["Code"]]
+    assert form.pages[0].image.shape != form.pages[1].image.shape
+
+    path.write_text(text := path.read_text().replace("[[page", "# A note\n[[page"))
+    open_editor(browser, path)
+    assert "has 1 page, and this form has 2" in load(browser, folder / "form.toml")
+    assert load(browser, path) == "Opened saved.toml."
+    click(browser, "#save")
+    assert downloaded(browser, tmp_path / "saved.toml").read_text() == text
+
+
 def test_cells_are_corrected_from_the_keyboard_the_doubtful_first(browser, tmp_path):
     page = read_page("a.jpg", ("tea", ""), ("", ""), (MARKUP, "17"), rejected=["17"])
     report = Report()

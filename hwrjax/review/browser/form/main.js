@@ -2,21 +2,21 @@
 
 import { byId, decoded, download, tell, warn } from "../elements.js";
 import { select } from "./panel.js";
-import { change, current, done, firstFault, form, isKept, movedBox, noteSaved, opened, removePart, restoreWork, setBox, setForm, sheet, travel, undone } from "./parts.js";
+import { change, current, done, firstFault, form, isKept, movedBox, noteSaved, opened, pages, removePart, restoreWork, setBox, setPages, sheet, travel, turnTo, undone } from "./parts.js";
 import { TOOLS, openProposals, showSheet, startGesture, take, useTool, zoomBy } from "./sheet.js";
 import { asToml, parsedToml } from "./toml.js";
 
 async function save() {
-  const [part, fault] = firstFault() ?? [];
-  if (fault) return select(part), warn(fault);
+  const [part, fault, page] = firstFault() ?? [];
+  if (fault) return turnTo(page), select(part), warn(fault);
   if (sheet.isServed) return saveInPlace();
-  download(sheet.name, [asToml(form)]);
+  download(sheet.name, [asToml(pages)]);
   noteSaved();
   tell(`Saved ${sheet.name}. Move it into ${sheet.folder}, and run: hwrjax extract SCANS --form ${sheet.name} --out answers.xlsx`);
 }
 
 async function saveInPlace() {
-  const response = await fetch("form", { method: "POST", body: asToml(form) }).catch(() => null);
+  const response = await fetch("form", { method: "POST", body: asToml(pages) }).catch(() => null);
   if (!response?.ok) return warn((await response?.text()) ?? "Not saved. Is hwrjax serve running?");
   noteSaved();
   tell("Saved. The scans are read with this form, and your corrections stay with their ink.");
@@ -27,8 +27,8 @@ async function load(file) {
   try {
     const text = decoded(new Uint8Array(await file.arrayBuffer()));
     const content = opened(parsedToml(text), text);
-    const [own, theirs] = [form, content].map(({ image }) => String(image).split(/[/\\]/).at(-1));
-    change(() => setForm(content));
+    const [own, theirs] = [pages, content].map((all) => all.map(({ image }) => String(image).split(/[/\\]/).at(-1)).join(" and "));
+    change(() => setPages(content));
     select(null);
     if (own === theirs) tell(`Opened ${file.name}.`);
     else warn(`Opened ${file.name}. Its image is ${theirs}, and this page shows ${own}. To see its own, run: hwrjax form ${file.name}`);
@@ -76,8 +76,6 @@ byId("file").onchange = async ({ target }) => {
 };
 byId("image").oninput = ({ target }) => change(() => (form.image = target.value.trim()), target);
 byId("canvas").onpointerdown = startGesture;
-byId("canvas").setAttribute("viewBox", `0 0 ${sheet.size.join(" ")}`);
-for (const pair of Object.entries({ width: sheet.size[0], height: sheet.size[1], href: sheet.scan })) byId("photo").setAttribute(...pair);
 addEventListener("resize", showSheet);
 addEventListener("beforeunload", (event) => isKept || event.preventDefault());
 

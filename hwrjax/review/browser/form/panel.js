@@ -1,7 +1,7 @@
 // The list of fields and tables, and the settings of the current one.
 
 import { byId, make } from "../elements.js";
-import { allParts, change, copyTable, current, form, isTable, putFirst, removePart, setBox, setCurrent, splitColumn } from "./parts.js";
+import { allParts, change, copyTable, current, form, isTable, pages, putFirst, removePart, setBox, setCurrent, splitColumn, turnTo } from "./parts.js";
 import { showSheet } from "./sheet.js";
 
 // Each kind is known by its key, and the first that an entry has counts.
@@ -140,6 +140,8 @@ function typedBox(table, box) {
 export function listParts() {
   const button = (part) => make("button", { ariaPressed: part === current, onclick: () => select(part, { naming: true }) }, part.name || "?");
   byId("parts").replaceChildren(...allParts().map(button));
+  const tab = (page, at) => make("button", { ariaPressed: page === form, onclick: () => (turnTo(at), select(null)) }, `Page ${at + 1}`);
+  byId("tabs").replaceChildren(...(pages.length > 1 ? pages.map(tab) : []));
 }
 
 export function select(part, { naming = false } = {}) {

@@ -2,7 +2,7 @@
 
 import { byId, clamp, draw } from "../elements.js";
 import { listParts, select } from "./panel.js";
-import { SMALLEST_BOX, addPart, allParts, change, current, done, isTable, movedBox, setBox, setCurrent, sheet, splitColumn, undone } from "./parts.js";
+import { SMALLEST_BOX, addPart, allParts, change, current, done, isTable, movedBox, picture, setBox, setCurrent, splitColumn, undone } from "./parts.js";
 
 const CLICK_REACH = 4; // Pixels that the pointer may stray in a click.
 const DOUBLE_CLICK = 500; // Milliseconds.
@@ -12,6 +12,7 @@ const targets = new WeakMap();
 let tool = "field";
 let zoom = 1;
 let lastClick = null;
+let shown = null;
 
 export function zoomBy(factor) {
   zoom = clamp(zoom * factor, 0.3, 8);
@@ -24,7 +25,7 @@ const label = (x, y, text) => draw("text", { x, y, dx: ".2em", dy: "1.1em" }, te
 const standingFor = (target, element) => (targets.set(element, target), element);
 const areaOf = ([left, top, right, bottom]) => Math.max(right - left, 0) * Math.max(bottom - top, 0);
 const sharedArea = (a, b) => areaOf(a.map((side, at) => (at < 2 ? Math.max : Math.min)(side, b[at])));
-export const openProposals = () => sheet.proposals.filter(({ box }) => allParts().every((part) => sharedArea(part.box, box) < 0.4 * areaOf(box)));
+export const openProposals = () => picture.proposals.filter(({ box }) => allParts().every((part) => sharedArea(part.box, box) < 0.4 * areaOf(box)));
 
 function shapeOf(part) {
   const [left, top, right, bottom] = part.box;
@@ -44,9 +45,16 @@ function handlesOf(part) {
   return [...[...edges].map((edge) => standingFor({ edge }, upright(edge, part.box))), ...corners];
 }
 
+function showPicture() {
+  shown = picture;
+  byId("canvas").setAttribute("viewBox", `0 0 ${picture.size.join(" ")}`);
+  for (const pair of Object.entries({ width: picture.size[0], height: picture.size[1], href: picture.scan })) byId("photo").setAttribute(...pair);
+}
+
 export function showSheet() {
-  const scale = (zoom * (byId("desk").offsetWidth - 20)) / sheet.size[0];
-  Object.assign(byId("canvas").style, { width: `${scale * sheet.size[0]}px`, height: `${scale * sheet.size[1]}px` });
+  if (shown !== picture) showPicture();
+  const scale = (zoom * (byId("desk").offsetWidth - 20)) / picture.size[0];
+  Object.assign(byId("canvas").style, { width: `${scale * picture.size[0]}px`, height: `${scale * picture.size[1]}px` });
   byId("paper").style.setProperty("--scale", scale);
   const open = openProposals();
   const dashed = (proposal) => draw("g", {}, rectangle(proposal.box), ...(proposal.edges ?? []).map((x) => upright(x, proposal.box)));
@@ -68,7 +76,7 @@ export function useTool(name) {
 
 function onImage({ clientX, clientY }) {
   const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(byId("paper").getScreenCTM().inverse());
-  return [x, y].map((value, axis) => clamp(Math.round(value), 0, sheet.size[axis]));
+  return [x, y].map((value, axis) => clamp(Math.round(value), 0, picture.size[axis]));
 }
 
 const boxBetween = (a, b) => [Math.min(a[0], b[0]), Math.min(a[1], b[1]), Math.max(a[0], b[0]), Math.max(a[1], b[1])];

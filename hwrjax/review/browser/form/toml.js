@@ -2,6 +2,9 @@
 
 import { clamp } from "../elements.js";
 
+const SECTIONS = ["field", "choice", "table"];
+const kindIn = (heading) => heading.replace(/^page\./, "");
+
 function tomlValue(value) {
   if (Array.isArray(value)) return `[${value.map(tomlValue).join(", ")}]`;
   if (typeof value === "object") return `{ ${tomlPairs(value).join(", ")} }`;
@@ -28,34 +31,37 @@ function choicesOf(fields) {
   });
 }
 
-export function asToml({ image, field: parts, table, comments = [] }) {
+function sectionsOf({ image, field: parts, table, comments = [] }, isOfSeveral) {
+  const head = (one, kind) => [...(one.comments ?? []), `[[${isOfSeveral ? "page." : ""}${kind}]]`];
   const [field, choice] = [parts.filter((one) => !one.choice).map((one) => ({ ...one, most: undefined })), choicesOf(parts)];
   const tableLines = ({ column, ...rest }) => [...tomlPairs(rest), "column = [", ...column.map((one) => `  ${tomlValue(one)},`), "]"];
-  const sections = [
-    [...comments, ...tomlPairs({ image })],
-    ...field.map((one) => [...(one.comments ?? []), "[[field]]", ...tomlPairs(one)]),
-    ...choice.map((one) => [...(one.comments ?? []), "[[choice]]", ...tomlPairs(one)]),
-    ...table.map((one) => [...(one.comments ?? []), "[[table]]", ...tableLines(one)]),
+  return [
+    [...comments, ...(isOfSeveral ? ["[[page]]"] : []), ...tomlPairs({ image })],
+    ...field.map((one) => [...head(one, "field"), ...tomlPairs(one)]),
+    ...choice.map((one) => [...head(one, "choice"), ...tomlPairs(one)]),
+    ...table.map((one) => [...head(one, "table"), ...tableLines(one)]),
   ];
-  return sections.map((lines) => `${lines.join("\n")}\n`).join("\n");
 }
+
+export const asToml = (pages) => pages.flatMap((page) => sectionsOf(page, pages.length > 1)).map((lines) => `${lines.join("\n")}\n`).join("\n");
 
 const tokensOf = (text) => [...text.matchAll(/#.*|'''[^]*?'''|"""[^]*?"""|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|[\w+.-]+|\S/g)];
 
 // Each comment goes to the section that it stands in, or that it stands just above.
-export function withComments(content, text) {
+export function withComments(pages, text) {
   const tokens = tokensOf(text);
-  const waiting = { field: [...content.field], choice: [...content.choice], table: [...content.table] };
-  let [owner, above] = [content, []];
+  const waiting = Object.fromEntries(SECTIONS.map((kind) => [kind, pages.flatMap((page) => page[kind])]));
+  waiting.page = [...pages];
+  let [owner, above] = [pages[0], []];
   const give = (comments) => comments.length && (owner.comments = [...(owner.comments ?? []), ...comments]);
   tokens.forEach(({ 0: token, index }, at) => {
     const startsLine = !at || /[\r\n]/.test(text.slice(tokens[at - 1].index + tokens[at - 1][0].length, index));
     if (token[0] === "#") return startsLine ? above.push(token) : give([token]);
-    if (token === "[" && tokens[at + 1]?.[0] === "[") owner = waiting[tokens[at + 2]?.[0]]?.shift() ?? owner;
+    if (token === "[" && tokens[at + 1]?.[0] === "[") owner = waiting[kindIn(tokens[at + 2]?.[0] ?? "")]?.shift() ?? owner;
     give(above.splice(0));
   });
   give(above);
-  return content;
+  return pages;
 }
 
 export function parsedToml(text) {
@@ -93,7 +99,7 @@ export function parsedToml(text) {
       return fail();
     }
   };
-  const content = { field: [], choice: [], table: [] };
+  const content = {};
   let section = content;
   while (at < tokens.length) {
     if (!takes("[")) {
@@ -102,8 +108,9 @@ export function parsedToml(text) {
     }
     needs("[");
     const name = next();
-    const table = content.table.at(-1);
-    const list = name === "table.column" && table ? (table.column ??= []) : ["field", "choice", "table"].includes(name) ? content[name] : fail();
+    const [kind, page] = [kindIn(name), (name.startsWith("page.") ? content.page?.at(-1) : content) ?? fail()];
+    const table = kind === "table.column" && page.table?.at(-1);
+    const list = table ? (table.column ??= []) : name === "page" || SECTIONS.includes(kind) ? (page[kind] ??= []) : fail();
     list.push((section = {}));
     needs("]");
     needs("]");
