@@ -38,6 +38,7 @@ class CutCell(NamedTuple):
         empty: If it has no lines, how likely it is that nothing is written there.
         doubt: Why its answer must not be accepted, whatever is read.
         characters: How many of a comb's boxes have ink.
+        is_ditto: Whether it has the shape of a ditto mark, as a small 21 has too.
         copy, page: As in `ReadCell`.
     """
 
@@ -253,7 +254,7 @@ def with_dittos(cells: list[CutCell]) -> list[CutCell]:
         return bool(is_pair and tall.max() < tallest and (wide < tall).all())
 
     found = {at for at, own in pieces.items() if is_ditto(own)}
-    return [x._replace(lines=(), is_ditto=True) if at in found else x for at, x in enumerate(cells)]
+    return [x._replace(is_ditto=at in found) for at, x in enumerate(cells)]
 
 
 def _pieces(line: Pixels) -> Int[np.ndarray, "pieces 4"]:

@@ -112,7 +112,8 @@ class _PageCutter:
         remarks, cells = [_OWN_IMAGE] * bool(writing.is_guessed), []
         for cell in with_dittos(self._cells(pixels, writing, self._fixed(writing), warp, name)):
             box, scale = cell.box, self._template.scale
-            if self._surroundings.is_near(differs, box, np.multiply(cell.field.box, scale)):
+            own_box = None if self._form.is_found(cell.field) else box
+            if self._surroundings.is_near(differs, own_box, np.multiply(cell.field.box, scale)):
                 cell = cell._replace(doubt=_OTHER_PRINT)
             boxes = [np.multiply(own, scale) for _, own in cell.field.options]
             boxes += [box] * cell.field.tick

@@ -114,6 +114,10 @@ class Form(NamedTuple):
         singles = [field for page in self.pages for field in page.fields]
         return [*singles, *(column for table in self.all_tables for column in table.columns)]
 
+    def is_found(self, field: Field) -> bool:
+        """Whether it is a column whose rows are found from the writing."""
+        return any(field is x for one in self.all_tables if not one.rows for x in one.columns)
+
 
 # What was read on a filled form.
 

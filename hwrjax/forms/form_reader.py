@@ -1,6 +1,7 @@
 """Read each cell of a page under its own grammar."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -32,6 +33,8 @@ _SURE_MARK, _DITTO_CONFIDENCE, _TINY = 0.9, 0.85, 1e-6
 _UNLIKELY, _NEARLY_NOTHING = 0.25, -8.0
 """A reading's confidence, and the log probability that its frames spell nothing."""
 _DITTO_WORDS = ("do", "d°", "dto", "ditto", "dito", "id", "idem", "desgl", "dgl")
+_TWO_STROKES = re.compile(r"\W*([1il]\W*[1il]?|[unüvy4])?\W*")
+"""What a network makes of a ditto mark."""
 _STRUCK_OUT, _PARTLY_STRUCK_OUT = "Struck out", "Writing that is struck out was not read"
 _PERHAPS_STRUCK_OUT, _NO_WRITING = "It may be struck out", "Its marks were taken for no writing"
 
@@ -110,9 +113,7 @@ class FormReader(Job[FilledPage]):
         except HwrjaxError as error:
             readings, rejected, note = [("", 0.0)], True, str(error)
         # A row that was found may have another number when another finder is used.
-        is_found = any(
-            cell.field is x for one in self.form.all_tables if not one.rows for x in one.columns
-        )
+        is_found = self.form.is_found(cell.field)
         anchor = str((cell.corners[0] // 16).astype(int).tolist() if is_found else cell.field.box)
         best = [reading.hypotheses[0] for reading, _ in lines if reading.hypotheses]
         words = [(x.text, round(x.confidence, 3)) for one in best for x in words_of(one)]
@@ -128,8 +129,11 @@ class FormReader(Job[FilledPage]):
             return [("", 0.0)], True, "Outside the picture"
         if cell.patches:
             return self._marked(cell, marks)
-        if cell.is_ditto or self._says_ditto(cell, lines):
-            return [(DITTO, _DITTO_CONFIDENCE)], self._doubts(_DITTO_CONFIDENCE), "A ditto mark"
+        if self._is_ditto(cell, lines):
+            # Nothing but its size tells the mark from a small 11.
+            numbers = [(x.text, 0.3) for x, _ in lines[:1] if x.text in ("11", "1", "4")]
+            sure = _DITTO_CONFIDENCE - 0.3 * len(numbers)
+            return [(DITTO, sure), *numbers], self._doubts(sure), "A ditto mark"
         if _has_one_answer(cell) and lines:
             crops, lines = lines, [_voted(lines)]
             if (best := lines[0][0]).hypotheses and self._is_stray(best, crops):
@@ -165,15 +169,17 @@ class FormReader(Job[FilledPage]):
             note = "It has too many marks"
         return readings, bool(note) or self._doubts(readings[0][1]), note
 
-    def _says_ditto(self, cell: CutCell, lines: Lines) -> bool:
-        """By the network alone, as a list or a pattern would make something else of the word."""
-        if not cell.field.ditto or len(cell.lines) != 1:
+    def _is_ditto(self, cell: CutCell, lines: Lines) -> bool:
+        """By the network alone, as a list or a pattern would make something else of it."""
+        if not cell.is_ditto and not (cell.field.ditto and len(cell.lines) == 1):
             return False
+        texts = [best_path_text(frames, self.model.alphabet) for frames in self._frames(lines)]
+        texts = [text.lower().strip(" .,:-") for text in texts]
+        if cell.is_ditto and all(_TWO_STROKES.fullmatch(text) for text in texts[:1]):
+            return True
         # A list of codes may have ID.
-        if _has_one_answer(cell) and lines[0][0].confidence > _SURE_MARK:
-            return False
-        texts = (best_path_text(frames, self.model.alphabet) for frames in self._frames(lines))
-        return any(text.lower().strip(" .,:-") in _DITTO_WORDS for text in texts)
+        is_answer = _has_one_answer(cell) and lines[0][0].confidence > _SURE_MARK
+        return cell.field.ditto and not is_answer and any(text in _DITTO_WORDS for text in texts)
 
     def _is_stray(self, best: Reading, crops: Lines) -> bool:
         """The arc of a ring or a neighbour's tail fits no answer, and hardly shows a character."""
@@ -242,7 +248,8 @@ def _joined(lines: list[Reading]) -> list[tuple[str, float]]:
         [rival if line is weakest else line.hypotheses[0] for line in lines]
         for rival in weakest.hypotheses
     ]
-    return [
-        (" ".join(one.text for one in parts), float(math.prod(one.confidence for one in parts)))
-        for parts in choices
-    ]
+    joined = defaultdict[str, float](float)
+    for parts in choices:
+        text = " ".join(one.text.strip() for one in parts)
+        joined[text] += math.prod(one.confidence for one in parts)
+    return sorted(joined.items(), key=lambda one: -one[1])

@@ -247,7 +247,7 @@ def once_a_scan(work: Callable[[Source], Result]) -> Callable[[Source], Result]:
 
 
 def _is_written(cell: CutCell) -> bool:
-    return bool(cell.lines) and cell.is_seen
+    return bool(cell.lines) and cell.is_seen and not cell.is_ditto
 
 
 def _cells(cutter: Cutter, page: Source) -> list[CutCell]:

@@ -52,14 +52,15 @@ def found_rows(
     leading = [own for column, own in zip(table.columns, levels, strict=True) if column.starts_row]
     edges = _row_edges(np.concatenate(leading or levels), np.concatenate(levels), height)
     records, taken = [], covered_by([line for own in lines for line in own], strokes.shape)
-    for top, bottom in pairwise(edges):
+    numbers, doubted = zip(*(_records_of(own, edges, height) for own in levels), strict=True)
+    for record in range(len(edges) - 1):
         own = [
-            [line for line, level in zip(*column, strict=True) if top <= level < bottom]
-            for column in zip(lines, levels, strict=True)
+            [line for line, number in zip(*column, strict=True) if number == record]
+            for column in zip(lines, numbers, strict=True)
         ]
         outlines = np.vstack([line.outline for cell in own for line in cell])
         cells = []
-        for column, box, cell, at in zip(table.columns, boxes, own, levels, strict=True):
+        for column, box, cell, unsure in zip(table.columns, boxes, own, doubted, strict=True):
             points = np.vstack([line.outline for line in cell]) if cell else outlines
             xs = np.r_[box[::2], points[:, 0] if cell else []]
             around = xs.min(), points[:, 1].min(), xs.max(), points[:, 1].max()
@@ -67,8 +68,7 @@ def found_rows(
             place, view = Place(None, None, column.name), window_of(around)
             row = np.array([box[0], around[1], box[2], max(around[3], around[1] + 4)])
             empty = 1.0 if cell else emptiness(255 * strokes[view].view(np.uint8), taken[view])
-            is_between = (abs(at[:, None] - [top, bottom]) < _BETWEEN * height).any()
-            doubt = "It may belong to the record above or below" if is_between else ""
+            doubt = "It may belong to the record above or below" * (record in unsure)
             cells.append(
                 CutCell(place, column, corners_of(around), row, strips, empty=empty, doubt=doubt)
             )
@@ -91,6 +91,23 @@ def _row_edges(starts: np.ndarray, levels: np.ndarray, height: float) -> list[fl
     starts = starts[np.diff(starts, prepend=-np.inf) > _SAME_LEVEL * height]
     edges = [*(starts - _SAME_LEVEL * height), np.inf]
     return [-np.inf] * bool(levels.min() < edges[0]) + edges
+
+
+def _records_of(
+    levels: np.ndarray, edges: list[float], height: float
+) -> tuple[np.ndarray, set[int]]:
+    """The record of each of a column's lines, and the records in which that is doubtful."""
+    numbers, sides = np.searchsorted(edges, levels, "right") - 1, np.array(edges)
+    near = np.flatnonzero((abs(levels[:, None] - sides) < _BETWEEN * height).any(0))
+    doubted = {*near.tolist(), *(near - 1).tolist()}
+    is_on_top = levels - sides[numbers] < 2 * _SAME_LEVEL * height
+    # A fee stands on its record's last line, so one more on the next line has only sunk.
+    if 2 * is_on_top.sum() < len(set(numbers)):
+        for at in np.flatnonzero(is_on_top & (numbers > 0)):
+            if (numbers == numbers[at]).sum() > 1 and numbers[at] - 1 not in numbers:
+                doubted |= {int(numbers[at]), int(numbers[at]) - 1}
+                numbers[at] -= 1
+    return numbers, doubted
 
 
 # Give the finder's lines to a table's columns, and add the short ones that it missed.

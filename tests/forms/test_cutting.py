@@ -5,15 +5,16 @@ import numpy as np
 import pytest
 
 from hwrjax import HwrjaxError
+from hwrjax.formats.images import read_image
 from hwrjax.forms.cells import end_to_end
 from hwrjax.forms.cutter import Cutter
-from hwrjax.forms.drawing import propose
 from hwrjax.forms.form import Field, Form, Table
 from hwrjax.forms.leaves import Spread
 from hwrjax.forms.marks import Mark, judged
 from hwrjax.forms.owners import owners_of
+from hwrjax.forms.proposals import propose
 from hwrjax.forms.registration import register
-from hwrjax.forms.rows import found_rows
+from hwrjax.forms.rows import _records_of, found_rows
 from hwrjax.forms.template import Template, Warp, projected
 from hwrjax.line_finder.lines import Line
 from tests.forms.sheets import FIELDS, HEIGHT, PITCH, TOP, WIDTH, blank, form_on, put, zigzag
@@ -209,3 +210,27 @@ def test_a_register_is_proposed_to_its_foot_and_without_its_headings():
         cv2.line(sheet, (100, y), (720, y), 0, 2)
     (table,) = propose(sheet)
     assert table["box"] == pytest.approx([100, 300, 720, 1600], abs=12)
+
+
+def test_a_register_with_broken_rules_is_proposed_by_its_frame():
+    sheet = np.full((HEIGHT, WIDTH), 240, np.uint8)
+    cv2.rectangle(sheet, (100, 200), (720, 1600), 0, 4)
+    cv2.line(sheet, (120, 300), (700, 300), 0, 2)
+    for x in (200, 350, 600):
+        for y in range(320, 1500, 200):
+            cv2.line(sheet, (x, y), (x, y + 110), 0, 2)
+    (table,) = propose(sheet)
+    assert table["edges"] == pytest.approx([100, 200, 350, 600, 720], abs=3)
+
+
+def test_the_score_sheet_is_proposed_with_all_its_rows(shared_data):
+    (table,) = propose(read_image(shared_data / "forms/scoresheets/blank.jpg"))
+    assert table["rows"] == 30 and len(table["edges"]) == 5
+
+
+def test_a_fee_that_has_sunk_to_the_next_record_goes_back_and_both_are_doubtful():
+    edges = [0, 100, 200, 300, np.inf]
+    numbers, doubted = _records_of(np.array([80, 208, 280, 390.0]), edges, 30)
+    assert numbers.tolist() == [0, 1, 2, 3] and doubted == {1, 2}
+    numbers, doubted = _records_of(np.array([12, 212, 242, 312.0]), edges, 30)
+    assert numbers.tolist() == [0, 2, 2, 3] and not doubted

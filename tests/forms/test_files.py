@@ -179,7 +179,7 @@ FIELD = '[[page.field]]\nname = "a"\nbox = [10, 10, 200, 60]\n'
     [
         (PAGE + FIELD.replace("page.", ""), "has both \\[\\[page\\]\\] and field"),
         (PAGE + FIELD + PAGE + FIELD, "has the field 'a' twice"),
-        (PAGE + FIELD + PAGE, "page 2: has no \\[\\[field\\]\\]"),
+        (PAGE + PAGE, "has no \\[\\[field\\]\\]"),
         ("[[page]]\n" + FIELD, "page number 1: has no image"),
         ("page = []", "page is \\[\\]"),
         (PAGE + FIELD + "comb = 0", "field 'a': comb is 0"),

@@ -15,7 +15,8 @@ from hwrjax.forms.template import corners_of
 from tests.forms.sheets import read_page
 
 CORNERS = corners_of((0, 0, 9, 9)).tolist()
-TWO_PAGES = Form(None, (), (), later=(Form(None, (), ()),))
+FRONT, BACK = (Form(None, (Field(name, (0, 0, 9, 9)),), ()) for name in "12")
+TWO_PAGES = FRONT._replace(later=(BACK,))
 
 
 def documents(pile):

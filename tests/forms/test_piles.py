@@ -1,5 +1,7 @@
 """Whole piles of synthetic forms, as they come off a scanner."""
 
+from itertools import pairwise
+
 import cv2
 import numpy as np
 import pytest
@@ -107,8 +109,9 @@ def test_all_the_copies_on_one_scan_are_read(form):
     assert [one["tons"] for one in read] == ["10", "20", "30", "40"]
 
 
-def test_a_box_under_another_label_is_rejected(form):
-    revised = page((*FRONT[:2], "Days at sea", FRONT[3]), "12", "3")
+@pytest.mark.parametrize("label", ["Days at sea", "Days in port so far"])
+def test_a_box_under_another_label_is_rejected(form, label):
+    revised = page((*FRONT[:2], label, FRONT[3]), "12", "3")
     assert front_of(form, revised) == [{"tons": "12", "days": "3?", "kind": ""}]
 
 
@@ -209,3 +212,26 @@ def test_a_stray_stroke_is_no_answer_and_is_doubtful(form):
     cv2.ellipse(sheet, (560, 300), (90, 38), 0, 190, 350, 60, 2, cv2.LINE_AA)
     (read,) = front_of(form, sheet)
     assert (read["tons"], read["days"]) == ("12", "?")
+
+
+@pytest.mark.slow
+def test_a_register_s_values_stay_in_their_records_and_small_dates_are_no_dittos(
+    shared_data, tmp_path, recwarn
+):
+    pages, edges = shared_data.resolve() / "pages/test", (128, 212, 292, 1150, 1205, 1312)
+    columns = [
+        f"{{ name = '{name}', x = {list(x)}, starts_row = {str(name == 'number').lower()} }}"
+        for name, x in zip(("number", "date", "act", "day", "fee"), pairwise(edges), strict=True)
+    ]
+    (form := tmp_path / "form.toml").write_text(
+        f"image = '{pages}/lectaurep-01.jpg'\n[[table]]\nname = 'acts'\n"
+        f"box = [128, 250, 1312, 1930]\ncolumn = [{', '.join(columns)}]"
+    )
+    records = {
+        x.cells["number"].text: x.cells for x in hwrjax.extract(pages / "lectaurep-02.jpg", form)
+    }
+    assert [records[str(x)]["day"].text for x in (409, 411, 412)] == ["21"] * 3
+    assert all(records[str(x)]["fee"].text for x in (411, 412, 422))
+    texts = [cell.text for cells in records.values() for cell in cells.values()]
+    assert all(text == text.strip() != '"' for text in texts)
+    assert not [one for one in recwarn if "other print" in str(one.message)]
