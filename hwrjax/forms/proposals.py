@@ -99,6 +99,7 @@ def _tables(level: Mask, upright: Mask, corner: np.ndarray) -> Iterator[Proposal
             yield {"box": box, "edges": edges} | ({"rows": rows} if is_even else {})
         start = stop
 
+
 def _is_even(height: float, earlier: np.ndarray) -> bool:
     return bool(abs(np.log(height / np.median(earlier))) < _EVEN)
 

@@ -72,6 +72,14 @@ def best_entries(
     return sorted(entries, key=lambda one: scores[one.place] + one.bonus, reverse=True)[:top]
 
 
+def without_margins(entries: Sequence[Entry]) -> list[Entry]:
+    """A network may read the paper at either end of a line as a space. Each text comes once."""
+    firsts: dict[str, Entry] = {}
+    for one in entries:
+        firsts.setdefault(text := one.text.strip(), one._replace(text=text))
+    return [one for text, one in firsts.items() if text]
+
+
 def _folded(text: str) -> str:
     return base_letters_of(text).casefold()
 

@@ -31,6 +31,7 @@ from hwrjax.reading.hypotheses import (
     spelling_of,
     with_states,
     with_words,
+    without_margins,
     word_evidence,
 )
 from hwrjax.reading.spelled_grammars import (
@@ -308,6 +309,8 @@ class Reader(Job[tuple[Reading, Picture | None]]):
         # A scrap of ruled paper may be read as one space.
         if not entries or entries[0].text.isspace():
             return ()
+        if self.lexicon is None:
+            entries = without_margins(entries)
         scores = np.array([ranking.scores[entry.place] + entry.bonus for entry in entries])
         # Entries that share the best spelling cannot be told apart, so they share its confidence.
         twins = sum(

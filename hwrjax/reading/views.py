@@ -190,6 +190,7 @@ _LEGIBLE, _CLEARLY_LEGIBLE, _BEYOND_DOUBT = 0.7, 0.8, 0.97
 _FEWEST_CHARACTERS = 2.5
 """Fewer may read well either way up, and are left as they lie."""
 _SURE, _CLEARLY_SURER = 0.85, 0.05
+_MIRRORED, _WIDEST_SPACE = (InkKind.MIRRORED, InkKind.PERHAPS_MIRRORED), 8
 _MOST_FRAMES_TO_REFRAME = 48
 """A longer line leaves no doubt of its tilt or its scale."""
 
@@ -222,7 +223,8 @@ def best_views(
     """Each image as the front end framed it, unless the network reads another view better."""
     if not isinstance(recogniser, LineModel):
         return list(seen)
-    firsts = _run_network(recogniser, [one.observation for one in seen])
+    views = [one.observation for one in seen]
+    firsts = _held_to_a_mirror(recogniser, views, _run_network(recogniser, views))
     best = [one._replace(observation=own) for one, own in zip(seen, firsts, strict=True)]
     others = [
         (index, way, other)
@@ -270,6 +272,44 @@ def _run_network(recogniser: Recogniser, observations: list[Observation]) -> lis
         one._replace(inputs=own, legibility=float(own.legibility))
         for one, own in zip(observations, frames, strict=True)
     ]
+
+
+def _held_to_a_mirror(
+    recogniser: LineModel, views: list[Observation], found: list[Observation]
+) -> list[Observation]:
+    """A hand that leans back looks mirrored. Only what is plain writing in a mirror is given up."""
+    runs = [
+        (index, frames)
+        for index, one in enumerate(found)
+        if isinstance(views[index].inputs, View) and one.inputs.kinds is not None
+        for frames in _mirrored_runs(one.inputs.kinds)
+    ]
+    flipped = [_flipped(views[index].inputs, frames) for index, frames in runs]
+    found = list(found)
+    for (index, frames), other in zip(runs, encode_lines(recogniser, flipped), strict=True):
+        own = found[index].inputs
+        if other.legibility > _BEYOND_DOUBT:
+            continue
+        is_mirrored_too = np.isin(np.asarray(other.kinds), _MIRRORED).mean() > 0.5
+        kinds = own.kinds.copy()
+        kinds[frames][np.isin(kinds[frames], _MIRRORED)] = (
+            InkKind.WRITING if is_mirrored_too else InkKind.PERHAPS_MIRRORED
+        )
+        found[index] = found[index]._replace(inputs=own._replace(kinds=kinds))
+    return found
+
+
+def _mirrored_runs(kinds: np.ndarray) -> list[slice]:
+    """The frames of mirrored words that follow each other, in whole pairs."""
+    if not len(frames := np.flatnonzero(np.isin(kinds, _MIRRORED))):
+        return []
+    runs = np.split(frames, 1 + np.flatnonzero(np.diff(frames) > _WIDEST_SPACE))
+    return [slice(run[0] // 2 * 2, run[-1] // 2 * 2 + 2) for run in runs]
+
+
+def _flipped(view: View, frames: slice) -> View:
+    pixels = np.asarray(view.pixels)[:, STRIDE * frames.start : STRIDE * frames.stop]
+    return View(pixels[:, ::-1], np.int32(frames.stop - frames.start))  # type: ignore[arg-type]
 
 
 def _other_ways(first: Observation, picture: Picture, framing: Framing) -> list[_Orientation]:
