@@ -48,7 +48,8 @@ class Part(NamedTuple):
     """Up to `rows` rows of a split, and the grammar that they are read under.
 
     A list has its lexicon's file, running text its language, and a pattern a regular expression
-    that picks the words to read. For a list or a pattern, lines are cut into words.
+    that picks the words to read. For a list or a pattern, lines are cut into words. A
+    pattern that `is_tight` allows few characters, as that of a real code does.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Part(NamedTuple):
     rows: int
     subject: Subject = Subject.STRING
     grammar: str = ""
+    is_tight: bool = False
 
 
 _ENGLISH, _FRENCH = "en-counts.tsv", "fr-counts.tsv"
@@ -74,6 +76,9 @@ VALID = [
     Part("parish_numbers", "valid", 215, _PATTERN, _NUMBERS),
     Part("gnhk_words", "valid", 572, _PATTERN, _CODES),
     Part("stanford", "valid", 83, _PATTERN, _CODES),
+    Part("gnhk_words", "valid", 572, _PATTERN, _CODES, is_tight=True),
+    Part("stanford", "valid", 83, _PATTERN, _CODES, is_tight=True),
+    Part("poilus", "valid", 100, _PATTERN, _CODES, is_tight=True),
     Part("dhsd", "valid", 150),
     Part("gnhk_words", "valid", 300),
     Part("gnhk_lines", "valid", 74),
@@ -99,7 +104,7 @@ HELD_OUT = [
 HELD_OUT_STAGE = 3
 Found = list[tuple[Subject, Outcomes]]
 _WORD_SETS = ("dhsd", "gnhk_words", "lectaurep", "parish_numbers")
-_DISTORTION = 0.8
+_DISTORTION, _TIGHT = 0.8, 12
 _DAMPING, _TELLING_FEATURES = 20.0, (0, 13, 14, 16, 17, 18, 19)
 """The others say less of an unseen collection. Chosen by leaving out one part at a time."""
 
@@ -145,9 +150,23 @@ def outcomes(
     found: Found = []
     for part in parts:
         words, grammar = words_of_part(part, cutter or model, data)
-        reader = NBestReader(model, grammar, run.track)
-        found += labelled_outcomes(reader, words, run.random(part.name))
+        for own, allowed in _under_tight_patterns(words) if part.is_tight else [(words, grammar)]:
+            reader = NBestReader(model, allowed, run.track)
+            found += labelled_outcomes(reader, own, run.random(part.name))
     return found
+
+
+def _under_tight_patterns(words: Sequence[Example]) -> Iterator[tuple[list[Example], Grammar]]:
+    """Groups that share few characters. Now and then one word breaks its group's pattern."""
+    groups: list[list[Example]] = []
+    for word in words:
+        sizes = [len({*word.text, *"".join(x.text for x in group)}) for group in groups]
+        if min(sizes, default=np.inf) > _TIGHT:
+            groups.append([word])
+        else:
+            groups[np.argmin(sizes)].append(word)
+    for at, group in enumerate(groups):
+        yield group + groups[at - 1][: at % 4 == 1], pattern_of([one.text for one in group])
 
 
 def with_confidence(model: Model, found: Found) -> Model:

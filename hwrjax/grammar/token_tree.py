@@ -24,6 +24,8 @@ _STAND_IN = -6.0
 """The log share of a token that goes to a character which has none of its own."""
 _USERS_OWN = 5.0
 """A user's list or text knows words that the model does not, so it counts this much more."""
+_COMMONEST, _FALL, _RAREST = " etaonirshldcumfpygwb.,v", 0.86, 0.003
+"""Characters by their frequency, its ratio from one to the next, and that of all others."""
 _OPENING = "..."
 """Before a line of unknown context, which may start in the middle of a sentence."""
 
@@ -39,19 +41,23 @@ class SentenceWeights(NamedTuple):
         unknown, letter: Any word has at least this chance, and this for each of its letters.
         other_case: What a letter's other case counts.
         blank: Added to the blank's score, since a network in doubt passes over letters.
+        rarity: The scale of `TokenTree.rarities`.
         clear: A word stays as the ink has it, if the ink is as sure of it as this.
+        clear_in_a_clear_line: The same, where the whole line leaves little doubt.
         margin: A hypothesis so far behind another, at its place or beyond, is given up.
     """
 
-    language: float = 0.9
-    bonus: float = 1.6
+    language: float = 1.1
+    bonus: float = 2.2
     listed: float = -8.0
-    unknown: float = -18.0
-    letter: float = -3.5
+    unknown: float = -10.0
+    letter: float = -2.2
     other_case: float = -3.0
     blank: float = -0.3
+    rarity: float = 0.6
     clear: float = 0.8
-    margin: float = 11.0
+    clear_in_a_clear_line: float = 0.45
+    margin: float = 13.0
 
 
 @exportable
@@ -94,6 +100,8 @@ class TokenTree(Node):
         nodes: For each: its first child, how many it has, its symbol, its own piece or `NO_ROW`,
             and the range of the pieces at and below it.
         twins: Each symbol's other case, or itself.
+        rarities: How much rarer each symbol is than a usual one, as a log. A network in doubt
+            favours the common letters, and the language model would favour them once more.
         opening: The context of a line that has none.
     """
 
@@ -104,6 +112,7 @@ class TokenTree(Node):
     pieces: Pieces
     known: KnownWords
     twins: Int[AnyArray, " symbols"]
+    rarities: Float[AnyArray, " symbols"]
     space: Int[AnyArray, ""]
     opening: Context
     weights: SentenceWeights
@@ -146,6 +155,7 @@ def token_tree(
         pieces,
         _known_words(vocabulary, ngrams, is_users_list),
         np.where(np.less(twins, 0), np.arange(len(alphabet)), twins).astype(np.int32),
+        _rarities(alphabet),
         np.int32(alphabet.index(" ")),
         context_of(model, [], 2),
         SentenceWeights(*np.array(SentenceWeights(), np.float32)),
@@ -164,6 +174,14 @@ def context_of(model: CausalModel, lines: Iterable[str], size: int = CONTEXT) ->
         np.pad(np.array(tokens, np.int32), (size - len(tokens), 0), constant_values=-1),
         np.bool_(joined),
     )
+
+
+def _rarities(alphabet: str) -> Float[np.ndarray, " symbols"]:
+    """An alphabet of another script has only the space among those, and gets no correction."""
+    ranks = np.array([_COMMONEST.find(char) for char in alphabet])
+    shares = np.where(ranks < 0, 0, _FALL**ranks) * (1 - _FALL)
+    costs = -np.log(shares + _RAREST) * ("e" in alphabet)
+    return (costs - np.average(costs, weights=shares)).astype(np.float32)
 
 
 def _nodes(texts: list[str], alphabet: str) -> Int[np.ndarray, "nodes 6"]:

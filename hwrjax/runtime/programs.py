@@ -1,5 +1,6 @@
 """Keep compiled programs on disk, so that a later process neither traces nor compiles them."""
 
+import ctypes
 import math
 import os
 import pickle
@@ -86,6 +87,7 @@ class _Program:
         with self._lock:
             if self._compiled is None:
                 self._compiled = self._load_or_compile()
+                _return_free_memory()
         return self._compiled
 
     def _load_or_compile(self) -> Any:
@@ -145,6 +147,12 @@ def _store(path: Path, compiled: Any) -> None:
     with suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(compiled))
         store_cached(path, {"program": np.frombuffer(content, np.uint8)}, {})
+
+
+def _return_free_memory() -> None:
+    """Otherwise glibc keeps the hundreds of megabytes that the compiler has freed."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _setting(device: Any) -> tuple:

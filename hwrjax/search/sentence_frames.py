@@ -16,6 +16,8 @@ from hwrjax.search.dispatch import backtrack
 from hwrjax.search.token_walk import WINDOW
 
 _QUIET, _MOST_CHARACTERS = 0.98, 2048
+_CLEAR_LINE = 0.08
+"""Nats of doubt for each character."""
 _CLEARER_CASE = 1.5
 """Where a letter's other case scores so much more, the ink has decided."""
 
@@ -64,7 +66,7 @@ def line_of(tree: TokenTree, table: CtcTable, joined: Bool[Array, ""]) -> Line:
     weights, real = tree.weights, jnp.arange(len(table.blank)) < table.length
     shown = _probabilities(table)
     best, sure = shown.argmax(1), shown.max(1)
-    frames = shown.at[:, -1].multiply(jnp.exp(weights.blank))
+    frames = shown * jnp.exp(jnp.append(weights.rarity * tree.rarities, weights.blank))
     frames = jnp.where(_in_clear_word(tree, shown, real)[:, None], shown**4, frames)
     frames /= frames.sum(1, keepdims=True)
     twins = jnp.where(tree.twins != jnp.arange(table.symbols), frames[:, tree.twins], 0)
@@ -112,7 +114,9 @@ def _in_clear_word(tree: TokenTree, shown: Array, real: Array) -> Bool[Array, " 
     first = is_written & (jnp.diff(runs, prepend=0) > 0)
     doubts -= jnp.where(first, jnp.log(jnp.minimum(marked[runs], 1)), 0) * (best != tree.space)
     words = jnp.cumsum(best == tree.space)
-    is_clear = jax.ops.segment_sum(doubts, words, len(frames) + 1) < -jnp.log(tree.weights.clear)
+    is_clear_line = doubts.sum() < _CLEAR_LINE * first.sum()
+    least = jnp.where(is_clear_line, tree.weights.clear_in_a_clear_line, tree.weights.clear)
+    is_clear = jax.ops.segment_sum(doubts, words, len(frames) + 1) < -jnp.log(least)
     # A space is certain only between two such words.
     between = is_clear[words - 1] & (shown[:, tree.space] > _QUIET)
     return is_clear[words] & ((best != tree.space) | between)

@@ -14,7 +14,7 @@ from hwrjax.models.model import Model, Recogniser
 from hwrjax.models.model_files import calibrator_of
 from hwrjax.reading.hypotheses import spelling_of
 from hwrjax.reading.metrics import character_error_rate
-from hwrjax.rescoring.calibrator import Calibrator, Subject, logits
+from hwrjax.rescoring.calibrator import Calibrator, ConfidenceNetwork, Subject, logits
 from hwrjax.rescoring.confidence import features, share_out
 from hwrjax.rescoring.ranking import select, weighted_sum
 from hwrjax.text import visual_order
@@ -147,7 +147,21 @@ def refit_to_teacher(
     refitted, earlier = map(calibrator_of, (_refitted(model, found, run.seed), teacher))
     # The teacher's thresholds were chosen on labels, which nothing here can replace.
     networks = {name: earlier[name].replace(params=refitted[name].params) for name in Subject}
+    for subject in set(dict(found)) & set(_WHOLES):
+        taught = joined([own for name, own in found if name == subject])
+        networks[subject] = accepting_as_many(networks[subject], taught)
     return model.replace(calibrator=Calibrator(**networks))
+
+
+def accepting_as_many(network: ConfidenceNetwork, taught: Outcomes) -> ConfidenceNetwork:
+    """Each threshold moves to where it passes as many readings as the teacher finds so likely.
+
+    A fit to another model's confidence is drawn towards the mean, and would never reach the top.
+    """
+    sure, thresholds = np.sort(network(taught.features))[::-1], np.asarray(network.thresholds)
+    counts = (taught.right >= thresholds[:, None]).sum(1)
+    moved = np.where(counts > 0, sure[counts - 1].clip(0.5), np.maximum(thresholds, sure[0]))
+    return network.replace(thresholds=moved.astype(np.float32))
 
 
 def _taught_outcomes(

@@ -131,8 +131,8 @@ def _error_curves(
 ) -> tuple[np.ndarray, ...]:
     """Thresholds, and for each an estimate and a bound of the errors among what reaches it.
 
-    The estimate is the worse of the errors seen and the errors expected, as few are seen at a high
-    confidence. The bound is that of conformal risk control (Angelopoulos et al., 2022): it counts
+    Few errors are seen at a high confidence, so the estimate counts up to two more if the
+    confidences expect them. The bound is that of conformal risk control (Angelopoulos et al., 2022): it counts
     one more image, and takes that one to be wrong.
     """
     firsts = np.flatnonzero(np.diff(outcomes.images, prepend=-1))
@@ -144,7 +144,8 @@ def _error_curves(
         np.unique(np.linspace(0, len(thresholds) - 1, _MOST_POINTS).astype(int))
     ]
     passes = sure.astype(np.float32) >= thresholds[:, None]
-    wrong = np.maximum(*(passes @ (weights * (1 - x)) for x in (right, sure)))
+    seen, expected = (passes @ (weights * (1 - x)) for x in (right, sure))
+    wrong = np.clip(expected, seen, seen + 2)
     errors = np.where(passes.any(1), wrong / np.maximum(passes @ weights, 1e-9), 1 - thresholds)
     bounds = (passes @ (is_real * (1 - right)) + 1) / ((passes & is_real).sum(1) + 1)
     return thresholds, errors.astype(np.float32), bounds.astype(np.float32)
