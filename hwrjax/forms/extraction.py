@@ -19,7 +19,7 @@ from hwrjax.forms.copies import records_of
 from hwrjax.forms.form import TICKED, FilledPage, Form, ReadCell, Record
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_reader import FormReader
-from hwrjax.forms.form_truth import tick_text
+from hwrjax.forms.form_truth import as_stored
 from hwrjax.forms.spreadsheet import OutFile, sure_above
 from hwrjax.line_finder.lines import Line, cut_strip
 from hwrjax.models.model import Model
@@ -166,22 +166,21 @@ class CellCorrections:
                 f"{page.name}: {len(strays):,} corrections, such as {strays[0]!r}, lie in no box "
                 "of this form. They are kept, and come back with a box that holds them."
             )
-        return page._replace(cells=[self._as_tick(page.name, cell) for cell in page.cells])
+        return page._replace(cells=[self._as_stored(page.name, cell) for cell in page.cells])
 
     def _taken(self, key: str) -> list[Correction]:
         self._unused.discard(key)
         return self._rows.get(key, [])
 
-    def _as_tick(self, name: str, cell: ReadCell) -> ReadCell:
-        if not (
-            cell.edit and cell.edit.text and self._named[cell.place.table][cell.place.name].tick
-        ):
+    def _as_stored(self, name: str, cell: ReadCell) -> ReadCell:
+        if not (cell.edit and cell.edit.text):
             return cell
+        field = self._named[cell.place.table][cell.place.name]
         try:
-            text = tick_text(cell.edit.text, f"{name}#{cell.place}")
+            text = as_stored(cell.edit.text, field, f"{name}#{cell.place}")
         except HwrjaxError as error:
-            warn(f"{error} It counts as ticked.")
-            text = TICKED
+            warn(f"{error} It {'counts as ticked' if field.tick else 'stays as it was typed'}.")
+            text = TICKED if field.tick else cell.edit.text
         return cell._replace(edit=cell.edit._replace(text=text))
 
     def finish(self) -> None:

@@ -20,7 +20,7 @@ from hwrjax.formats.workbooks import warn_of_formats
 from hwrjax.forms.cells import CutCell, end_to_end, line_picture
 from hwrjax.forms.copies import sheets_of_copy
 from hwrjax.forms.cutter import Cutter
-from hwrjax.forms.form import OWN_COLUMNS, TICKED, Form, Place, scan_and_copy
+from hwrjax.forms.form import OWN_COLUMNS, TICKED, Field, Form, Place, scan_and_copy
 from hwrjax.forms.form_file import load_form
 from hwrjax.grammar.definitions import Grammar, Pattern
 from hwrjax.lexicon.entries import Lexicon
@@ -70,7 +70,7 @@ def read_form_truth(path: Path, form: Form, encoding: str | None = None) -> Form
         source = _source(path, _as_typed(row.cell(files)))
         page = pages.setdefault(source.name, TruePage(source, {}))
         for place, text in _answers(texts, form, where):
-            text = tick_text(text, where) if named[place.table][place.name].tick else text
+            text = as_stored(text, named[place.table][place.name], where)
             if text and page.texts.setdefault(place, text) != text:
                 raise HwrjaxError(
                     f"{where}: gives {place} of {row.cell(files)} a second text. Correct its row."
@@ -81,11 +81,29 @@ def read_form_truth(path: Path, form: Form, encoding: str | None = None) -> Form
     return FormTruth(list(pages.values()), names)
 
 
-def tick_text(typed: str, where: str) -> str:
-    """A tick as it is stored, from the ways in which people type one."""
+def as_stored(typed: str, field: Field, where: str) -> str:
+    """A tick or a choice as `extract` writes it, from the ways in which people type one."""
+    if field.options:
+        return _chosen(typed, [name for name, _ in field.options], where)
+    if not field.tick:
+        return typed
     if typed.casefold() not in _YES + _NO:
         raise HwrjaxError(f"{where}: has {typed!r} for a tick. Write {TICKED}, or leave it empty.")
     return TICKED if typed.casefold() in _YES else ""
+
+
+def _chosen(typed: str, options: list[str], where: str) -> str:
+    left, marked = f",{heading(typed)},".replace(";", ","), set[str]()
+    # An option's own name may have a comma.
+    for name in sorted(options, key=len, reverse=True):
+        if (listed := f",{heading(name)},".replace(";", ",")) in left:
+            left, marked = left.replace(listed, ","), marked | {name}
+    if left.strip(","):
+        raise HwrjaxError(
+            f"{where}: has {typed!r} for a choice. Write some of {', '.join(options)}, or leave "
+            "it empty."
+        )
+    return ", ".join(name for name in options if name in marked)
 
 
 def _warn_of_misfits(path: Path, pages: Iterable[TruePage], form: Form) -> None:
@@ -216,7 +234,7 @@ def labelled_cells(
         samples += [
             _labelled(source.name, cell._replace(place=place), texts[place])
             for place, cell in cells.items()
-            if place in texts and place.table not in astray
+            if place in texts and place.table not in astray and not _may_repeat(cell, place, texts)
         ]
     if not samples:
         raise HwrjaxError(f"{truth}: none of its cells was found. Check its files, and {form}.")
@@ -248,6 +266,11 @@ def once_a_scan(work: Callable[[Source], Result]) -> Callable[[Source], Result]:
 
 def _is_written(cell: CutCell) -> bool:
     return bool(cell.lines) and cell.is_seen and not cell.is_ditto
+
+
+def _may_repeat(cell: CutCell, place: Place, texts: dict[Place, str]) -> bool:
+    """The truth has the value for which the ink may only say "ditto"."""
+    return cell.field.ditto and texts.get(place._replace(row=(place.row or 1) - 1)) == texts[place]
 
 
 def _cells(cutter: Cutter, page: Source) -> list[CutCell]:

@@ -132,8 +132,8 @@ def _error_curves(
     """Thresholds, and for each an estimate and a bound of the errors among what reaches it.
 
     Few errors are seen at a high confidence, so the estimate counts up to two more if the
-    confidences expect them. The bound is that of conformal risk control (Angelopoulos et al., 2022): it counts
-    one more image, and takes that one to be wrong.
+    confidences expect them. The bound is that of conformal risk control (Angelopoulos et al.,
+    2022): it counts one more image, and takes that one to be wrong.
     """
     firsts = np.flatnonzero(np.diff(outcomes.images, prepend=-1))
     sure, right = (np.multiply.reduceat(x, firsts) for x in (confidences, 1.0 * outcomes.right))

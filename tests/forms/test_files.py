@@ -9,10 +9,10 @@ from PIL import Image
 
 from hwrjax import HwrjaxError, HwrjaxWarning
 from hwrjax.formats.exports import Edit
-from hwrjax.forms.form import FilledPage, Place
+from hwrjax.forms.form import Field, FilledPage, Place
 from hwrjax.forms.form_file import load_form
 from hwrjax.forms.form_scoring import matched_in_order
-from hwrjax.forms.form_truth import read_form_truth
+from hwrjax.forms.form_truth import as_stored, read_form_truth
 from hwrjax.forms.spreadsheet import OutFile
 from hwrjax.review.edits import EditedLine, Work
 from tests.forms.sheets import DEMO_FORM, form_on, read_page
@@ -198,3 +198,15 @@ def test_a_slip_in_a_form_of_several_pages_is_named(tmp_path, text, message):
     (tmp_path / "form.toml").write_text(text)
     with pytest.raises(HwrjaxError, match=message):
         load_form(tmp_path / "form.toml")
+
+
+@pytest.mark.parametrize(
+    ("typed", "stored"),
+    [("SEA", "sea"), ("sea; By air", "by air, sea"), ("Road,rail ,sea", "sea, road, rail")],
+)
+def test_a_choice_is_understood_as_people_type_it(typed, stored):
+    options = tuple((name, (0, 0, 9, 9)) for name in ("by air", "sea", "road, rail"))
+    field = Field("post", (0, 0, 9, 9), options=options)
+    assert as_stored(typed, field, "line 2") == stored
+    with pytest.raises(HwrjaxError, match="line 2: has 'seal' for a choice"):
+        as_stored("seal", field, "line 2")

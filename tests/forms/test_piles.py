@@ -174,7 +174,7 @@ SECOND = ("Stores taken aboard", "Casks of water", "Sacks of flour", "Coal")
 TERMS = ("What you must know", "Pay within a week", "Keep the receipt", "Ask at the office")
 
 
-def test_rows_and_dittos_run_on_through_the_pages_and_past_one_without_boxes(form):
+def test_rows_and_dittos_run_on_through_the_pages_and_past_one_without_boxes(form, tmp_path):
     for name, labels in (("second", SECOND), ("terms", TERMS)):
         Image.fromarray(page(labels)).save(form.with_name(f"{name}.png"))
     form.with_name("log.toml").write_text(LOG)
@@ -183,6 +183,12 @@ def test_rows_and_dittos_run_on_through_the_pages_and_past_one_without_boxes(for
     records = hwrjax.extract(pile, form.with_name("log.toml"))
     read = [(one.input[-1], one.row, one.cells["count"].text) for one in records]
     assert read == [("0", 1, "12"), ("0", 2, "12"), ("3", 1, "34"), ("3", 2, "56")]
+
+    for number, sheet in enumerate(pile):
+        Image.fromarray(sheet).save(tmp_path / f"{number}.png")
+    (truth := tmp_path / "truth.csv").write_text("file_name,row,count\n0.png,1,12\n0.png,2,12\n")
+    assert hwrjax.evaluate(truth, form=form.with_name("log.toml"))["top1"] == 1
+    assert len(labelled_cells(truth, form.with_name("log.toml"))) == 1
 
 
 @pytest.mark.parametrize("packing", ["one file", "a file a page", "a scan a copy", "one scan"])

@@ -9,6 +9,7 @@ from PIL import Image
 
 from experiments.synthetic.paper import cropped
 from hwrjax import HwrjaxWarning, Pattern, read, read_pages
+from hwrjax.formats.ground_truth import read_ground_truth
 from tests.factories import DEMO, TEXT, TOWNS, WORD, printed, two_lines
 from tests.pages.drawn import written
 
@@ -89,3 +90,11 @@ def test_a_page_gives_the_words_on_its_dotted_lines_and_nothing_else(neural, tow
     for row in range(66, 320, 64):
         page[row : row + 2, np.arange(320) % 7 < 2] = 0
     assert [line.text for line in next(read_pages(page, neural, towns)).lines] == TOWNS[:4]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hwrjax.HwrjaxWarning")
+def test_a_hand_that_leans_back_is_read_with_no_space_at_its_ends(neural, shared_data):
+    samples = read_ground_truth(shared_data / "hands/polish/test.csv")
+    texts = [one.text for one in read([x.source.load().pixels for x in samples], neural)]
+    assert all(text and text == text.strip() for text in texts)

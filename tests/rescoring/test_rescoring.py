@@ -7,6 +7,7 @@ from hwrjax.rescoring.confidence import share_out
 from hwrjax.rescoring.ranking import borda_count, majority_vote, per_character, weighted_sum
 from hwrjax.rescoring.rescorers import SpanRescorer, merged_classes
 from hwrjax.search.candidates import Alignment, Candidates
+from hwrjax.training.calibration import accepting_as_many
 from hwrjax.training.fit_confidence import Outcomes, fit_confidence
 from hwrjax.training.fit_rescorer import NBestExample, fit_rescorer, untrained_rescorer
 from hwrjax.training.run import TrainingRun
@@ -140,3 +141,15 @@ def test_damping_leaves_the_judgement_to_the_telling_features():
     assert effects(1).min() > 2
     telling, other = effects(300)
     assert telling > 2 > 0.5 > other
+
+
+def test_a_student_accepts_as_many_as_its_teacher_though_it_is_less_sure():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(1000, 2))
+    taught = Outcomes.of(features, sigmoid(2 * features[:, 0] + 2 * random.normal(size=1000)))
+    student = fit_confidence(taught).replace(
+        thresholds=np.float32([1, 0.97]), errors=np.float32([0, 0.01]), bounds=None
+    )
+    accepted = student(features) >= accepting_as_many(student, taught).threshold(0.011)
+    assert (student(features) >= 0.97).sum() < 0.3 * accepted.sum()
+    assert accepted.sum() == pytest.approx((taught.right >= 0.97).sum(), abs=1)
