@@ -42,7 +42,7 @@ class Share(NamedTuple):
 MIX = {
     "dhsd": Share(9, 3700, 0.0, 0.15),
     "gnhk_words": Share(15, 4300, 0.0, 0.15),
-    "gnhk_lines": Share(7, 700, 0.2, 0.4),
+    "gnhk_lines": Share(9, 700, 0.2, 0.4),
     "stanford": Share(1.2, 160, 0.4, 0.2),
     "codeocr": Share(1.5, 300, 0.3, 0.3),
     "cremma20": Share(1, 180, 0.4, 0.2),
@@ -57,7 +57,7 @@ MIX = {
     "timeus": Share(1, 250, 0.3),
     "peraire": Share(3, 400, 0.4),
     "bentham": Share(7, 1500, 0.4, 0.05),
-    "bundesrat": Share(3, 1000, 0.2),
+    "bundesrat": Share(4.5, 1000, 0.2),
     "american_letters": Share(7, 900, 0.4, 0.1),
     "cremma17": Share(1, 300, 0.3),
     "fondue18": Share(1.5, 400, 0.3),
@@ -67,11 +67,11 @@ NUMBERS = Share(4, 6000, 0.0, 0.5)
 """Lectaurep's cells of digits are so narrow that their set's share gives them too few columns."""
 STEPS = 10500
 CREDIT = f"Taught by the neural model of hwrjax. {TRAINED_ON}"
-_FURTHER_RATES = (0.009, 0.0001)
+_FURTHER_RATES = (0.007, 0.0001)
 _UNTAUGHT = {
     "words": 4,
     "stitched": 4,
-    "foreign": 26,
+    "foreign": 12,
     "digits": 4,
     "synthetic": 8,
     "codes": 7,

@@ -25,7 +25,10 @@ from hwrjax.reading.metrics import calibration_error, character_error_rate, righ
 from hwrjax.text import canonical
 from hwrjax.training.truth_loader import line_front_end, load_examples
 
-ENGLISH, OTHERS = ("gnhk_lines", "stanford", "hooker"), {"copiste": "fr", "bundesrat": "de"}
+ENGLISH, OTHERS = (
+    ("gnhk_lines", "stanford", "hooker"),
+    {"copiste": "fr", "poilus": "fr", "bundesrat": "de"},
+)
 MARKED = 0.7
 """The review page marks a word below this confidence."""
 _ODD_WORDS = {
