@@ -20,7 +20,7 @@ class Stage(NamedTuple):
         whole: Whether the encoder learns too.
         front_end: Its version. From the second on, the network learns the kinds of ink.
         pull: The encoder's weight decay towards its pretrained weights.
-        share: Its weights are averaged with those of the stage `ANCHOR`, in this share. That
+        share, anchor: Its weights are averaged in this share with those of that stage. This
             wins back most of what English and German lose while other languages are learned.
     """
 
@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     front_end: int = 2
     pull: float = 0.0
     share: float = 1.0
+    anchor: int = 3
 
 
 STAGES = (
@@ -39,38 +40,38 @@ STAGES = (
     Stage(5600, (0.0048, 0.0001), pull=0.1),
     Stage(4400, (0.0028, 0.00005), pull=0.1, share=0.85),
     Stage(900, (0.0011, 0.00003), pull=0.1, share=0.75),
+    Stage(4600, (0.0024, 0.00003), pull=0.1, share=0.7, anchor=5),
 )
-ANCHOR = 3
 SHARES = {
-    "dhsd": (11, 12, 6, 4.5, 3.2, 3.2),
-    "gnhk_words": (0, 11, 6, 6, 4, 7),
-    "gnhk_lines": (0, 6, 3.5, 3.5, 2.2, 4),
-    "stanford": (0, 1.7, 1, 1.5, 1, 1.2),
-    "codeocr": (0, 1.5, 1, 1, 0.5, 0.7),
-    "cremma20": (0, 0.8, 0.6, 0.6, 0.5, 0.5),
-    "celestine": (0, 0.8, 0.6, 0.6, 0.4, 0.4),
-    "csafe": (6, 3, 1.2, 1, 0.6, 0.8),
-    "poilus": (13, 12, 11, 11, 6.5, 7),
-    "lectaurep": (15, 13, 11, 8, 5.5, 6),
-    "lectaurep_mariages": (2.5, 2, 1, 1, 0.4, 0.4),
-    "cremma18": (6, 3.5, 2, 1.5, 0.8, 0.8),
-    "cremma19": (7, 5, 3.5, 3, 1.6, 1.6),
-    "htromance": (5, 3, 1.5, 1, 0.5, 0.5),
-    "timeus": (2.5, 1.2, 0.8, 0.6, 0.3, 0.3),
-    "peraire": (3, 1.5, 1.5, 1.2, 0.7, 0.7),
-    "bentham": (0, 0, 12, 12, 8, 8),
-    "bundesrat": (0, 0, 10, 7, 5.5, 9),
-    "american_letters": (0, 0, 0, 9, 5.5, 6),
-    "cremma17": (0, 0, 0, 0, 1.5, 1),
-    "fondue18": (0, 0, 0, 0, 2, 1.3),
-    "parish_numbers": (0, 0, 0, 0, 3, 3.5),
-    "foreign": (0, 0, 0, 0, 28, 17),
-    "digits": (0, 0, 0, 0, 3, 2.8),
-    "words": (0, 0, 6.5, 6, 3, 4),
-    "stitched": (0, 0, 5.5, 7, 2, 3),
-    "synthetic": (25, 19, 10, 9, 6, 4.5),
-    "codes": (0, 0, 2.5, 3.5, 3, 4),
-    "illegible": (4, 3, 1.3, 1, 0.8, 0.8),
+    "dhsd": (11, 12, 6, 4.5, 3.2, 3.2, 3.2),
+    "gnhk_words": (0, 11, 6, 6, 4, 7, 6.5),
+    "gnhk_lines": (0, 6, 3.5, 3.5, 2.2, 4, 4),
+    "stanford": (0, 1.7, 1, 1.5, 1, 1.2, 1.2),
+    "codeocr": (0, 1.5, 1, 1, 0.5, 0.7, 0.7),
+    "cremma20": (0, 0.8, 0.6, 0.6, 0.5, 0.5, 0.5),
+    "celestine": (0, 0.8, 0.6, 0.6, 0.4, 0.4, 0.4),
+    "csafe": (6, 3, 1.2, 1, 0.6, 0.8, 0.8),
+    "poilus": (13, 12, 11, 11, 6.5, 7, 7),
+    "lectaurep": (15, 13, 11, 8, 5.5, 6, 7),
+    "lectaurep_mariages": (2.5, 2, 1, 1, 0.4, 0.4, 0.4),
+    "cremma18": (6, 3.5, 2, 1.5, 0.8, 0.8, 0.8),
+    "cremma19": (7, 5, 3.5, 3, 1.6, 1.6, 1.6),
+    "htromance": (5, 3, 1.5, 1, 0.5, 0.5, 0.5),
+    "timeus": (2.5, 1.2, 0.8, 0.6, 0.3, 0.3, 0.3),
+    "peraire": (3, 1.5, 1.5, 1.2, 0.7, 0.7, 0.7),
+    "bentham": (0, 0, 12, 12, 8, 8, 8),
+    "bundesrat": (0, 0, 10, 7, 5.5, 9, 8),
+    "american_letters": (0, 0, 0, 9, 5.5, 6, 6),
+    "cremma17": (0, 0, 0, 0, 1.5, 1, 1),
+    "fondue18": (0, 0, 0, 0, 2, 1.3, 1.3),
+    "parish_numbers": (0, 0, 0, 0, 3, 3.5, 3.5),
+    "foreign": (0, 0, 0, 0, 28, 17, 19),
+    "digits": (0, 0, 0, 0, 3, 2.8, 3),
+    "words": (0, 0, 6.5, 6, 3, 4, 5),
+    "stitched": (0, 0, 5.5, 7, 2, 3, 3),
+    "synthetic": (25, 19, 10, 9, 6, 4.5, 4.5),
+    "codes": (0, 0, 2.5, 3.5, 3, 4, 6.5),
+    "illegible": (4, 3, 1.3, 1, 0.8, 0.8, 0.8),
 }
 """Each source's percentage of the columns in each stage.
 

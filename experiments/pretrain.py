@@ -10,7 +10,7 @@ import optax
 
 from experiments import finishing
 from experiments.alphabets import LATIN
-from experiments.curriculum import ANCHOR, STAGES, draw_for, shares_in, train_stage
+from experiments.curriculum import STAGES, draw_for, shares_in, train_stage
 from experiments.harness.kept import kept
 from experiments.sources import TRAINED_ON, Sources
 from experiments.spelling import letter_model
@@ -58,7 +58,7 @@ def main() -> None:
         draw = draw_for(index, start, data, arguments.fonts, arguments.share, work)
         recogniser = train_stage(index, start, draw, run)
         if (share := STAGES[index].share) < 1:
-            anchor = load_model(files[ANCHOR]).recogniser
+            anchor = load_model(files[STAGES[index].anchor]).recogniser
             assert isinstance(anchor, LineModel)
             # In this form, the frozen weights come out exactly as they were.
             moved = optax.tree.sub(recogniser.params, anchor.params)

@@ -150,7 +150,9 @@ def _clearly_cut(lines: Sequence[UprightLine]) -> list[Bool[np.ndarray, " charac
 
 def _slanted(sheet: Canvas, random: np.random.Generator) -> Paper:
     """To either side, cropped closely or with a margin."""
-    sheet = _sheared(sheet, random.normal(-0.08, 0.22))
+    # Few of the real hands lean back, and the network would take all such for mirrored.
+    slant = random.uniform(0.15, 0.5) if random.random() < 0.15 else random.normal(-0.08, 0.22)
+    sheet = _sheared(sheet, slant)
     left, top, width, height = cv2.boundingRect((sheet > 0.3).astype(np.uint8))
     margin = int(random.choice([1, 1, 3, 8]))
     sheet = np.pad(sheet[top : top + height, left : left + width], margin)

@@ -288,13 +288,13 @@ def _held_to_a_mirror(
     found = list(found)
     for (index, frames), other in zip(runs, encode_lines(recogniser, flipped), strict=True):
         own = found[index].inputs
-        if other.legibility > _BEYOND_DOUBT:
+        kinds, is_plain = own.kinds.copy(), other.legibility > _BEYOND_DOUBT
+        if is_plain and own.legibility > 1 - _BEYOND_DOUBT:
             continue
         is_mirrored_too = np.isin(np.asarray(other.kinds), _MIRRORED).mean() > 0.5
-        kinds = own.kinds.copy()
-        kinds[frames][np.isin(kinds[frames], _MIRRORED)] = (
-            InkKind.WRITING if is_mirrored_too else InkKind.PERHAPS_MIRRORED
-        )
+        otherwise = InkKind.WRITING if is_mirrored_too else InkKind.PERHAPS_MIRRORED
+        doubted = np.isin(kinds[frames], _MIRRORED)
+        kinds[frames][doubted] = InkKind.MIRRORED if is_plain else otherwise
         found[index] = found[index]._replace(inputs=own._replace(kinds=kinds))
     return found
 

@@ -12,7 +12,7 @@ import hwrjax
 from experiments.harness.corpus import typeset
 from hwrjax import HwrjaxError, RunningText, load_language_model
 from hwrjax.grammar.llama import Sight
-from hwrjax.grammar.token_tree import SentenceWeights, context_of
+from hwrjax.grammar.token_tree import SentenceWeights, _rarities, context_of
 from hwrjax.reading import reader
 from hwrjax.runtime.workers import pack_job
 from tests import oracles
@@ -59,6 +59,8 @@ def test_the_search_finds_the_best_of_all_strings_of_tokens(tiny, seed):
         spoken("ab c", ALPHABET)[[0, 3, 6, 9]] / 5 + random.normal(0, 0.5, (4, 6)), 1
     )
     seen = log_softmax(matrix + weights.blank * (np.arange(6) == 0), 1)
+    # A first frame stands for the space before the line, which the ink may show too.
+    seen = np.vstack([np.log([0.01, *(1e-30 + (char == " ") for char in ALPHABET)]), seen])
     opening, scores = context_of(tiny, [], 2).tokens.tolist(), {}
     strings = np.array(list(itertools.product(range(1, len(PIECES)), repeat=5)))
     strings = strings[[tiny.pieces[first][0] == " " for first in strings[:, 0]]]
@@ -73,11 +75,11 @@ def test_the_search_finds_the_best_of_all_strings_of_tokens(tiny, seed):
             if 1 < len(text) <= 5 and "  " not in text:
                 scores[text[1:]] = max(scores.get(text[1:], -np.inf), total)
     for text, total in scores.items():
-        ink = oracles.ctc_score(seen, list(map(ALPHABET.index, text)))
+        ink = oracles.ctc_score(seen, list(map(ALPHABET.index, " " + text)))
         scores[text] = ink + weights.language * total + weights.bonus * (len(text) + 1)
     best = hwrjax.decode(matrix, ALPHABET, RunningText(None, tiny), blank="first")[0].hypotheses[0]
     assert best.text == max(scores, key=scores.get).strip()
-    assert best.score == pytest.approx(max(scores.values()), abs=0.2)
+    assert best.score == pytest.approx(max(scores.values()), abs=0.02)
 
 
 def test_clear_ink_wins_and_no_line_depends_on_another(tiny):
@@ -186,3 +188,8 @@ def test_smollm_reads_by_the_sense_and_has_a_context_only_on_a_page(smollm, cli,
     for read in hwrjax.read_pages(iter([page, page]), neural, grammar):
         assert read.lines[0].text == "Heidelberg"
     assert list(map(len, contexts)) == [0, 1, 2] * 2
+
+
+def test_rare_letters_are_favoured_only_in_the_latin_script():
+    space, e, z = _rarities(" ez")
+    assert space < 0 < e < z and not _rarities(" אב").any()
