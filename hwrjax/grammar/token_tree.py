@@ -56,7 +56,7 @@ class SentenceWeights(NamedTuple):
     blank: float = -0.3
     rarity: float = 0.6
     clear: float = 0.8
-    clear_in_a_clear_line: float = 0.45
+    clear_in_a_clear_line: float = 0.3
     margin: float = 13.0
 
 

@@ -67,7 +67,7 @@ def line_of(tree: TokenTree, table: CtcTable, joined: Bool[Array, ""]) -> Line:
     shown = _probabilities(table)
     best, sure = shown.argmax(1), shown.max(1)
     frames = shown * jnp.exp(jnp.append(weights.rarity * tree.rarities, weights.blank))
-    frames = jnp.where(_in_clear_word(tree, shown, real)[:, None], shown**4, frames)
+    frames = jnp.where(_in_clear_word(tree, shown, real)[:, None], shown**8, frames)
     frames /= frames.sum(1, keepdims=True)
     twins = jnp.where(tree.twins != jnp.arange(table.symbols), frames[:, tree.twins], 0)
     frames = frames.at[:, :-1].max(jnp.exp(weights.other_case) * twins)
