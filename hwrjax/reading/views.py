@@ -189,7 +189,7 @@ BATCH = 48
 _LEGIBLE, _CLEARLY_LEGIBLE, _BEYOND_DOUBT = 0.7, 0.8, 0.97
 _FEWEST_CHARACTERS = 2.5
 """Fewer may read well either way up, and are left as they lie."""
-_SURE, _CLEARLY_SURER = 0.85, 0.05
+_SURE, _VERY_SURE, _CLEARLY_SURER = 0.85, 0.95, 0.05
 _MIRRORED, _WIDEST_SPACE = (InkKind.MIRRORED, InkKind.PERHAPS_MIRRORED), 8
 _MOST_FRAMES_TO_REFRAME = 48
 """A longer line leaves no doubt of its tilt or its scale."""
@@ -346,9 +346,10 @@ def _view(
 
 
 def _reads_better(turned: Observation, first: Observation) -> bool:
-    """A clear digit on its side may look like some letters, but never like surer ones."""
+    """A clear digit on its side may look like some letters, but not like many surer ones."""
     is_surer = first.legibility < _LEGIBLE or _certainty(turned) > _certainty(first)
-    return is_surer and _characters(turned) > _FEWEST_CHARACTERS
+    needs_more = first.legibility > _BEYOND_DOUBT and _certainty(turned) < _VERY_SURE
+    return is_surer and _characters(turned) > _FEWEST_CHARACTERS + 2 * needs_more
 
 
 def _certainty(observation: Observation) -> float:
