@@ -284,6 +284,8 @@ def _held_to_a_mirror(
         if isinstance(views[index].inputs, View) and one.inputs.kinds is not None
         for frames in _mirrored_runs(one.inputs.kinds)
     ]
+    if not runs:
+        return found
     flipped = [_flipped(views[index].inputs, frames) for index, frames in runs]
     found = list(found)
     for (index, frames), other in zip(runs, encode_lines(recogniser, flipped), strict=True):
