@@ -57,7 +57,7 @@ class SentenceWeights(NamedTuple):
     rarity: float = 0.6
     clear: float = 0.8
     clear_in_a_clear_line: float = 0.3
-    margin: float = 13.0
+    margin: float = 16.0
 
 
 @exportable

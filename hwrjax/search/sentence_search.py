@@ -20,19 +20,19 @@ from hwrjax.grammar.llama import Memory, Sight
 from hwrjax.grammar.token_tree import LONGEST_TOKEN, Context, TokenTree
 from hwrjax.lexicon.tree import ROOT
 from hwrjax.ops import loops
-from hwrjax.ops.compiler import in_turn, put, take, top_k
+from hwrjax.ops.compiler import in_turn, put, top_k
 from hwrjax.ops.placement import on_cpu
 from hwrjax.search.candidates import Found
 from hwrjax.search.sentence_frames import History, Line, line_of, sentences_of
 from hwrjax.search.step import typed_as
-from hwrjax.search.token_walk import WINDOW, Tokens, chances_of, next_tokens
+from hwrjax.search.token_walk import CHILDREN, WINDOW, Tokens, next_tokens
 
 LINES_TOGETHER = 8
 """On a CPU. With fewer tokens in a step, reading the weights would take most of its time."""
-_LANES, _A_STACK, _CHILDREN, _WAITING = 4, 4, 24, 64
-"""For each line: the hypotheses of a step, those of a stack, their children, and all that wait."""
-_RING = 96
-"""The slots of the cache for a line's own tokens. The oldest give way, so time stays linear."""
+_LANES, _A_STACK, _WAITING = 6, 6, 96
+"""For each line: the hypotheses of a step, those of a stack, and all that wait."""
+_SLOTS = 64
+"""Of the cache, for a line's own tokens. They are reused, so time stays linear."""
 _BEHIND = 10
 """The frames that a window keeps before a hypothesis's last character."""
 
@@ -74,11 +74,17 @@ class _Hypotheses(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """One line's search. `served` counts the hypotheses that each stack has sent on."""
+    """One line's search.
+
+    Attributes:
+        served: The hypotheses that each stack has sent on.
+        held: The position of the token in each of the line's own slots.
+    """
 
     waiting: _Hypotheses
     served: Int[Array, " places"]
     best: Float[Array, ""]
+    held: Int[Array, " slots"]
 
 
 def search_sentences(
@@ -98,35 +104,23 @@ def search_sentences(
 def _search(tree: TokenTree, count: int, batch: tuple[CtcTable, Context, Array]) -> Found:
     tables, contexts, wanted = batch
     lines = jax.vmap(partial(in_turn, line_of, True, tree))(tables, contexts.joined)
-    steps, pinned = len(lines.places[0]), contexts.tokens.shape[1] - 1
+    steps, rows = len(lines.places[0]), jnp.arange(len(wanted))[:, None]
 
     def step(state: tuple[Array, _Progress, Memory, History]) -> tuple:
         done, progress, memory, history = state
-        slot = pinned + done * _LANES % _RING
         chosen, progress = jax.vmap(partial(_choose, tree))(progress)
         alone = jnp.broadcast_to(jnp.eye(_LANES, dtype=bool), (len(wanted), _LANES, _LANES))
         sight = Sight(chosen.position, jnp.concatenate([chosen.sees, alone], axis=2))
         hidden, own = tree.model(chosen.token, sight, memory)
+        slots, chosen, progress = jax.vmap(_make_room)(chosen, progress)
         memory = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, slot, 3), memory, own
+            lambda old, new: old.at[:, rows, :, slots].set(new.transpose(1, 3, 0, 2, 4)),
+            memory,
+            own,
         )
 
-        logits = lax.collapse(tree.model.logits(hidden), 0, 2)
-        # A row at a time, as XLA's gather of whole columns would stride.
-        chances = lax.map(
-            lambda own: chances_of(tree, take(own, tree.pieces.tokens)),
-            logits,
-            batch_size=None if on_cpu() else len(logits),
-        )
-        windows = jax.vmap(
-            jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=WINDOW), (None, 0))
-        )
-        paths = jnp.where(chosen.rank[..., None, None] > -jnp.inf, chosen.paths, 0)
-        flat = paths, chosen.symbol, windows(lines.frames, chosen.origin)
-        paths, lasts, frames = (lax.collapse(x, 0, 2) for x in flat)
-        tokens = next_tokens(tree, chances, paths, lasts, frames, _CHILDREN)
-        tokens = jax.tree.map(lambda x: x.reshape(len(wanted), -1, *x.shape[2:]), tokens)
-        extend = jax.vmap(partial(_extend, tree, done, slot))
+        tokens = _continuations(tree, lines, chosen, hidden)
+        extend = jax.vmap(partial(_extend, tree, done))
         progress, records = extend(lines, progress, chosen, tokens)
         history = jax.tree.map(lambda all_, one: put(all_, one, done), history, records)
         return typed_as((done + 1, progress, memory, history), state)
@@ -135,7 +129,7 @@ def _search(tree: TokenTree, count: int, batch: tuple[CtcTable, Context, Array])
         return (state[0] < steps) & (jax.vmap(partial(_open, tree))(state[1]) > -jnp.inf).any()
 
     progress = jax.vmap(partial(_start, tree))(lines, contexts, wanted)
-    history = History.empty((steps, len(wanted), _LANES * _CHILDREN))
+    history = History.empty((steps, len(wanted), _LANES * CHILDREN))
     start = jnp.int32(0), progress, _remembered(tree, contexts.tokens[:, :-1]), history
     history = jax.tree.map(
         lambda x: lax.collapse(x.swapaxes(0, 1), 1), loops.while_loop(unfinished, step, start)[3]
@@ -145,6 +139,24 @@ def _search(tree: TokenTree, count: int, batch: tuple[CtcTable, Context, Array])
     )(wanted, tables, history)
 
 
+def _continuations(
+    tree: TokenTree, lines: Line, chosen: _Hypotheses, hidden: Float[Array, "lines lanes width"]
+) -> Tokens:
+    """Those of each line. The empty lanes go last, where a CPU passes over them."""
+    window = partial(lax.dynamic_slice_in_dim, slice_size=WINDOW)
+    frames = jax.vmap(jax.vmap(window, (None, 0)))(lines.frames, chosen.origin)
+    used = chosen.rank > -jnp.inf
+    order = jnp.argsort(~used.ravel())
+    used, states, *rest = (
+        lax.collapse(x, 0, 2)[order] for x in (used, hidden, chosen.paths, chosen.symbol, frames)
+    )
+    walk = jax.vmap(lambda wanted, *own: in_turn(next_tokens, wanted, tree, *own))
+    tokens = walk(used, tree.model.logits(states), *rest)
+    tokens = tokens._replace(ink=jnp.where(used[:, None], tokens.ink, -jnp.inf))
+    back = jnp.argsort(order)
+    return jax.tree.map(lambda x: x[back].reshape(len(hidden), -1, *x.shape[2:]), tokens)
+
+
 def _remembered(tree: TokenTree, tokens: Int[Array, "lines tokens"]) -> Memory:
     """The cache with each line's context, and room for its own tokens."""
     real = tokens >= 0
@@ -152,7 +164,7 @@ def _remembered(tree: TokenTree, tokens: Int[Array, "lines tokens"]) -> Memory:
     sight = Sight(real.cumsum(1, dtype=jnp.int32) - 1, jnp.pad(sees, ((0, 0), (0, 0), (1, 0))))
     _, own = tree.model(jnp.maximum(tokens, 0), sight, tree.model.no_memory(len(tokens), 1))
     return jax.tree.map(
-        lambda *both: jnp.concatenate(both, 3), own, tree.model.no_memory(len(tokens), _RING)
+        lambda *both: jnp.concatenate(both, 3), own, tree.model.no_memory(len(tokens), _SLOTS)
     )
 
 
@@ -168,16 +180,17 @@ def _start(tree: TokenTree, line: Line, context: Context, wanted: Array) -> _Pro
             jnp.array(False),
         ),
         *(jnp.uint32(0), context.tokens[-1], jnp.int32(-1), real.sum(dtype=jnp.int32)),
-        *(jnp.stack([empty, empty]), nought, zero, jnp.int32(-1), _padded(real, _RING)),
+        *(jnp.stack([empty, empty]), nought, zero, jnp.int32(-1), _padded(real, _SLOTS)),
     )  # type: ignore[call-arg]
     waiting = jax.tree.map(lambda x: jnp.broadcast_to(x, (_WAITING, *x.shape)), first)
     rank = jnp.where((jnp.arange(_WAITING) == 0) & wanted, zero, -jnp.inf)
-    return _Progress(waiting._replace(rank=rank), jnp.zeros_like(line.places), zero - jnp.inf)
+    served, held = jnp.zeros_like(line.places), jnp.zeros(_SLOTS, jnp.int32)
+    return _Progress(waiting._replace(rank=rank), served, zero - jnp.inf, held)
 
 
 def _open(tree: TokenTree, progress: _Progress) -> Float[Array, " hypotheses"]:
     """How far each is behind the best at its place or beyond, or `-inf` if it is given up."""
-    (rank, place, *_), served, best = progress
+    (rank, place, *_), served, best, _ = progress
     rival = jnp.maximum(jnp.where(place >= place[:, None], rank, -jnp.inf).max(1), best)
     ahead = ((place == place[:, None]) & (rank > rank[:, None])).sum(1)
     return jnp.where(
@@ -196,15 +209,28 @@ def _choose(tree: TokenTree, progress: _Progress) -> tuple[_Hypotheses, _Progres
     )
     chosen = jax.tree.map(lambda x: x[lanes], waiting)
     served = progress.served.at[chosen.place].add((chosen.rank > -jnp.inf).astype(jnp.int32))
-    return chosen, _Progress(
-        waiting._replace(rank=waiting.rank.at[lanes].set(-jnp.inf)), served, progress.best
+    waiting = waiting._replace(rank=waiting.rank.at[lanes].set(-jnp.inf))
+    return chosen, progress._replace(waiting=waiting, served=served)
+
+
+def _make_room(
+    chosen: _Hypotheses, progress: _Progress
+) -> tuple[Int[Array, " lanes"], _Hypotheses, _Progress]:
+    """Slots for the chosen tokens: those of dead ends, or else those of the earliest tokens."""
+    waiting, pinned = progress.waiting, chosen.sees.shape[1] - _SLOTS
+    seen = sum((one.rank > -jnp.inf) @ one.sees[:, pinned:] for one in (waiting, chosen))
+    _, slots = top_k(jnp.where(seen, -1.0 - progress.held, 0), _LANES)
+    taken = jnp.arange(-pinned, _SLOTS) == slots[:, None]
+    progress = progress._replace(
+        waiting=waiting._replace(sees=waiting.sees & ~taken.any(0)),
+        held=progress.held.at[slots].set(chosen.position),
     )
+    return pinned + slots, chosen._replace(sees=(chosen.sees & ~taken.any(0)) | taken), progress
 
 
 def _extend(
     tree: TokenTree,
     step: Array,
-    slot: Array,
     line: Line,
     progress: _Progress,
     chosen: _Hypotheses,
@@ -212,7 +238,7 @@ def _extend(
 ) -> tuple[_Progress, History]:
     """Let the children of the chosen hypotheses wait too, and note which of them end the line."""
     weights, pieces = tree.weights, tokens.pieces
-    parents = jax.tree.map(lambda x: jnp.repeat(x, _CHILDREN, 0), chosen)
+    parents = jax.tree.map(lambda x: jnp.repeat(x, CHILDREN, 0), chosen)
     symbols, lengths, is_word = (
         x[pieces] for x in (tree.pieces.symbols, tree.pieces.lengths, tree.pieces.is_word)
     )
@@ -254,19 +280,16 @@ def _extend(
 
     shift = jnp.maximum(tokens.begin - _BEHIND, 0)
     paths, scale = _moved_on(line, tokens.paths, parents.origin, shift)
-    slots = jnp.arange(parents.sees.shape[1]) - slot
-    # A token whose slot is taken over is forgotten.
-    kept = (slots < 0) | (slots >= _LANES)
     lanes = jnp.arange(len(pieces), dtype=jnp.int32)
     children = _Hypotheses(
         *(rank, place, settled, word, is_word, text, tree.pieces.tokens[pieces], last),
         *(parents.position + 1, paths, parents.origin + shift, parents.scale + scale),
         *(
             step * len(pieces) + lanes,
-            (parents.sees & kept) | (slots == lanes[:, None] // _CHILDREN),
+            parents.sees,
         ),
     )  # type: ignore[call-arg]
-    waiting = progress.waiting._replace(sees=progress.waiting.sees & kept)
+    waiting = progress.waiting
     waiting = jax.tree.map(
         lambda *both: jnp.concatenate(both), waiting, typed_as(children, waiting)
     )
@@ -275,8 +298,8 @@ def _extend(
         1
     )
     best = jnp.maximum(progress.best, final.max() + line.offsets[line.length])
-    merged = _Progress(
-        waiting._replace(rank=jnp.where(beaten, -jnp.inf, waiting.rank)), progress.served, best
+    merged = progress._replace(
+        waiting=waiting._replace(rank=jnp.where(beaten, -jnp.inf, waiting.rank)), best=best
     )
     behind, places = top_k(_open(tree, merged), _WAITING)
     waiting = jax.tree.map(lambda x: x[places], waiting)

@@ -21,7 +21,9 @@ from hwrjax.search.ctc_steps import advance
 
 WINDOW = 64
 """The frames in which a hypothesis ends and its next token lies."""
-_BEAM, _TRIED = 24, 512
+CHILDREN = 40
+"""The continuations of a hypothesis that a walk gives."""
+_BEAM, _TRIED = 40, 512
 """The nodes that each level keeps, and the children of theirs that it scores."""
 _LEAST_CHANCE, _HOPELESS = 1e-7, 32.0
 Paths = Float[Array, "*prefixes 2 cuts"]
@@ -51,7 +53,7 @@ class _Level(NamedTuple):
     paths: Paths
 
 
-def chances_of(tree: TokenTree, logits: Float[Array, " pieces"]) -> Float[Array, " pieces"]:
+def _chances(tree: TokenTree, logits: Float[Array, " pieces"]) -> Float[Array, " pieces"]:
     """The model's probabilities, among what the alphabet can spell."""
     pieces = tree.pieces
     # Against the first and not the largest, which would take longer to find than all the rest.
@@ -63,54 +65,52 @@ def chances_of(tree: TokenTree, logits: Float[Array, " pieces"]) -> Float[Array,
 
 def next_tokens(
     tree: TokenTree,
-    chances: Float[Array, "hypotheses pieces"],
-    paths: Float[Array, "hypotheses 2 cuts"],
-    lasts: Int[Array, " hypotheses"],
-    windows: Float[Array, "hypotheses frames classes"],
-    count: int,
+    logits: Float[Array, " vocabulary"],
+    paths: Float[Array, "2 cuts"],
+    last: Int[Array, ""],
+    frames: Float[Array, "frames classes"],
 ) -> Tokens:
-    """The `count` best of each hypothesis, given its last symbol. The blank is the last class."""
-    totals, scale = jax.vmap(_running_totals)(chances), tree.weights.language
-    by_class, hypotheses = windows.mT, len(lasts)
+    """The best for a hypothesis, given its `last` symbol. The blank is the last class."""
+    chances = _chances(tree, take(logits, tree.pieces.tokens))
+    totals, scale, window = _running_totals(chances), tree.weights.language, frames.T
 
     def deepen(state: tuple) -> tuple:
-        depth, level, levels, best, _ = state
-        level, scores = jax.vmap(_children, (None, 0, 0, 0, 0))(tree, level, totals, by_class, best)
+        depth, level, levels, best = state
+        level = _children(tree, level, totals, window, best)
         own = take(tree.nodes[:, 3], level.nodes)
-        whole = level.ink + scale * _log(jnp.take_along_axis(chances, jnp.maximum(own, 0), 1))
-        best = jnp.maximum(best, jnp.where(own == NO_ROW, -jnp.inf, whole).max(1))
+        whole = level.ink + scale * _log(take(chances, jnp.maximum(own, 0)))
+        best = jnp.maximum(best, jnp.where(own == NO_ROW, -jnp.inf, whole).max())
         levels = jax.tree.map(lambda all_, one: put(all_, one, depth), levels, level)
-        return depth + 1, level, levels, best, (scores > -jnp.inf).any()
+        return depth + 1, level, levels, best
 
-    first = jnp.arange(_BEAM) == 0
+    def goes_on(state: tuple) -> Array:
+        return (state[0] < LONGEST_TOKEN) & (state[1].ink[0] > -jnp.inf)
+
+    never = jnp.full(_BEAM, -jnp.inf, paths.dtype)
     root = _Level(
-        jnp.full((hypotheses, _BEAM), ROOT, jnp.int32),
-        jnp.repeat(lasts[:, None], _BEAM, 1),
-        jnp.where(first & (paths.max((1, 2)) > 0)[:, None], 0, -jnp.inf).astype(paths.dtype),
-        jnp.repeat(paths[:, None], _BEAM, 1),
+        jnp.full(_BEAM, ROOT, jnp.int32),
+        jnp.full(_BEAM, last),
+        never.at[0].set(jnp.where(paths.max() > 0, 0, -jnp.inf)),
+        jnp.broadcast_to(paths, (_BEAM, *paths.shape)),
     )
-    empty = root._replace(ink=jnp.full_like(root.ink, -jnp.inf))
+    empty = root._replace(ink=never, paths=jnp.zeros_like(root.paths))
     levels = jax.tree.map(lambda x: jnp.broadcast_to(x, (LONGEST_TOKEN, *x.shape)), empty)
-    start = jnp.int32(0), root, levels, empty.ink[:, 0], jnp.array(True)
-    levels = loops.while_loop(lambda x: (x[0] < LONGEST_TOKEN) & x[-1], deepen, start)[2]
+    levels = loops.while_loop(goes_on, deepen, (jnp.int32(0), root, levels, never[0]))[2]
 
-    def chosen(levels: _Level, chances: Array, window: Array) -> Tokens:
-        nodes, symbols, ink, paths = jax.tree.map(lambda x: lax.collapse(x, 0, 2), levels)
-        pieces = take(tree.nodes[:, 3], nodes)
-        language = _log(chances[pieces])
-        scores = ink + scale * language + tree.weights.bonus * tree.pieces.lengths[pieces]
-        scores = jnp.where(pieces == NO_ROW, -jnp.inf, scores)
-        # A short token has yet to pay for the ink that a long one has covered.
-        longer = lax.cummax(scores.reshape(-1, _BEAM).max(1), reverse=True).repeat(_BEAM)
-        scores, places = top_k(jnp.where(scores > -jnp.inf, scores - 0.8 * longer, scores), count)
-        own, emitted = paths[places], window[symbols[places], : WINDOW - 1]
-        # What is in the symbol after a frame either was there before, or has just begun.
-        in_symbol = own[:, 1] - own[:, 0]
-        begin = (in_symbol[:, 1:] - in_symbol[:, :-1] * emitted).argmax(1).astype(jnp.int32)
-        ink = jnp.where(scores > -jnp.inf, ink[places], -jnp.inf)
-        return Tokens(jnp.maximum(pieces[places], 0), ink, language[places], begin, own)
-
-    return jax.vmap(chosen, (1, 0, 0))(levels, chances, by_class)
+    nodes, symbols, ink, paths = jax.tree.map(lambda x: lax.collapse(x, 0, 2), levels)
+    pieces = take(tree.nodes[:, 3], nodes)
+    language = _log(chances[pieces])
+    scores = ink + scale * language + tree.weights.bonus * tree.pieces.lengths[pieces]
+    scores = jnp.where(pieces == NO_ROW, -jnp.inf, scores)
+    # A short token has yet to pay for the ink that a long one has covered.
+    longer = lax.cummax(scores.reshape(-1, _BEAM).max(1), reverse=True).repeat(_BEAM)
+    scores, places = top_k(jnp.where(scores > -jnp.inf, scores - 0.8 * longer, scores), CHILDREN)
+    own, emitted = paths[places], window[symbols[places], : WINDOW - 1]
+    # What is in the symbol after a frame either was there before, or has just begun.
+    in_symbol = own[:, 1] - own[:, 0]
+    begin = (in_symbol[:, 1:] - in_symbol[:, :-1] * emitted).argmax(1).astype(jnp.int32)
+    ink = jnp.where(scores > -jnp.inf, ink[places], -jnp.inf)
+    return Tokens(jnp.maximum(pieces[places], 0), ink, language[places], begin, own)
 
 
 def _children(
@@ -119,7 +119,7 @@ def _children(
     totals: Array,
     window: Float[Array, "classes frames"],
     best: Array,
-) -> tuple[_Level, Float[Array, " beam"]]:
+) -> _Level:
     """The next level. The parents come best first, so their children are tried first."""
     firsts, counts = rows(tree.nodes, level.nodes)[:, :2].T
     tried = jnp.arange(max(_TRIED, len(window)), dtype=jnp.int32)
@@ -149,7 +149,7 @@ def _children(
     frames = entering.T[:-1], window[symbols[kept]].T[:-1], window[-1, :-1]
     paths = jnp.pad(loops.scan(frame, (nothing, nothing), frames)[1].T, ((0, 0), (0, 0), (1, 0)))
     ink = jnp.where(scores > -jnp.inf, ink[kept], -jnp.inf)
-    return _Level(nodes[kept].astype(jnp.int32), symbols[kept], ink, paths), scores
+    return _Level(nodes[kept].astype(jnp.int32), symbols[kept], ink, paths)
 
 
 def _running_totals(chances: Float[Array, " pieces"]) -> Float[Array, " pieces"]:

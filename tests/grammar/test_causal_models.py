@@ -84,7 +84,7 @@ def test_the_search_finds_the_best_of_all_strings_of_tokens(tiny, seed):
 
 def test_clear_ink_wins_and_no_line_depends_on_another(tiny):
     """Even with a character that has no token, wide gaps, and more tokens than the cache holds."""
-    texts, alphabet = ["cab bac.", "b", "aąc c.c", "ab ca " * 6 + "b"], "abcą ."
+    texts, alphabet = ["cab bac.", "b", "aąc c.c", "ab ca " * 30 + "b"], "abcą ."
     matrices = [spoken(text, alphabet) for text in texts]
     matrices[0] = np.insert(matrices[0], [11] * 80, matrices[0][11], axis=0)
     grammar = RunningText(None, tiny)
@@ -93,6 +93,18 @@ def test_clear_ink_wins_and_no_line_depends_on_another(tiny):
     (alone,) = hwrjax.decode(matrices[2], alphabet, grammar, blank="first")
     assert alone.hypotheses[0].score == pytest.approx(together[2].hypotheses[0].score, abs=1e-3)
     assert [word.frames for word in alone.hypotheses[0].words] == [(0, 7), (12, 19)]
+
+
+def test_the_last_token_of_a_long_line_still_sees_the_first(tiny):
+    """Its marks and single letters can be divided into tokens in one way only."""
+    text, weights = "c" + ".c.b.c" * 4 + ".c", SentenceWeights()
+    tokens = [*context_of(tiny, [], 2).tokens, *map(tiny.pieces.index, f" {text}")]
+    log_probs = log_softmax(np.asarray(logits_of(tiny.network, np.array([tokens])))[0, 1:-1, 1:], 1)
+    total = log_probs[range(len(text) + 1), np.array(tokens[2:]) - 1].sum()
+    matrix = spoken(text, ALPHABET)
+    (reading,) = hwrjax.decode(matrix, ALPHABET, RunningText(None, tiny), blank="first")
+    expected = weights.language * total + weights.bonus * (len(text) + 1)
+    assert reading.text == text and reading.hypotheses[0].score == pytest.approx(expected, abs=0.1)
 
 
 def test_a_users_list_and_text_count_beside_the_model(tiny):
