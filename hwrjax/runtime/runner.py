@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hwrjax.errors import HwrjaxError
+from hwrjax.grammar.token_tree import TokenTree
 from hwrjax.lexicon.shards import Shard
 from hwrjax.ops.compiler import (
     for_outermost,
@@ -54,7 +55,9 @@ class Runner:
         self._batch_size = lambda one: widening(self.device) * batch_size(one)
         # Beside a line network, a list's search takes little time and most of the compiling.
         is_listed = function is recognize and isinstance(shards[0], Shard)
-        self._quickly = is_listed and bool(model.recogniser.line_front_end)
+        # That of sentences is mostly products, and would need 600 MB more to compile.
+        is_causal = isinstance(shards[0], TokenTree)
+        self._quickly = is_causal or (is_listed and bool(model.recogniser.line_front_end))
         self._model, self._shards = model, shards
         if devices == 1:
             self._model, self._shards = on_device((model, shards), self.device)
