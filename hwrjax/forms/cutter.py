@@ -196,7 +196,14 @@ class _PageCutter:
                     one._replace(place=Place(table.name, number, one.field.name)) for one in row
                 ]
             counts[table.name] += len(rows)
-        return cells
+        return cells or [self._no_row()]
+
+    def _no_row(self) -> CutCell:
+        """An empty cell before the first row, or a page with no writing would count as missing."""
+        table = self._form.tables[0]
+        column = table.columns[0]._replace(tick=False)
+        box = np.multiply(column.box, self._template.scale)
+        return CutCell(Place(table.name, 0, column.name), column, corners_of(box), box)
 
 
 def _is_seen(corners: np.ndarray, size: np.ndarray) -> bool:

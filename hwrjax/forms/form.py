@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -262,33 +262,34 @@ class FilledPage(NamedTuple):
         ]
 
     def _records(self) -> Iterator[Record]:
-        above: dict[tuple[str | None, str], Cell] = {}
-        for row in self.rows():
-            (table, number, _), cells = row[0].place, {}
-            for read in row:
-                cell, column = self._result(read), (table, read.place.name)
-                if read.repeats and cell.text == DITTO:
-                    first = above.get(column, dataclasses.replace(cell, rejected=True))
-                    cell = Cell(
-                        text=first.text,
-                        confidence=first.confidence * cell.confidence,
-                        rejected=first.rejected or cell.rejected,
-                        box=cell.box,
-                    )
-                cells[read.place.name] = cell
-                above |= {column: cell} if cell.text or cell.rejected else {}
-            yield Record(input=self.name, table=table, row=number, cells=cells)
+        cells = as_meant(cell for row in self.rows() for cell in row)
+        for (table, row), own in groupby(cells, lambda cell: cell.place[:2]):
+            results = {cell.place.name: self._result(cell) for cell in own}
+            yield Record(input=self.name, table=table, row=row, cells=results)
 
     def _result(self, cell: ReadCell) -> Cell:
         corners = np.multiply(cell.corners, self.file_scale)
         left, top, right, bottom = np.rint([corners.min(0), corners.max(0)]).clip(0).ravel()
-        is_checked = cell.edit is not None and cell.edit.checked
-        return Cell(
-            text=cell.text,
-            confidence=1.0 if is_checked else cell.readings[0][1],
-            rejected=cell.rejected and not is_checked,
-            box=(int(left), int(top), int(right), int(bottom)),
-        )
+        box = int(left), int(top), int(right), int(bottom)
+        return Cell(text=cell.text, confidence=cell.readings[0][1], rejected=cell.rejected, box=box)
+
+
+def as_meant(cells: Iterable[ReadCell]) -> Iterator[ReadCell]:
+    """One copy's cells as corrected. A ditto mark takes the value above it, and its doubt."""
+    above: dict[tuple[str | None, str], ReadCell] = {}
+    for read in cells:
+        cell, column = read, (read.place.table, read.place.name)
+        if edit := read.edit:
+            readings = [(read.text, 1.0 if edit.checked else read.readings[0][1])]
+            rejected = read.rejected and not edit.checked
+            cell = read._replace(readings=readings, rejected=rejected, edit=None)
+        if cell.repeats and cell.text == DITTO:
+            first = above.get(column, cell._replace(rejected=True))
+            readings = [(text, sure * cell.readings[0][1]) for text, sure in first.readings]
+            cell = cell._replace(readings=readings, rejected=first.rejected or cell.rejected)
+        if cell.text or cell.rejected:
+            above[column] = cell
+        yield cell
 
 
 def name_of_copy(scan: str, copy: int) -> str:

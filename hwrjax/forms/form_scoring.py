@@ -12,7 +12,7 @@ from hwrjax.errors import warn
 from hwrjax.formats.images import Source
 from hwrjax.forms.copies import sheets_of_copy
 from hwrjax.forms.extraction import add_to_report
-from hwrjax.forms.form import DITTO, FilledPage, Form, Place, ReadCell
+from hwrjax.forms.form import FilledPage, Form, Place, ReadCell, as_meant
 from hwrjax.forms.form_reader import FormReader
 from hwrjax.forms.form_truth import once_a_scan, read_form_truth
 from hwrjax.models.model import Model
@@ -54,7 +54,8 @@ def evaluate_forms(
 
     for index in track(range(len(pages)), "reading"):
         sheets = list(sheets_of_copy(pages[index].source, form, cells_on, known))
-        cells = _repeated({place: cell for _, own in sheets for place, cell in own.items()})
+        cells = {place: cell for _, own in sheets for place, cell in own.items()}
+        cells = dict(zip(cells, as_meant(cells.values()), strict=True))
         texts = _renumbered(pages[index].texts, cells, form)
         cells = {place: cell for place, cell in cells.items() if place.name in names}
         for place, text in texts.items():
@@ -81,17 +82,6 @@ def evaluate_forms(
     summary = summarise(readings, truths)
     del summary["top1_first_pass"]
     return {"pages": len(pages)} | summary | counts
-
-
-def _repeated(cells: dict[Place, ReadCell]) -> dict[Place, ReadCell]:
-    """With the readings for which each ditto mark stands, as the truth has those."""
-    above: dict[tuple[str | None, str], ReadCell] = {}
-    for place, cell in cells.items():
-        if cell.repeats and cell.text == DITTO and (first := above.get((place.table, place.name))):
-            cells[place] = cell._replace(readings=first.readings)
-        elif cell.text:
-            above[place.table, place.name] = cell
-    return cells
 
 
 def _renumbered(texts: Texts, cells: dict[Place, ReadCell], form: Form) -> Texts:

@@ -191,6 +191,24 @@ def test_rows_and_dittos_run_on_through_the_pages_and_past_one_without_boxes(for
     assert len(labelled_cells(truth, form.with_name("log.toml"))) == 1
 
 
+def test_a_page_whose_only_table_is_left_empty_is_not_missing(form, tmp_path):
+    table = """
+    [[page.table]]
+    name = "remarks"
+    box = [100, 440, 900, 620]
+    column = [{ name = "urgent", x = [100, 200], tick = true }, { name = "note", x = [200, 900] }]
+    """
+    (path := form.with_name("remarks.toml")).write_text(FORM[: FORM.rindex("[[page.f")] + table)
+    pile = [page(FRONT, "12", "3"), page(BACK), page(FRONT, "45", "6")]
+    pile += [write(page(BACK), "Heidelberg", 240, 500, 42, 50)]
+    records = hwrjax.extract(pile, path)
+    assert [(one.input[-1], one.row, one.error) for one in records] == [
+        ("0", None, None),
+        ("2", None, None),
+        ("2", 1, None),
+    ]
+
+
 @pytest.mark.parametrize("packing", ["one file", "a file a page", "a scan a copy", "one scan"])
 def test_what_extract_writes_of_several_pages_is_their_truth(form, tmp_path, packing):
     pile = [page(FRONT, "12", "3"), page(BACK, "1907"), page(FRONT, "45", "6"), page(BACK, "1954")]
