@@ -43,7 +43,7 @@ class SentenceWeights(NamedTuple):
         blank: Added to the blank's score, since a network in doubt passes over letters.
         rarity: The scale of `TokenTree.rarities`.
         clear: A word stays as the ink has it, if the ink is as sure of it as this.
-        clear_in_a_clear_line: The same, where the whole line leaves little doubt.
+        clear_in_a_clear_line: The same for a long word, where the whole line leaves little doubt.
         margin: A hypothesis so far behind another, at its place or beyond, is given up.
     """
 

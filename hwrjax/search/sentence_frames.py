@@ -1,5 +1,6 @@
 """A line's frames as the search of sentences takes them, and its results laid on them again."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from hwrjax.search.token_walk import WINDOW
 _QUIET, _MOST_CHARACTERS = 0.98, 2048
 _CLEAR_LINE = 0.08
 """Nats of doubt for each character."""
+_SHORT_AND_LONG = 4.7, 8.0
+"""Letters. A short word that is in some doubt is more often misread than misspelled."""
 _CLEARER_CASE = 1.5
 """Where a letter's other case scores so much more, the ink has decided."""
 
@@ -115,8 +118,10 @@ def _in_clear_word(tree: TokenTree, shown: Array, real: Array) -> Bool[Array, " 
     doubts -= jnp.where(first, jnp.log(jnp.minimum(marked[runs], 1)), 0) * (best != tree.space)
     words = jnp.cumsum(best == tree.space)
     is_clear_line = doubts.sum() < _CLEAR_LINE * first.sum()
-    least = jnp.where(is_clear_line, tree.weights.clear_in_a_clear_line, tree.weights.clear)
-    is_clear = jax.ops.segment_sum(doubts, words, len(frames) + 1) < -jnp.log(least)
+    by_word = partial(jax.ops.segment_sum, segment_ids=words, num_segments=len(frames) + 1)
+    lengths = by_word(1.0 * (first & (best != tree.space))) * is_clear_line
+    bounds = jnp.log(jnp.array([tree.weights.clear, tree.weights.clear_in_a_clear_line]))
+    is_clear = by_word(doubts) < -jnp.interp(lengths, jnp.array(_SHORT_AND_LONG), bounds)
     # A space is certain only between two such words.
     between = is_clear[words - 1] & (shown[:, tree.space] > _QUIET)
     return is_clear[words] & ((best != tree.space) | between)

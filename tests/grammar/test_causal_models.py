@@ -14,7 +14,9 @@ from hwrjax import HwrjaxError, RunningText, load_language_model
 from hwrjax.grammar.llama import Sight
 from hwrjax.grammar.token_tree import SentenceWeights, _rarities, context_of
 from hwrjax.reading import reader
+from hwrjax.reading.spelled_grammars import spell_grammar
 from hwrjax.runtime.workers import pack_job
+from hwrjax.search.sentence_frames import _in_clear_word
 from tests import oracles
 from tests.factories import WORD, spoken
 from tests.grammar.tiny_llama import PIECES, TOKENS, write_model
@@ -105,6 +107,16 @@ def test_the_last_token_of_a_long_line_still_sees_the_first(tiny):
     (reading,) = hwrjax.decode(matrix, ALPHABET, RunningText(None, tiny), blank="first")
     expected = weights.language * total + weights.bonus * (len(text) + 1)
     assert reading.text == text and reading.hypotheses[0].score == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize(("word", "is_held"), [("cab", False), ("cabcabcab", True)])
+def test_of_the_words_in_some_doubt_only_a_long_one_is_held(tiny, word, is_held):
+    rest = " abc" * 4
+    likely, other = (spoken(first + word[1:] + rest, ALPHABET) for first in "cb")
+    matrix = np.logaddexp(likely + np.log(0.7), other + np.log(0.3))
+    tree = spell_grammar(RunningText(None, tiny), ALPHABET).graph
+    held = _in_clear_word(tree, np.exp(np.roll(matrix, -1, 1)), np.ones(len(matrix), bool))
+    assert held[0] == is_held and held[-1]
 
 
 def test_a_users_list_and_text_count_beside_the_model(tiny):
