@@ -29,9 +29,9 @@ from hwrjax.training.self_labels import (
 )
 from hwrjax.training.tuning import tune
 
-_ROUNDS, _EPOCHS, _MOST_STEPS = 4, 3, 300
-_LEAST_GAIN = 0.02
-"""After the second round, another follows only if the mean confidence still rose by this."""
+_ROUNDS, _EPOCHS, _MOST_STEPS = 5, 5, 300
+_LEAST_NEW = 0.05
+"""The share of the words that must be read otherwise than before, for a third or later round."""
 _CERTAIN, _MOST_CHANGED, _SIGNIFICANCE = 0.95, 0.02, 0.01
 """The confidence at which a round must not change a reading, and the share that it may."""
 _FEWEST_KEPT, _LEAST_SHARE = 10, 0.08
@@ -67,13 +67,15 @@ def adapt_model(
     run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track, front_end=version)
     pool, held_out = inked.hold_out(run.random("held out"))
 
-    teacher = model
+    teacher, start = model, recogniser
     first = before = _read(model, held_out, grammars, track)
     guesses: list[Guess] = []
     kept: list[Remark] = []
     rounds = []
     for number in range(1, _ROUNDS + 1):
-        guesses = _read(model, pool, grammars, track, earlier=guesses)
+        last, guesses = guesses, _read(model, pool, grammars, track, earlier=guesses)
+        if number > 2 and np.mean(_gone(last, guesses)) < _LEAST_NEW:
+            break
         remarks: list[Remark] = []
         labelled = ExampleStore(_sure(pool, guesses, remarks))
         share = _characters(labelled.texts) / max(1, _characters(_texts(guesses)))
@@ -88,27 +90,24 @@ def adapt_model(
         if (name := f"round {number}") in earlier:
             recogniser = fit_lines.fit([labelled], run, recogniser, name=name)
         else:
-            name = f"learning, round {number}"
-            # A model's own labels move it little, and merging by moments would undo much of that.
+            # Each round starts afresh, or it would learn the wrong labels of the last ones better.
             recogniser = tune(
                 [labelled],
                 run,
-                recogniser,
-                name=name,
+                start,
+                name=f"learning, round {number}",
                 most_steps=_MOST_STEPS,
-                by_moments=False,
+                averaged_with=recogniser,
             )
         tuned = model.replace(recogniser=recogniser)
         after = _read(tuned, held_out, grammars, track)
         report += f"; the mean confidence of {len(held_out):,} others went from "
         report += f"{_mean(before):.1%} to {_mean(after):.1%}"
-        if (changed := share_changed(first, after)) or _mean(after) < _mean(before):
+        if (changed := share_changed(first, after)) or _mean(after) < _mean(first):
             rounds.append(f"{report}, and {changed:.1%} of the surest changed, so it was undone")
             break
         rounds.append(report)
-        gain, model, before, kept = _mean(after) - _mean(before), tuned, after, remarks
-        if number > 1 and gain < _LEAST_GAIN:
-            break
+        model, before, kept = tuned, after, remarks
     if kept:
         model = refit_to_teacher(model, teacher, inked, grammars, run)
     return Adapted(model, kept, skipped, rounds)
@@ -186,11 +185,16 @@ def _mean(guesses: Sequence[Guess]) -> float:
 
 def share_changed(first: Sequence[Guess], now: Sequence[Guess]) -> float:
     """The share of the certain words that are gone, or 0 if so many may go by chance."""
-    gone = [
+    gone = _gone(first, now, _CERTAIN)
+    by_chance = bdtrc(sum(gone) - 1, len(gone), _MOST_CHANGED) if any(gone) else 1
+    return sum(gone) / len(gone) if by_chance < _SIGNIFICANCE else 0.0
+
+
+def _gone(first: Sequence[Guess], now: Sequence[Guess], least: float = 0) -> list[bool]:
+    """For each word that had the `least` confidence, whether its image is now read without it."""
+    return [
         word.text.lower() not in {other.text.lower() for other in after.words}
         for before, after in zip(first, now, strict=True)
         for word in before.words
-        if word.confidence >= _CERTAIN
+        if word.confidence >= least
     ]
-    by_chance = bdtrc(sum(gone) - 1, len(gone), _MOST_CHANGED) if any(gone) else 1
-    return sum(gone) / len(gone) if by_chance < _SIGNIFICANCE else 0.0

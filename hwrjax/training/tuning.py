@@ -52,11 +52,11 @@ def tune(
     *,
     name: str = "tuning",
     most_steps: float = np.inf,
-    by_moments: bool = True,
+    averaged_with: LineModel | None = None,
 ) -> LineModel:
     """The model after it has learned from `sets`.
 
-    Without `by_moments`, every weight goes the same part of the way back to the `start`.
+    It is merged with the `start`, unless it is to be `averaged_with` another of that descent.
     """
     model, own, frames, epoch, _ = set_up(sets, run, start)
     rehearsed = rehearsal(start.alphabet, model.framing)
@@ -82,7 +82,12 @@ def tune(
         strips=_STRIPS,
         pace=_PACE,
     )
-    general = general_moments(model) if by_moments else {}
+    if averaged_with:
+        mean = jax.tree.map(
+            lambda one, other: (one + other) / 2, tuned.params, averaged_with.params
+        )
+        return tuned.replace(params=mean)
+    general = general_moments(model)
     strips = min(int(np.ceil(steps)), _MOST_MEASURED_STRIPS) if general else 0
     moments = input_moments(model, own, frames, strips, run.random(f"{name} moments"))
     return merge(model, tuned, moments, general)

@@ -12,7 +12,7 @@ import hwrjax
 from hwrjax import load_lexicon, load_model, read
 from hwrjax.image.ink import Ink
 from hwrjax.image.line_image import find_line
-from hwrjax.training import fit_lines
+from hwrjax.training import adaptation, fit_lines
 from hwrjax.training.descent import line_losses
 from hwrjax.training.examples import Example, ExampleStore
 from hwrjax.training.strips import lay_strips
@@ -115,6 +115,19 @@ def test_adapt_reports_what_it_kept_in_the_case_of_the_ink(tmp_path, neural):
     assert bool(adapted.kept) != ("undone" in adapted.rounds[0])
     readings = read(images[:-1:2], load_model(tmp_path / "own"), small)
     assert [one.text for one in readings] == list(small.entries)
+
+
+def test_each_round_starts_afresh_until_the_readings_settle(tmp_path, monkeypatch, neural):
+    starts = []
+
+    def tune(sets, run, start, averaged_with, **options):
+        starts.append(start)
+        return averaged_with.replace()
+
+    monkeypatch.setattr(adaptation, "tune", tune)
+    images = [printed(word, size) for word in WORDS for size in (28, 36)]
+    adapted = hwrjax.adapt(images, load_lexicon(WORDS), tmp_path / "own")
+    assert len(adapted.rounds) == 2 and starts[0] is starts[1]
 
 
 def test_adapt_leaves_the_model_alone_if_it_is_sure_of_nothing(cli, tmp_path, towns_file, neural):
