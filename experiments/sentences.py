@@ -27,7 +27,7 @@ from hwrjax.training.truth_loader import line_front_end, load_examples
 
 ENGLISH, OTHERS = (
     ("gnhk_lines", "stanford", "hooker"),
-    {"copiste": "fr", "poilus": "fr", "bundesrat": "de"},
+    {"copiste": "fr", "poilus": "fr", "lectaurep": "fr", "bundesrat": "de"},
 )
 MARKED = 0.7
 """The review page marks a word below this confidence."""
