@@ -29,7 +29,9 @@ from hwrjax.training.self_labels import (
 )
 from hwrjax.training.tuning import tune
 
-_ROUNDS, _EPOCHS, _MOST_STEPS = 5, 5, 300
+_ROUNDS, _MOST_STEPS = 5, 300
+_EPOCHS, _EPOCHS_OF_RUNNING_TEXT = 3, 5
+"""Of a round. Chosen on the validation sets of the score sheets and of a hard hand."""
 _LEAST_NEW = 0.05
 """The share of the words that must be read otherwise than before, for a third or later round."""
 _CERTAIN, _MOST_CHANGED, _SIGNIFICANCE = 0.95, 0.02, 0.01
@@ -64,7 +66,9 @@ def adapt_model(
     kinds = [one for one, _ in rows_by_grammar(inked.names, grammars)]
     settings = [len(one) if isinstance(one, Lexicon) else repr(one) for one in kinds]
     identity = fingerprint(inked, "adapt", *settings, model.alphabet, seed)
-    run = TrainingRun(seed, _EPOCHS, checkpoint, identity, track, front_end=version)
+    is_running = all(isinstance(one, RunningText) for one in kinds)
+    epochs = _EPOCHS_OF_RUNNING_TEXT if is_running else _EPOCHS
+    run = TrainingRun(seed, epochs, checkpoint, identity, track, front_end=version)
     pool, held_out = inked.hold_out(run.random("held out"))
 
     teacher, start = model, recogniser
