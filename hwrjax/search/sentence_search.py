@@ -284,14 +284,10 @@ def _extend(
     children = _Hypotheses(
         *(rank, place, settled, word, is_word, text, tree.pieces.tokens[pieces], last),
         *(parents.position + 1, paths, parents.origin + shift, parents.scale + scale),
-        *(
-            step * len(pieces) + lanes,
-            parents.sees,
-        ),
+        *(step * len(pieces) + lanes, parents.sees),
     )  # type: ignore[call-arg]
-    waiting = progress.waiting
     waiting = jax.tree.map(
-        lambda *both: jnp.concatenate(both), waiting, typed_as(children, waiting)
+        lambda *both: jnp.concatenate(both), progress.waiting, typed_as(children, progress.waiting)
     )
     # Tokens can spell one text in several ways, and its case is the ink's to decide.
     beaten = ((waiting.text == waiting.text[:, None]) & (waiting.rank > waiting.rank[:, None])).any(
